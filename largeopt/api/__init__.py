@@ -1,0 +1,1 @@
+"""The public functions. They take in SciPy-style arguments and pick the method."""

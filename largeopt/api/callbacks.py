@@ -1,0 +1,30 @@
+"""SciPy's two styles of callback."""
+
+import inspect
+from typing import Any
+
+from largeopt.core.driver import Observer
+from largeopt.core.history import Record
+from largeopt.core.objective import Point
+from largeopt.core.result import Result
+
+
+def as_observer(callback: Any) -> Observer:
+    """`callback(intermediate_result)` is told by the name of its argument from `callback(xk)`."""
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, got {type(callback).__name__}")
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):  # Some built-ins have no signature.
+        wants_result = False
+
+    def observer(record: Record, point: Point) -> None:
+        if record.nit == 0:
+            return
+        if wants_result:
+            result = Result(x=point.x.copy(), jac=point.g.copy(), **record._asdict())
+            callback(intermediate_result=result)
+        else:
+            callback(point.x.copy())
+
+    return observer

@@ -1,0 +1,66 @@
+"""The methods of `minimize` by name, each put together from its parts and the user's options."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from largeopt.api.options import Options, nearest
+from largeopt.core.problem import Method
+from largeopt.descent.descent import Descent
+from largeopt.descent.lbfgs import LimitedMemoryBfgs
+from largeopt.descent.newton import NewtonCg
+from largeopt.descent.trust_region import TrustRegion
+from largeopt.descent.wolfe import StrongWolfe
+
+
+def _wolfe(options: Options) -> StrongWolfe:
+    c1, c2 = options.number("c1", StrongWolfe.c1), options.number("c2", StrongWolfe.c2)
+    if not 0 < c1 < c2 < 1:
+        raise ValueError(f'options "c1" and "c2" must satisfy 0 < c1 < c2 < 1, got {c1} and {c2}')
+    return StrongWolfe(c1, c2, options.count("maxls", StrongWolfe.max_trials))
+
+
+def _newton_model(options: Options) -> NewtonCg:
+    max_steps = options.count("subproblem_maxiter", 0) or None
+    if options.flag("inexact", True):
+        return NewtonCg(max_steps=max_steps)
+    return NewtonCg(1e-10, 1e-10, max_steps)
+
+
+def _lbfgs(options: Options) -> Method[Any]:
+    direction = LimitedMemoryBfgs(options.count("maxcor", LimitedMemoryBfgs.pairs))
+    return Descent("lbfgs", direction, _wolfe(options))
+
+
+def _newton_cg(options: Options) -> Method[Any]:
+    return Descent("newton-cg", _newton_model(options), _wolfe(options))
+
+
+def _trust_ncg(options: Options) -> Method[Any]:
+    return TrustRegion(
+        model=_newton_model(options),
+        first_radius=options.optional("initial_trust_radius", least=1e-300, most=1e300),
+        max_radius=options.number("max_trust_radius", math.inf, least=1e-300),
+        eta=options.number("eta", TrustRegion.eta, most=0.25),
+    )
+
+
+METHODS: dict[str, Callable[[Options], Method[Any]]] = {
+    "lbfgs": _lbfgs,
+    "newton-cg": _newton_cg,
+    "trust-ncg": _trust_ncg,
+}
+ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "trust-krylov": "trust-ncg"}
+
+
+def choose_method(method: object, has_hessian: bool, options: Options) -> Method[Any]:
+    if method is None:
+        method = "newton-cg" if has_hessian else "lbfgs"
+    if not isinstance(method, str):
+        raise TypeError(f"method must be a name or None, got {type(method).__name__}")
+    name = ALIASES.get(method.lower(), method.lower())
+    if name not in METHODS:
+        names = [*METHODS, *ALIASES]
+        listed = ", ".join(f'"{name}"' for name in names)
+        raise ValueError(f'method must be one of {listed}; got "{method}".{nearest(method, names)}')
+    return METHODS[name](options)

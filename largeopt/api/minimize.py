@@ -1,0 +1,131 @@
+"""`minimize`."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from largeopt.api.callbacks import as_observer
+from largeopt.api.functions import as_hessian, as_objective
+from largeopt.api.methods import choose_method
+from largeopt.api.options import Options, as_number
+from largeopt.core.driver import Observer, run
+from largeopt.core.history import print_record
+from largeopt.core.limits import Limits
+from largeopt.core.problem import Problem
+from largeopt.core.result import Result
+from largeopt.core.stopping import Tolerances
+from largeopt.descent.first_matrix import first_matrix
+from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.metric import MetricSpace
+from largeopt.linalg.preconditioners import as_preconditioning
+from largeopt.linalg.space import Space
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    method: str | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    precond: Any = "auto",
+    metric: Any = None,
+    hess_sparsity: Any = None,
+) -> Result:
+    """Minimises a smooth function. The arguments are those of `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun
+        `fun(x, *args)` returns f, or f and its gradient if `jac=True`. Where it has no value it may
+        return NaN or infinity, or raise `EvaluationFailed`.
+    x0
+        The start.
+    method
+        "lbfgs", "newton-cg", "trust-ncg", or SciPy's name for one of them. None picks "newton-cg"
+        if `hess`, `hessp` or `hess_sparsity` is given, and "lbfgs" otherwise.
+    jac
+        `jac(x, *args)`, True, or "2-point" (the default), "3-point" or "cs" for differences.
+    hess, hessp
+        `hess(x, *args)` returns a matrix or a `LinearOperator`, or `hess` is one.
+        `hessp(x, p, *args)` returns a product. With neither, gradients are differenced.
+    bounds, constraints
+        Not supported: they raise `NotImplementedError`.
+    tol
+        The default for `options["gtol"]`. Without either, the stop rule is free of units.
+    callback
+        `callback(xk)` or `callback(intermediate_result)`. It may raise `StopIteration`.
+    options
+        `maxiter`, `maxfun`, `time_limit`, `gtol`, `ftol`, `xtol`, `disp`, `maxcor` and more.
+    precond
+        An approximate inverse Hessian: an operator, a function of x that returns one, "jacobi",
+        "amg", "auto" or None.
+    metric
+        The matrix M of the inner product. The gradient stays the vector of partial derivatives.
+    hess_sparsity
+        The pattern of the Hessian, from which a few gradients recover its entries.
+
+    Returns
+    -------
+    Result
+        `outcome` says how the run ended, and `x` is the best point whatever it is.
+    """
+    if bounds is not None or constraints:
+        raise NotImplementedError("minimize does not support bounds or constraints")
+    start = [finite_vector(x0, "x0")]  # In a list, so that the driver can hold the only reference.
+    size = start[0].size
+    if size == 0:
+        raise ValueError("x0 must have at least one entry")
+    args = args if isinstance(args, tuple) else (args,)
+    settings = Options(options)
+    has_hessian = any(given is not None for given in (hess, hessp, hess_sparsity))
+    solver = choose_method(method, has_hessian, settings)
+
+    limits = _limits(settings, size)
+    space = Space(size) if metric is None else MetricSpace(size, metric)
+    objective = as_objective(fun, jac, args, start[0], space, limits, settings)
+    hessian = as_hessian(hess, hessp, hess_sparsity, args, objective)
+    preconditioning = as_preconditioning(precond, size)
+    first = first_matrix(preconditioning, hessian, space)
+    problem = Problem(space, objective, hessian, preconditioning, first, limits)
+
+    disp = settings.flag("disp") | (settings.number("iprint", -1, least=-math.inf) > 0)
+    observers: list[Observer] = [lambda record, _: print_record(record)] if disp else []
+    iterates: list[Vector] = []
+    if settings.flag("return_all"):
+        observers.append(lambda _, point: iterates.append(point.x.copy()))
+    if callback is not None:
+        observers.append(as_observer(callback))
+    tolerances = _tolerances(settings, tol)
+    settings.warn_of_unused(solver.name)
+
+    result = run(solver, problem, start.pop(), tolerances, observers)
+    if iterates:
+        result["allvecs"] = iterates
+    if disp:
+        print(f"\n{result}")
+    return result
+
+
+def _limits(options: Options, size: int) -> Limits:
+    return Limits(
+        maxiter=options.number("maxiter", max(15_000, 10 * size)),
+        maxfun=options.number("maxfun", options.number("maxfev", math.inf)),
+        time_limit=options.number("time_limit", math.inf),
+    )
+
+
+def _tolerances(options: Options, tol: float | None) -> Tolerances:
+    gtol = options.optional("gtol")
+    if gtol is None and tol is not None:
+        gtol = as_number(tol, "tol")
+    return Tolerances(gtol, options.optional("ftol"), options.optional("xtol"))

@@ -1,0 +1,1 @@
+"""The result, counted evaluation, the stop rule and the driver."""

@@ -1,0 +1,197 @@
+"""The one loop behind every method: stopping, limits, callbacks, history and Ctrl-C."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NoReturn
+
+import numpy as np
+
+from largeopt.core.history import Record, as_table
+from largeopt.core.limits import interruption
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.probes import check_slope
+from largeopt.core.problem import Method, Problem, S, Stall
+from largeopt.core.result import Halt, Outcome, Result
+from largeopt.core.stopping import StopRule, Tolerances
+from largeopt.linalg.arrays import Vector
+
+# Sees the start and every iterate. It may raise StopIteration.
+Observer = Callable[[Record, Point], None]
+
+# After a relative step this short, forward differences are too crude to go on with.
+SHARPEN_BELOW = 1e-5
+
+
+def run(
+    method: Method[Any],
+    problem: Problem,
+    x0: Vector,
+    tolerances: Tolerances,
+    observers: Sequence[Observer] = (),
+) -> Result:
+    f0 = math.nan
+    try:
+        trial = problem.objective.value(x0)
+        f0 = trial.f
+        start = problem.objective.differentiate(trial)
+    except EvaluationFailed as failure:
+        reason = str(failure) or "it raised EvaluationFailed"
+        message = f"The function failed at x0: {reason}. Start where it is defined."
+        halt = Halt(Outcome.evaluation_failed, message)
+    except Halt as limit:
+        halt = limit
+    except KeyboardInterrupt:
+        halt = interruption()
+    else:
+        driver = _Driver(method, problem, tolerances, observers, start)
+        del x0, trial, start  # They would hold two vectors for the whole run.
+        return driver.run()
+    return _result(method, problem, halt, Point(x0, f0, np.full_like(x0, np.nan), 0), math.nan, [])
+
+
+class _Driver(Generic[S]):
+    def __init__(
+        self,
+        method: Method[S],
+        problem: Problem,
+        tolerances: Tolerances,
+        observers: Sequence[Observer],
+        start: Point,
+    ) -> None:
+        self.method, self.problem, self.observers = method, problem, observers
+        self.rule = StopRule(problem, tolerances, start)
+        self.state = method.start(problem, start)
+        self.failures_before = 0  # failed evaluations before the last two steps
+
+    def run(self) -> Result:
+        try:
+            self._iterate()
+        except Halt as halt:
+            return self._finish(halt)
+        except KeyboardInterrupt:
+            return self._finish(interruption())
+
+    def _iterate(self) -> NoReturn:
+        rule = self.rule
+        self._notify()
+        while True:
+            if reason := rule.convergence():
+                self._conclude(reason)
+                continue
+            rule.check_runaway()
+            self.problem.limits.check_iterations(rule.last.nit)
+            if rule.is_idle():
+                self._recover(self.state.point.g)
+            else:
+                self._step()
+
+    def _step(self) -> None:
+        failures = self.problem.objective.failures
+        try:
+            self.method.step(self.problem, self.state)
+        except Stall as stall:
+            direction = stall.direction
+        else:
+            self.failures_before = failures
+            self._record()
+            if self.rule.last.step < SHARPEN_BELOW:
+                self._sharpen()
+            return
+        self._recover(direction)
+
+    def _record(self) -> None:
+        self.rule.observe(self.state.point)
+        self._notify()
+
+    def _notify(self) -> None:
+        try:
+            for observer in self.observers:
+                observer(self.rule.last, self.state.point)
+        except StopIteration:
+            raise interruption("the callback") from None
+
+    def _sharpen(self) -> bool:
+        sharper = self.problem.objective.sharpen(self.state.point)
+        if sharper is not None:
+            self.state.point = sharper
+            self.rule.revise(sharper)
+        return sharper is not None
+
+    def _conclude(self, reason: str) -> None:
+        """Ends the run as converged, unless a closer look finds more to do."""
+        if self._sharpen():
+            return
+        nit = self.rule.last.nit
+        if not self.method.escape(self.problem, self.state):
+            raise Halt(Outcome.converged, reason)
+        self.problem.limits.check_iterations(nit)
+        self._record()
+
+    def _recover(self, direction: Vector) -> None:
+        """No progress is being made. Ends the run with the cause, unless that can be mended."""
+        objective, point, rule = self.problem.objective, self.state.point, self.rule
+        if self._sharpen():
+            return
+        blocked = objective.failures > self.failures_before
+        rule.check_runaway(stuck=True)
+        if reason := rule.convergence(stuck=True):
+            self._conclude(reason)
+            return
+        check = check_slope(self.problem, point, direction, rule.unit)
+        if check.measured is not None and not objective.gradient_is_dear:
+            raise Halt(
+                Outcome.bad_derivative,
+                f"The gradient disagrees with the function. Along the search direction it gives a "
+                f"slope of {check.claimed:.6g}, but differences of f give {check.measured:.6g}. "
+                "Check the gradient for a wrong sign, factor or term.",
+            )
+        if blocked:
+            raise Halt(
+                Outcome.evaluation_failed,
+                "The function fails at the points that would lower it. If x is at the edge of its "
+                "domain, change variables so that it has none.",
+            )
+        if objective.noise == 0 and check.noise > objective.rounding(point.f):
+            objective.noise = 4 * check.noise
+            return
+        raise Halt(
+            Outcome.stalled,
+            f"No step lowers f any further, though the gradient is still {rule.last.optimality:.2e}"
+            ". The function may be noisy, not smooth or badly scaled, or the tolerance too tight."
+            + (" An exact gradient, as jac, would help." if objective.gradient_is_dear else ""),
+        )
+
+    def _finish(self, halt: Halt) -> Result:
+        objective, point = self.problem.objective, self.state.point
+        best = objective.best or point
+        if halt.outcome != Outcome.converged and best.f < point.f - objective.rounding(point.f):
+            point = best
+        optimality = self.rule.optimality_of(point)
+        result = _result(self.method, self.problem, halt, point, optimality, self.rule.history)
+        result.update(self.method.report(self.problem, self.state))
+        return result
+
+
+def _result(
+    method: Method[Any],
+    problem: Problem,
+    halt: Halt,
+    point: Point,
+    optimality: float,
+    history: list[Record],
+) -> Result:
+    return Result(
+        **halt.fields(),
+        x=point.x.copy(),
+        fun=point.f,
+        jac=point.g.copy(),
+        optimality=optimality,
+        method=method.name,
+        nit=max(len(history) - 1, 0),
+        nfev=problem.objective.nfev,
+        njev=problem.objective.njev,
+        nhev=problem.hessian.evaluations,
+        ncg=problem.ncg,
+        time=problem.limits.elapsed(),
+        history=as_table(history),
+    )

@@ -1,0 +1,34 @@
+"""The record of a run, and the table that `disp` prints from it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Record(NamedTuple):
+    """One iterate. The counts and the time are totals so far."""
+
+    nit: int
+    fun: float
+    optimality: float
+    step: float  # the largest relative change of an entry of x
+    nfev: int
+    ncg: int
+    time: float
+
+
+def as_table(records: Sequence[Any], kind: Any = Record) -> np.recarray[Any, Any]:
+    """Named tuples as a record array, which can be read by row or by column."""
+    return np.array(records, dtype=list(kind.__annotations__.items())).view(np.recarray)
+
+
+def print_record(record: Record) -> None:
+    if record.nit == 0:
+        print(f"{'iter':>6} {'f':>21} {'optimality':>11} {'step':>9} {'nfev':>7} {'ncg':>7} time/s")
+    step = f"{record.step:9.2e}" if record.nit else " " * 9
+    print(
+        f"{record.nit:6d} {record.fun:21.13e} {record.optimality:11.2e} {step} "
+        f"{record.nfev:7d} {record.ncg:7d} {record.time:6.2f}",
+        flush=True,
+    )

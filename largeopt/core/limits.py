@@ -1,0 +1,43 @@
+"""Limits on the work of a solve."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+from largeopt.core.result import Halt, Outcome
+
+_GO_ON = "x is the best point so far: start again from it, or raise"
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The clock starts when the limits are made."""
+
+    maxiter: float = math.inf
+    maxfun: float = math.inf
+    time_limit: float = math.inf
+    started: float = field(default_factory=time.perf_counter)
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def check_time(self) -> None:
+        if self.elapsed() >= self.time_limit:
+            message = f"The time limit of {self.time_limit:g} s was reached. {_GO_ON} time_limit."
+            raise Halt(Outcome.time_limit, message)
+
+    def check_iterations(self, done: int) -> None:
+        if done >= self.maxiter:
+            message = f"The limit of {self.maxiter:.0f} iterations was reached. {_GO_ON} maxiter."
+            raise Halt(Outcome.iteration_limit, message)
+        self.check_time()
+
+    def check_evaluations(self, done: int) -> None:
+        if done >= self.maxfun:
+            message = f"The limit of {self.maxfun:.0f} evaluations was reached. {_GO_ON} maxfun."
+            raise Halt(Outcome.evaluation_limit, message)
+        self.check_time()
+
+
+def interruption(by: str = "Ctrl-C") -> Halt:
+    return Halt(Outcome.interrupted, f"Stopped by {by}. x is the best point so far.")

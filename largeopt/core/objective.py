@@ -1,0 +1,171 @@
+"""The user's function, behind the promises made about it.
+
+It gets its own copy of each point, and what it returns is copied. It is never called twice at one
+point. NaN, infinity and `EvaluationFailed` all come out as `EvaluationFailed`.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from largeopt.core.limits import Limits
+from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector
+from largeopt.linalg.space import Space
+
+ROUNDING = 16 * EPS  # of a value of f, relative to it
+_NEARBY = (1.0, -1.0, 0.61, -0.61, 0.037, -0.037, 0.0011, -0.0011)
+
+
+class EvaluationFailed(Exception):
+    """Raise this from your function where it has no value. The solver takes a shorter step."""
+
+
+class Revisited(EvaluationFailed):
+    """The point has been evaluated before, usually because the step is lost in rounding."""
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    """x with its value and gradient. Nobody writes to these arrays."""
+
+    x: Vector
+    f: float
+    g: Vector
+    serial: int  # Tells this gradient from every other of the run.
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """x with its value. The gradient is there only if it came with the value."""
+
+    x: Vector
+    f: float
+    g: Vector | None
+
+
+class Objective:
+    """f and its exact gradient. `jac` is None if `fun` returns both."""
+
+    # Whether a gradient costs so much more than a value that it is worth putting off.
+    gradient_is_dear = False
+    # The gradient's error, relative to its change when x changes by its own size.
+    gradient_precision = EPS
+
+    def __init__(
+        self,
+        fun: Callable[[Any], Any],
+        jac: Callable[[Vector], Any] | None,
+        space: Space,
+        limits: Limits,
+    ) -> None:
+        self.fun, self.jac, self.space, self.limits = fun, jac, space, limits
+        self.nfev = self.njev = self.failures = 0
+        self.noise = 0.0  # in f, where more than rounding has been measured
+        self.best: Point | None = None
+        self._visited: set[int] = set()
+
+    def evaluate(self, x: Vector) -> Point:
+        return self.differentiate(self.value(x))
+
+    def value(self, x: Vector) -> Trial:
+        return Trial(x, *self._call_fun(self._first_visit(x)))
+
+    def differentiate(self, trial: Trial) -> Point:
+        g = trial.g if trial.g is not None else self._gradient(trial)
+        point = Point(trial.x, trial.f, g, self.njev)
+        if self.best is None or point.f <= self.best.f:
+            self.best = point
+        return point
+
+    def gradient_near(self, x: Vector, step: float, direction: Vector) -> tuple[float, Vector]:
+        """t and the gradient at x + t·direction. t is `step` unless f cannot be evaluated there."""
+        for factor in _NEARBY:
+            try:
+                near = self.space.moved(x, factor * step, direction)
+                return factor * step, self._gradient_alone(near)
+            except EvaluationFailed:
+                continue
+        raise EvaluationFailed("the gradient cannot be evaluated anywhere near x")
+
+    def rounding(self, f: float) -> float:
+        """Changes of f below this mean nothing."""
+        return ROUNDING * abs(f) + self.noise
+
+    def gradient_error(self, point: Point) -> float:
+        """How far an entry of the gradient may be off because f is rounded."""
+        return 0.0
+
+    def sharpen(self, point: Point) -> Point | None:
+        """Turns to a more accurate gradient, if there is one."""
+        return None
+
+    def _gradient(self, trial: Trial) -> Vector:
+        return self._call_jac(self.space.fingerprinted_copy(trial.x)[0])
+
+    def _gradient_alone(self, x: Vector) -> Vector:
+        if self.jac is None:
+            return self.evaluate(x).g
+        return self._call_jac(self._first_visit(x))
+
+    def _first_visit(self, x: Vector) -> Vector:
+        """The copy of x for the user."""
+        copy, fingerprint = self.space.fingerprinted_copy(x)
+        if fingerprint is None:
+            raise EvaluationFailed("x is not finite")
+        if fingerprint in self._visited:
+            raise Revisited
+        self._visited.add(fingerprint)
+        return copy
+
+    def _call_fun(self, x: Any) -> tuple[float, Vector | None]:
+        answer = self._counted_fun(x)
+        if self.jac is not None:
+            return self._finite_value(answer), None
+        self.njev += 1
+        if not (isinstance(answer, tuple | list) and len(answer) == 2):
+            if isinstance(answer, float):
+                self._finite_value(answer)  # A failure needs no gradient.
+            raise TypeError("with jac=True, fun must return a pair: the value and the gradient")
+        return self._finite_value(answer[0]), self._finite_gradient(answer[1], "the gradient")
+
+    def _counted_fun(self, x: Any) -> Any:
+        if self.nfev:
+            self.limits.check_evaluations(self.nfev)
+        self.nfev += 1
+        return self._call(self.fun, x)
+
+    def _call_jac(self, x: Vector) -> Vector:
+        assert self.jac is not None
+        self.njev += 1
+        return self._finite_gradient(self._call(self.jac, x), "the gradient from jac")
+
+    def _call(self, function: Callable[[Vector], Any], x: Vector) -> Any:
+        try:
+            return function(x)
+        except EvaluationFailed:
+            self.failures += 1
+            raise
+
+    def _finite_value(self, answer: object) -> float:
+        f = float(answer) if isinstance(answer, float) else _scalar(answer)
+        if not math.isfinite(f):
+            self.failures += 1
+            raise EvaluationFailed(f"fun returned {f}")
+        return f
+
+    def _finite_gradient(self, answer: object, name: str) -> Vector:
+        gradient = self.space.finite_copy(as_vector(answer, name, self.space.size))
+        if gradient is None:
+            self.failures += 1
+            raise EvaluationFailed("the gradient is not finite")
+        return gradient
+
+
+def _scalar(answer: object) -> float:
+    if isinstance(answer, tuple) and len(answer) == 2:
+        raise TypeError("fun returned a pair. If that is the value and the gradient, pass jac=True")
+    value = as_real(answer, "the value of fun")
+    if value.size != 1:
+        raise ValueError(f"fun must return a scalar, got shape {value.shape}")
+    return float(value.item())

@@ -1,0 +1,72 @@
+"""What a method is given, and what it must offer the driver."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from largeopt.core.limits import Limits
+from largeopt.core.objective import Objective, Point
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.operators import Operator
+from largeopt.linalg.preconditioners import Preconditioning
+from largeopt.linalg.space import Space
+
+
+class Hessian(Protocol):
+    evaluations: int
+
+    def at(self, point: Point) -> Operator:
+        """This and the operator's products may raise `EvaluationFailed`."""
+
+
+class FirstMatrix(Protocol):
+    """The inverse Hessian on which a quasi-Newton method builds. None is the identity."""
+
+    name: str
+    latest: Operator | None
+
+    def at(self, point: Point, iteration: int) -> Operator | None: ...
+
+
+@dataclass
+class Problem:
+    space: Space
+    objective: Objective
+    hessian: Hessian
+    preconditioning: Preconditioning
+    first_matrix: FirstMatrix
+    limits: Limits
+    ncg: int = 0
+
+
+class Stall(Exception):
+    """A method found no acceptable step along `direction`. The driver works out why."""
+
+    def __init__(self, direction: Vector) -> None:
+        self.direction = direction
+
+
+class State(Protocol):
+    """Plain arrays and numbers. The driver may put a better `point` in between two steps."""
+
+    point: Point
+
+
+S = TypeVar("S", bound=State)
+
+
+class Method(Protocol[S]):
+    """A frozen dataclass of settings."""
+
+    @property
+    def name(self) -> str: ...
+
+    def start(self, problem: Problem, point: Point) -> S: ...
+
+    def step(self, problem: Problem, state: S) -> None:
+        """Moves `state.point` or raises `Stall`. The state changes after the last evaluation."""
+
+    def escape(self, problem: Problem, state: S) -> bool:
+        """Called at a stationary point. Moves on, and says so, if it is not a minimum."""
+
+    def report(self, problem: Problem, state: S) -> dict[str, Any]:
+        """Further fields of the result."""

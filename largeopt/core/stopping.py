@@ -1,0 +1,194 @@
+"""When a run has converged, run away, or stopped getting anywhere. See docs/outcomes.md."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from largeopt.core.history import Record
+from largeopt.core.objective import Point
+from largeopt.core.probes import is_at_rounding_floor
+from largeopt.core.problem import Problem
+from largeopt.core.result import Halt, Outcome
+
+REDUCTION = 1e-6  # of the gradient, from the start
+DISTANCE = 1e-7  # still to go, relative to x
+DISTANCE_WHEN_STUCK = 1e-5
+LAST_STEP = 1e-4  # A longer step may hide a flat direction that the next one would find.
+WINDOW = 1e4  # The distance is judged from the iterations in which the gradient fell this much.
+LEVERAGE = 1e-3
+STILL = 1e-8  # Relative movement below which the rounding floor is worth a look.
+FLOOR, FLOOR_WHEN_STUCK = 30, 1000  # changes of x, in units of the last place
+SOME_REDUCTION = 1e-3
+FROZEN = 1e-13
+PATIENCE = 20
+RUNAWAY = 1e20
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """SciPy's tests. None means not asked for, and zero turns a test off."""
+
+    gtol: float | None = None
+    ftol: float | None = None
+    xtol: float | None = None
+
+
+class StopRule:
+    """Watches the iterates, keeps their history and judges them."""
+
+    def __init__(self, problem: Problem, tolerances: Tolerances, start: Point) -> None:
+        self.problem, self.tolerances = problem, tolerances
+        self.history: list[Record] = []
+        self.point = start
+        self.reach = self.first_size = problem.space.largest(start.x)  # the largest |x| so far
+        self._lowest_f = self._lowest_gradient = self._last_probed = math.inf
+        self._last_progress, self._steepest = 0, 0.0
+        self._travelled: list[float] = []
+        self._mean_step = math.inf
+        self.observe(start)
+
+    @property
+    def last(self) -> Record:
+        return self.history[-1]
+
+    @property
+    def unit(self) -> float:
+        """Entries of x below this size are judged absolutely."""
+        return min(self.reach, 1.0)
+
+    def observe(self, point: Point) -> None:
+        problem, before, nit = self.problem, self.point, len(self.history)
+        if self.tolerances.xtol and nit:
+            self._mean_step = float(np.abs(point.x - before.x).mean())
+        optimality = self._measure(before, point)
+        step, nfev, time = self.survey.change, problem.objective.nfev, problem.limits.elapsed()
+        self.history.append(Record(nit, point.f, optimality, step, nfev, problem.ncg, time))
+        self._travelled.append(step + (self._travelled[-1] if nit else 0.0))
+        self.reach = max(self.reach, self.survey.largest)
+        self._steepest = max(self._steepest, optimality)
+
+        lower = point.f < self._lowest_f - problem.objective.rounding(point.f)
+        if lower or optimality < 0.9 * self._lowest_gradient:
+            self._last_progress = nit
+            self._lowest_f = min(point.f, self._lowest_f)
+            self._lowest_gradient = min(optimality, self._lowest_gradient)
+
+    def revise(self, point: Point) -> None:
+        """Takes a more accurate gradient at the same x."""
+        self.history[-1] = self.last._replace(optimality=self._measure(point, point))
+        self._lowest_gradient, self._last_progress = self.last.optimality, self.last.nit
+
+    def _measure(self, before: Point, point: Point) -> float:
+        space = self.problem.space
+        self.point, self.survey = point, space.survey(before.x, point.x, point.g, self.unit)
+        if self.tolerances.gtol is None:
+            return space.optimality(point.g, self.survey)
+        return self.survey.steepest
+
+    def optimality_of(self, point: Point) -> float:
+        return self.last.optimality if point is self.point else self._measure(point, point)
+
+    def convergence(self, stuck: bool = False) -> str | None:
+        """Why the present point is a solution, if it is. `stuck` says that no step can be found."""
+        gtol = self.tolerances.gtol
+        gradient = self.last.optimality + self.problem.objective.gradient_error(self.point)
+        if gradient == 0:
+            return "The gradient is zero."
+        if gtol is not None:
+            if gradient <= gtol:
+                return f"The largest entry of the gradient is within gtol = {gtol:g}."
+        elif self._has_settled(gradient, stuck):
+            fall = self._steepest / gradient
+            return f"The gradient fell by a factor of {fall:.0e}, and x has settled."
+        elif self._is_at_floor(stuck):
+            return "The gradient is as small as rounding allows."
+        return self._small_change()
+
+    def _small_change(self) -> str | None:
+        ftol, xtol = self.tolerances.ftol, self.tolerances.xtol
+        if ftol and self.last.nit:
+            before, now = self.history[-2].fun, self.last.fun
+            if before - now <= ftol * max(abs(before), abs(now), 1.0):
+                return f"The relative decrease of f is within ftol = {ftol:g}, as asked."
+        if xtol and self._mean_step <= xtol:
+            return f"The mean entry of the step is within xtol = {xtol:g}, as asked."
+        return None
+
+    def _has_settled(self, gradient: float, stuck: bool) -> bool:
+        """The gradient has fallen far, and a secant model puts the solution close by.
+
+        If x moved by L while the gradient fell from G to g, about L·g/G is left to go.
+        """
+        if gradient > REDUCTION * self._first_gradient:
+            return False
+        if self.last.step > LAST_STEP * min(self._travelled[-1], 1.0) and not stuck:
+            return False
+        allowed = DISTANCE_WHEN_STUCK if stuck else DISTANCE
+        for earlier in reversed(self.history):
+            if self._distance_since(earlier.nit) * gradient > allowed * earlier.optimality:
+                return False
+            if earlier.optimality >= WINDOW * gradient:
+                break
+        return not self._is_on_valley_floor(earlier)
+
+    def _is_on_valley_floor(self, earlier: Record) -> bool:
+        """f has levelled off, yet its gradient says that a change of x would lower it by much.
+
+        This is the relative gradient of Dennis and Schnabel. It catches a start so far away that
+        coming down the walls of a valley looks like the whole job.
+        """
+        f = self.last.fun
+        heading_for_zero = earlier.fun - f >= abs(f)
+        return not heading_for_zero and self.survey.leverage > LEVERAGE * abs(f)
+
+    def _is_at_floor(self, stuck: bool) -> bool:
+        nit, gradient = self.last.nit, self.last.optimality
+        near_start = self._travelled[-1] <= LAST_STEP
+        # Far enough out, any gradient is lost in the rounding of x.
+        if not (near_start or self._gradient_fell()):
+            return False
+        if not stuck:
+            lately = nit - 1 - nit // 10
+            if nit == 0 or gradient > self._last_probed / 10:
+                return False
+            if self._last_progress <= lately:
+                allowed = DISTANCE_WHEN_STUCK
+            else:
+                allowed = STILL if near_start else 0.0
+            if self._distance_since(lately) > allowed:
+                return False
+        self._last_probed = gradient
+        unit = self.unit if self.reach > 1e-14 else 1.0  # Staying at zero shows no scale for x.
+        ulps = FLOOR_WHEN_STUCK if stuck else FLOOR
+        return is_at_rounding_floor(self.problem, self.point, unit, ulps)
+
+    def _gradient_fell(self) -> bool:
+        return self.last.optimality <= SOME_REDUCTION * self._steepest
+
+    @property
+    def _first_gradient(self) -> float:
+        """A start on a plateau or beside a saddle does not count as one near the solution."""
+        return max(self.history[0].optimality, REDUCTION * self._steepest)
+
+    def _distance_since(self, nit: int) -> float:
+        return self._travelled[-1] - self._travelled[nit]
+
+    def is_idle(self) -> bool:
+        """Whether steps are being taken, but to no purpose."""
+        nit, idle = self.last.nit, self.last.nit - self._last_progress
+        if idle >= 3 and self._distance_since(nit - 3) <= FROZEN:
+            return True
+        return idle >= PATIENCE + nit // 4 and self._distance_since(nit - idle) <= LAST_STEP
+
+    def check_runaway(self, stuck: bool = False) -> None:
+        first, scale = self.history[0], max(self.first_size, 1.0)
+        size, drop = self.survey.largest / scale, first.fun - self.last.fun
+        plunged = drop > RUNAWAY**3 * max(abs(first.fun), first.optimality * scale, 1.0)
+        lost = stuck and size > math.sqrt(RUNAWAY) and not self._gradient_fell()
+        if size > RUNAWAY or plunged or lost:
+            raise Halt(
+                Outcome.unbounded,
+                f"f fell to {self.last.fun:.3g} with entries of x up to {self.survey.largest:.3g}, "
+                "and seems to have no minimum. Look for a wrong sign or a missing constraint.",
+            )

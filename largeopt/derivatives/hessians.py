@@ -1,0 +1,101 @@
+"""The Hessian at a point, from whatever the user has: a matrix, products, a pattern or nothing."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from largeopt.core.objective import Objective, Point
+from largeopt.derivatives.coloring import SymmetricColoring
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator, as_operator
+
+
+class HessianMatrix:
+    """`hess(x)` returns a matrix or an operator."""
+
+    def __init__(self, hess: Callable[[Vector], Any]) -> None:
+        self.hess, self.evaluations = hess, 0
+        self._last: tuple[Vector, Operator] | None = None
+
+    def at(self, point: Point) -> Operator:
+        if self._last is None or self._last[0] is not point.x:
+            self._last = None  # Free it before the next is built.
+            self.evaluations += 1
+            shape = point.x.size, point.x.size
+            self._last = point.x, as_operator(self.hess(point.x.copy()), "hess(x)", shape)
+        return self._last[1]
+
+
+class HessianProducts:
+    """`hessp(x, p)` returns the product with p."""
+
+    def __init__(self, hessp: Callable[[Vector, Vector], Any]) -> None:
+        self.hessp, self.evaluations = hessp, 0
+
+    def at(self, point: Point) -> Operator:
+        def product(p: Vector) -> object:
+            self.evaluations += 1
+            return self.hessp(point.x.copy(), p)
+
+        return OpaqueOperator((point.x.size, point.x.size), "hessp", product)
+
+
+def _difference_steps(objective: Objective, x: Vector) -> Vector:
+    """How far each entry of x may move in a difference of gradients."""
+    largest = objective.space.largest(x)
+    unit = min(largest, 1.0) if largest > 1e-10 else 1.0
+    precision = math.sqrt(objective.gradient_precision)
+    return (30 * precision if objective.gradient_is_dear else precision) * np.maximum(abs(x), unit)
+
+
+class DifferencedProducts:
+    """Hp ≈ (g(x + hp) − g(x)) / h."""
+
+    evaluations = 0
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+
+    def at(self, point: Point) -> Operator:
+        objective, space = self.objective, self.objective.space
+        per_step = 1 / _difference_steps(objective, point.x)
+
+        def product(p: Vector) -> Vector:
+            length = space.residual_norm(p * per_step) / math.sqrt(space.size)
+            if not 0 < length < math.inf:
+                return length * p
+            h, gradient = objective.gradient_near(point.x, 1 / length, p)
+            difference = space.moved(gradient, -1.0, point.g)
+            difference /= h
+            return difference
+
+        return OpaqueOperator((space.size, space.size), "the gradient", product)
+
+
+class ColoredHessian:
+    """The sparse matrix itself, from one product or difference of gradients for each colour."""
+
+    def __init__(self, objective: Objective, pattern: Any, exact: HessianProducts | None) -> None:
+        self.objective, self.exact = objective, exact
+        self.coloring = SymmetricColoring(pattern)
+
+    @property
+    def evaluations(self) -> int:
+        return self.exact.evaluations if self.exact else 0
+
+    def at(self, point: Point) -> Operator:
+        coloring = self.coloring
+        steps = _difference_steps(self.objective, point.x)
+        entries = np.empty(coloring.rows.size)
+        for color in range(coloring.count):
+            product = self._product(point, np.where(coloring.colors == color, steps, 0.0))
+            coloring.read(color, product, steps, entries)
+        return SparseOperator(coloring.assemble(entries))
+
+    def _product(self, point: Point, step: Vector) -> Vector:
+        if self.exact:
+            return self.exact.at(point).times(step)
+        h, gradient = self.objective.gradient_near(point.x, 1.0, step)
+        return (gradient - point.g) / h

@@ -1,0 +1,1 @@
+"""Directions, line searches and trust regions."""

@@ -1,0 +1,142 @@
+"""Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+With the steps s and the changes of gradient y as the rows of S and Y, R the upper triangle of SYᵀ
+(oldest pair first) and D its diagonal, the inverse Hessian is
+
+    H = (I − SᵀR⁻ᵀY) γH₀ (I − YᵀR⁻¹S) + SᵀR⁻ᵀD R⁻¹S,    γ = s·y / y·H₀y for the newest pair.
+
+Applied from right to left, it reads S twice and Y once. H₀ may change from one step to the next.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from largeopt.core.objective import Point
+from largeopt.core.problem import Problem
+from largeopt.descent.descent import Proposal
+from largeopt.descent.pair_kernels import combine_and_project, record_pair
+from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.operators import Operator
+from largeopt.linalg.space import Space
+
+
+@dataclass
+class Pairs:
+    """A ring of curvature pairs. The small arrays are indexed by row of the ring, not by age."""
+
+    S: Matrix
+    Y: Matrix
+    R_inverse: Matrix
+    D: Vector
+    Sg: Vector  # for the gradient whose serial is `projected`
+    projected: int = -1
+    count: int = 0  # rows in use
+    newest: int = -1
+    yy: float = 0.0
+    iteration: int = 0
+
+    def add(self, space: Space, old: Point, new: Point) -> None:
+        slot = (self.newest + 1) % len(self.S)
+        self.count = k = max(self.count, slot + 1)
+        sums = record_pair(space.span, old.x, new.x, old.g, new.g, slot, self.S[:k], self.Y[:k])
+        (self.Sg, Sy, yy), self.projected = space.total(sums), new.serial
+
+        # Dropping the oldest pair from R drops it from R⁻¹ too, since R is triangular.
+        R_inverse, sy = self.R_inverse[:k, :k], float(Sy[slot])
+        R_inverse[slot] = R_inverse[:, slot] = 0.0
+        if 1e-300 < sy < math.inf and 0 < yy < math.inf:
+            R_inverse[:, slot] = R_inverse @ Sy / -sy
+            R_inverse[slot, slot], self.D[slot] = 1 / sy, sy
+            self.newest, self.yy = slot, yy
+        elif self.newest in (-1, slot):
+            self.forget()
+
+    def forget(self) -> None:
+        self.count, self.newest = 0, -1
+        self.R_inverse[:] = 0.0
+
+    def project(self, space: Space, rows: Matrix, v: Vector) -> Vector:
+        """rows·v."""
+        k, scratch = self.count, space.empty()
+        sums = combine_and_project(space.span, 1.0, v, self.D[:0], rows[:0], rows[:k], scratch)
+        return space.total(sums)
+
+    def descend(
+        self, space: Space, first: Operator | None, g: Vector, Sg: Vector
+    ) -> tuple[Vector, float]:
+        """d = −Hg, and g·d."""
+        k, span = self.count, space.span
+        S, Y, R_inverse = self.S[:k], self.Y[:k], self.R_inverse[:k, :k]
+        a, r, d = R_inverse @ Sg, space.empty(), space.empty()
+        if first is None:
+            Yr = space.total(combine_and_project(span, 1.0, g, -a, Y, Y, r))
+            yy = self.yy
+        else:
+            combine_and_project(span, 1.0, g, -a, Y, Y[:0], d)
+            first.apply(d, r)
+            Yr = self.project(space, Y, r)
+            first.apply(Y[self.newest], d)
+            yy = space.dot(Y[self.newest], d)
+        gamma = float(self.D[self.newest]) / yy if yy > 0 else math.nan
+        b = (gamma * Yr - self.D[:k] * a) @ R_inverse
+        slope = space.total(combine_and_project(span, -gamma, r, b, S, g[None], d))
+        return d, float(slope[0])
+
+
+@dataclass(frozen=True)
+class LimitedMemoryBfgs:
+    pairs: int = 10
+
+    def start(self, problem: Problem, point: Point) -> Pairs:
+        m, n = self.pairs, problem.space.size
+        return Pairs(np.empty((m, n)), np.empty((m, n)), np.zeros((m, m)), np.zeros(m), np.zeros(0))
+
+    def first_matrix(self, problem: Problem, memory: Pairs, point: Point) -> Operator | None:
+        return problem.first_matrix.at(point, memory.iteration)
+
+    def propose(self, problem: Problem, memory: Pairs, point: Point) -> Proposal | None:
+        if memory.count == 0:
+            return None
+        space, first = problem.space, self.first_matrix(problem, memory, point)
+        with np.errstate(all="ignore"):  # A direction that is not finite is turned down.
+            known = memory.projected == point.serial
+            Sg = memory.Sg if known else memory.project(space, memory.S, point.g)
+            return Proposal(*memory.descend(space, first, point.g, Sg))
+
+    def learn(self, problem: Problem, memory: Pairs, old: Point, new: Point, restart: bool) -> None:
+        if restart:
+            memory.forget()
+        with np.errstate(all="ignore"):
+            memory.add(problem.space, old, new)
+        memory.iteration += 1
+
+    def report(self, problem: Problem, memory: Pairs) -> dict[str, Any]:
+        first = problem.first_matrix
+        inverse = InverseHessian(problem.space.size, memory, first.latest)
+        return {"hess_inv": inverse, "precond": first.name}
+
+
+class InverseHessian(Operator):
+    """The H with which a run ended."""
+
+    def __init__(self, size: int, pairs: Pairs, first: Operator | None) -> None:
+        super().__init__((size, size))
+        self.pairs, self.first = pairs, first
+        pairs.S, pairs.Y = pairs.S[: pairs.count], pairs.Y[: pairs.count]
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        pairs, space = self.pairs, Space(x.size)
+        if pairs.count:
+            minus, _ = pairs.descend(space, self.first, x, pairs.project(space, pairs.S, x))
+            np.negative(minus, out=out)
+        else:
+            out[:] = x if self.first is None else self.first.times(x)
+
+    def todense(self) -> Matrix:
+        return np.column_stack([self.times(unit) for unit in np.eye(self.shape[0])])
+
+    def _adjoint(self) -> Operator:
+        return self

@@ -1,0 +1,98 @@
+"""Truncated Newton: Hp = −g is solved by CG, only as well as the progress so far deserves."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.problem import Problem
+from largeopt.core.result import Halt, Outcome
+from largeopt.descent.descent import Proposal, first_length
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.operators import Operator
+
+FAILURES_BORNE = 3  # Hessians in a row
+
+
+@dataclass
+class NewtonMemory:
+    forcing: float
+    gradient_norm: float
+    steps_without_model: int = 0
+
+
+@dataclass(frozen=True)
+class NewtonCg:
+    """CG stops at ‖Hp + g‖ ≤ η‖g‖, with η = 0.9 (‖g‖/‖g₋‖)²: Eisenstat and Walker's choice 2."""
+
+    loosest: float = 0.1
+    tightest: float = 1e-4
+    max_steps: int | None = None
+
+    def start(self, problem: Problem, point: Point) -> NewtonMemory:
+        return NewtonMemory(self.loosest, problem.space.residual_norm(point.g))
+
+    def first_matrix(self, problem: Problem, memory: NewtonMemory, point: Point) -> Operator | None:
+        return problem.space.riesz
+
+    def solve_model(
+        self, problem: Problem, memory: NewtonMemory, point: Point, radius: float = math.inf
+    ) -> ConjugateGradients | None:
+        """Minimises g·p + ½p·Hp within the radius. None if the Hessian fails at this point."""
+        max_steps = self.max_steps or 20 + 2 * problem.space.size
+        cg = run_cg(problem, point, -point.g, memory.forcing, max_steps, radius)
+        if cg is None and memory.steps_without_model >= FAILURES_BORNE:
+            raise Halt(
+                Outcome.evaluation_failed,
+                "The Hessian is not finite, or could not be evaluated, at several points in a row. "
+                'Check it, or use method="lbfgs", which needs none.',
+            )
+        return cg
+
+    def propose(self, problem: Problem, memory: NewtonMemory, point: Point) -> Proposal | None:
+        cg, space = self.solve_model(problem, memory, point), problem.space
+        if cg is None:
+            return None
+        step = cg.x
+        if cg.stop == Stop.NEGATIVE_CURVATURE:
+            # Go on downhill as if the curvature were positive, but not out of sight.
+            length = cg.descent / -cg.curvature if cg.curvature else math.inf
+            longest = max(space.norm(step), space.norm(point.x), first_length(problem, point))
+            length = min(length, longest / (space.norm(cg.direction) or 1.0))
+            step = space.moved(step, length, cg.direction)
+        return Proposal(step, space.dot(point.g, step))
+
+    def learn(
+        self, problem: Problem, memory: NewtonMemory, old: Point, new: Point, restart: bool
+    ) -> None:
+        norm = problem.space.residual_norm(new.g)
+        ratio = min(norm / memory.gradient_norm, 1.0) if memory.gradient_norm else 1.0
+        memory.forcing = min(max(0.9 * ratio * ratio, self.tightest), self.loosest)
+        memory.gradient_norm = norm
+        memory.steps_without_model = memory.steps_without_model + 1 if restart else 0
+
+    def report(self, problem: Problem, memory: NewtonMemory) -> dict[str, Any]:
+        return {"precond": problem.preconditioning.name}
+
+
+def run_cg(
+    problem: Problem,
+    point: Point,
+    rhs: Vector,
+    reduction: float,
+    max_steps: int,
+    radius: float = math.inf,
+) -> ConjugateGradients | None:
+    """Preconditioned CG with the Hessian at `point`. None if the Hessian fails there."""
+    space, cg = problem.space, None
+    tolerance = reduction * space.residual_norm(rhs)
+    try:
+        hessian, pulse = problem.hessian.at(point), problem.limits.check_time
+        cg = ConjugateGradients(Quadratic(space, hessian, rhs, tolerance, max_steps, radius, pulse))
+        problem.preconditioning.solve(cg, point.x)
+    except EvaluationFailed:
+        return None
+    finally:
+        problem.ncg += cg.steps if cg else 0
+    return None if cg.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER) and not cg.decrease else cg

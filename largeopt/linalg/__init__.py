@@ -1,0 +1,1 @@
+"""Kernels, operators, Krylov methods and preconditioners."""

@@ -1,0 +1,48 @@
+"""Array types, and the intake that turns what users pass into float64 arrays."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = NDArray[np.float64]
+Matrix: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def as_real(value: object, name: str) -> NDArray[np.float64]:
+    """`value` as a C-ordered float64 array. It may share memory with `value`."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
+            return np.asarray(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers: {error}") from None
+    found = "complex values" if array.dtype.kind == "c" else type(value).__name__
+    raise TypeError(f"{name} must hold real numbers, got {found}")
+
+
+def as_vector(value: object, name: str, size: int | None = None) -> Vector:
+    """`value` as a 1-D array, which may share its memory. A row or column of `size` will do."""
+    array = as_real(value, name)
+    if size is None:
+        if array.ndim > 1:
+            raise ValueError(f"{name} must be one-dimensional, got shape {array.shape}")
+    elif array.shape == (size,):
+        return array
+    elif array.size != size or array.squeeze().ndim > 1:
+        raise ValueError(f"{name} must have shape ({size},), got shape {array.shape}")
+    return array.reshape(-1)
+
+
+def finite_vector(value: object, name: str, size: int | None = None) -> Vector:
+    """A private copy of `value`, all of whose entries are finite."""
+    vector = as_vector(value, name, size).copy()
+    finite = np.isfinite(vector)
+    if not finite.all():
+        index = int(np.argmin(finite))
+        raise ValueError(f"{name} must be finite, but {name}[{index}] is {vector[index]}")
+    return vector

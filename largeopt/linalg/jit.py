@@ -1,0 +1,68 @@
+"""Compilation by Numba, put off until the first call so that importing the package is quick."""
+
+from collections.abc import Callable
+from functools import cached_property, update_wrapper
+from typing import Any, Generic, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Sparse rows are short: vectorising their sums makes them three times slower.
+IN_ORDER = frozenset({"contract"})
+# Sums may be reordered into SIMD lanes, but NaN and infinity keep their meaning.
+REORDER = IN_ORDER | {"reassoc"}
+# A maximum vectorises only if the compiler may assume that it meets no NaN.
+REORDER_FINITE = REORDER | {"nnan", "nsz"}
+
+
+class Jittable(Generic[P, R]):
+    """A function that is interpreted when Python calls it, and compiled when compiled code does."""
+
+    def __init__(
+        self, function: Callable[P, R], fastmath: frozenset[str] = IN_ORDER, inline: bool = False
+    ) -> None:
+        update_wrapper(self, function)
+        self._function = function
+        self._settings = {"fastmath": set(fastmath), "forceinline": inline}
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self._function(*args, **kwargs)
+
+    @cached_property
+    def compiled(self) -> Callable[P, R]:
+        import numba
+
+        settings = {"nogil": True, "error_model": "numpy", **self._settings}
+        dispatcher: Callable[P, R]
+        try:
+            dispatcher = numba.njit(cache=True, **settings)(self._function)
+        except RuntimeError:  # There is nowhere to write a cache.
+            dispatcher = numba.njit(**settings)(self._function)
+        return dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Numba asks for this on meeting the object in code that it is compiling."""
+        import numba
+
+        return numba.typeof(self.compiled)
+
+
+class Jitted(Jittable[P, R]):
+    """A function that always runs compiled, without the GIL."""
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self.compiled(*args, **kwargs)
+
+
+def jit(function: Callable[P, R]) -> Jitted[P, R]:
+    return Jitted(function)
+
+
+def inlined(function: Callable[P, R]) -> Jittable[P, R]:
+    """A helper for the innermost loop of a kernel."""
+    return Jittable(function, inline=True)
+
+
+def jittable(function: Callable[P, R]) -> Jittable[P, R]:
+    return Jittable(function)

@@ -1,0 +1,78 @@
+"""Fused kernels on vectors. Memory traffic is the cost, so each does all it can in one pass."""
+
+import numpy as np
+
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.jit import REORDER_FINITE
+from largeopt.linalg.threads import Span, kernel, kernel_merged_by
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_HALF_WORD = np.uint64(32)
+
+
+@kernel
+def dot(span: Span, x: Vector, y: Vector) -> float:
+    total = 0.0
+    for i in range(*span):
+        total += x[i] * y[i]
+    return total
+
+
+@kernel
+def gram(span: Span, x: Vector, y: Vector) -> tuple[float, float, float]:
+    """x·x, x·y and y·y."""
+    xx = xy = yy = 0.0
+    for i in range(*span):
+        xx += x[i] * x[i]
+        xy += x[i] * y[i]
+        yy += y[i] * y[i]
+    return xx, xy, yy
+
+
+@kernel
+def add_scaled(span: Span, x: Vector, alpha: float, y: Vector, out: Vector) -> None:
+    """out = x + αy."""
+    for i in range(*span):
+        out[i] = x[i] + alpha * y[i]
+
+
+@kernel
+def copy_counting_nonfinite(span: Span, x: Vector, out: Vector) -> int:
+    nonfinite = 0
+    for i in range(*span):
+        out[i] = x[i]
+        nonfinite += not abs(x[i]) < np.inf
+    return nonfinite
+
+
+@kernel
+def copy_with_fingerprint(span: Span, x: Vector, out: Vector) -> tuple[int, int]:
+    """Copies x. Returns a 64-bit hash of it, and how many entries are not finite."""
+    fingerprint = np.uint64(0)
+    nonfinite = 0
+    for i in range(*span):
+        out[i] = x[i]
+        nonfinite += not abs(x[i]) < np.inf
+        bits = np.float64(x[i] + 0.0).view(np.uint64)  # Adding zero turns −0 into 0.
+        bits = (bits ^ (bits >> _HALF_WORD) ^ (np.uint64(i) << _HALF_WORD)) * _GOLDEN
+        fingerprint += bits ^ (bits >> _HALF_WORD)
+    return fingerprint, nonfinite  # type: ignore[return-value]
+
+
+Survey = tuple[float, float, float, float]
+
+
+def _merge_surveys(a: Survey, b: Survey) -> Survey:
+    return max(a[0], b[0]), max(a[1], b[1]), max(a[2], b[2]), a[3] + b[3]
+
+
+@kernel_merged_by(_merge_surveys, REORDER_FINITE)
+def survey(span: Span, before: Vector, x: Vector, g: Vector, unit: float) -> Survey:
+    """max |g|, max |x|, the largest change of an entry relative to max(|x|, unit), and Σ|g x|."""
+    steepest = largest = change = leverage = 0.0
+    for i in range(*span):
+        steepest = max(steepest, abs(g[i]))
+        largest = max(largest, abs(x[i]))
+        change = max(change, abs(x[i] - before[i]) / max(abs(x[i]), abs(before[i]), unit))
+        leverage += abs(g[i] * x[i])
+    return steepest, largest, change, leverage

@@ -1,0 +1,163 @@
+"""The one intake for matrices and operators, and the `LinearOperator`s that it makes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from largeopt.linalg import csr
+from largeopt.linalg.arrays import Matrix, Vector, as_real, as_vector
+from largeopt.linalg.threads import span
+
+_WrappedMatrix = type(aslinearoperator(np.zeros((1, 1))))
+
+
+class Operator(LinearOperator):  # type: ignore[misc]
+    """A real `LinearOperator` that can write its product into a given vector."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        super().__init__(np.float64, shape)
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        raise NotImplementedError
+
+    def diagonal(self) -> Vector | None:
+        """The diagonal, if the entries are known."""
+        return None
+
+    def times(self, x: Vector) -> Vector:
+        out = np.empty(self.shape[0])
+        self.apply(x, out)
+        return out
+
+    def _matvec(self, x: Vector) -> Vector:
+        return self.times(as_vector(x, "the vector", self.shape[1]))
+
+
+class SparseOperator(Operator):
+    """A CSR matrix. It may share memory with the user's, so it is never written to or sorted."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.shape)
+        self.matrix = matrix
+        self.arrays = csr.csr_arrays(matrix)
+        self.rows = span(matrix.shape[0])
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        csr.multiply(self.rows, self.arrays, x, out)
+
+    def diagonal(self) -> Vector:
+        out = np.empty(self.shape[0])
+        csr.diagonal(self.rows, self.arrays, out)
+        return out
+
+    def _rmatvec(self, x: Vector) -> Any:
+        return self.matrix.T @ x
+
+
+class DenseOperator(Operator):
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__((matrix.shape[0], matrix.shape[1]))
+        self.matrix = matrix
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        with np.errstate(all="ignore"):  # The caller tests what comes out.
+            np.dot(self.matrix, x, out=out)
+
+    def diagonal(self) -> Vector:
+        return self.matrix.diagonal().copy()
+
+    def _rmatvec(self, x: Vector) -> Vector:
+        return self.matrix.T @ x
+
+
+class DiagonalOperator(Operator):
+    def __init__(self, weights: Vector) -> None:
+        super().__init__((weights.size, weights.size))
+        self.weights = weights
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        np.multiply(self.weights, x, out=out)
+
+    def diagonal(self) -> Vector:
+        return self.weights
+
+    def _adjoint(self) -> Operator:
+        return self
+
+
+class OpaqueOperator(Operator):
+    """Products by a function, which may keep or change its argument and reuse its result."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        name: str,
+        product: Callable[[Vector], object],
+        transposed_product: Callable[[Vector], object] | None = None,
+    ) -> None:
+        super().__init__(shape)
+        self.name = name
+        self.product = product
+        self.transposed_product = transposed_product or product
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        out[:] = as_vector(self.product(x.copy()), f"the product of {self.name}", out.size)
+
+    def _adjoint(self) -> Operator:
+        return OpaqueOperator(self.shape[::-1], self.name, self.transposed_product, self.product)
+
+
+def is_operator(value: object) -> bool:
+    """Whether `value` is a matrix or an operator, and not a function that makes one."""
+    return hasattr(value, "matvec") or not callable(value)
+
+
+def as_operator(value: Any, name: str, shape: tuple[int, int] | None = None) -> Operator:
+    """Any sparse matrix, dense array or linear operator as an `Operator`. Nothing is made dense."""
+    if type(value) is _WrappedMatrix:
+        value = value.A
+    if isinstance(value, Operator):
+        operator = value
+    elif sp.issparse(value):
+        operator = SparseOperator(as_csr(value, name))
+    elif hasattr(value, "matvec") and hasattr(value, "shape"):
+        _require_real(getattr(value, "dtype", None), name)
+        transposed = getattr(value, "rmatvec", None)
+        operator = OpaqueOperator(tuple(value.shape), name, value.matvec, transposed)
+    else:
+        operator = DenseOperator(_as_dense(value, name))
+    if shape is not None and operator.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got shape {operator.shape}")
+    return operator
+
+
+def as_csr(value: Any, name: str) -> Any:
+    """A sparse or dense matrix as a float64 CSR array, which may share its memory."""
+    if not sp.issparse(value):
+        return sp.csr_array(_as_dense(value, name))
+    _require_real(value.dtype, name)
+    if value.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, got shape {value.shape}")
+    rows = value.tocsr()
+    # `astype` would sum the duplicates of the caller's matrix in place.
+    entries = rows.data.astype(np.float64, copy=False)
+    return sp.csr_array((entries, rows.indices, rows.indptr), shape=rows.shape)
+
+
+def _as_dense(value: object, name: str) -> Matrix:
+    if callable(value):
+        raise TypeError(f"{name} must be a matrix or a LinearOperator, got a function")
+    matrix = as_real(value, name)
+    if matrix.size == 1:
+        return matrix.reshape(1, 1)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix or a LinearOperator, got shape {matrix.shape}")
+    return matrix
+
+
+def _require_real(dtype: Any, name: str) -> None:
+    if np.dtype(dtype).kind == "c":
+        raise TypeError(f"{name} must hold real numbers, got complex values")

@@ -1,0 +1,104 @@
+"""The vector space of the unknowns: all inner products and norms go through it."""
+
+import math
+import weakref
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from largeopt.linalg import kernels
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.operators import Operator
+from largeopt.linalg.threads import is_threaded, span
+
+T = TypeVar("T")
+
+_TINY = 1e-300
+
+
+class Survey(NamedTuple):
+    """What the stop rule reads off a step."""
+
+    steepest: float  # max |g|
+    largest: float  # max |x|
+    change: float  # the largest relative change of an entry of x
+    leverage: float  # Σ|g x|: to first order, what f would lose if every entry of x were to double
+
+
+class Space:
+    """Rⁿ with the Euclidean inner product."""
+
+    # Turns a gradient into the direction of steepest ascent. None is the identity.
+    riesz: Operator | None = None
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.span = span(size)
+        self._spare: list[Vector] = []
+
+    def total(self, sums: T) -> T:
+        """Sums from a fused kernel, over the whole vector. One process holds all of it."""
+        return sums
+
+    def dot(self, gradient: Vector, step: Vector) -> float:
+        """The plain pairing, which no metric changes."""
+        return self.total(kernels.dot(self.span, gradient, step))
+
+    def gram(self, x: Vector, y: Vector) -> tuple[float, float, float]:
+        """The inner products ⟨x, x⟩, ⟨x, y⟩ and ⟨y, y⟩ of two steps."""
+        return self.total(kernels.gram(self.span, x, y))
+
+    def norm(self, step: Vector) -> float:
+        return math.sqrt(self.dot(step, step))
+
+    def residual_norm(self, residual: Vector) -> float:
+        """The Euclidean norm, in which linear systems are solved whatever the metric."""
+        return math.sqrt(self.dot(residual, residual))
+
+    def optimality(self, gradient: Vector, survey: Survey) -> float:
+        """The size of a gradient, for the default stop rule."""
+        return survey.steepest
+
+    def survey(self, before: Vector, x: Vector, gradient: Vector, unit: float) -> Survey:
+        """Measures the step from `before` to `x`. Entries below `unit` count as that large."""
+        return Survey(*kernels.survey(self.span, before, x, gradient, max(unit, _TINY)))
+
+    def largest(self, x: Vector) -> float:
+        return self.survey(x, x, x, 1.0).largest
+
+    def moved(self, x: Vector, length: float, direction: Vector) -> Vector:
+        out = self.empty()
+        kernels.add_scaled(self.span, x, float(length), direction, out)
+        return out
+
+    def finite_copy(self, x: Vector) -> Vector | None:
+        """A copy of x, or None if it has an entry that is not finite."""
+        out = self.empty()
+        return None if self.total(kernels.copy_counting_nonfinite(self.span, x, out)) else out
+
+    def fingerprinted_copy(self, x: Vector) -> tuple[Vector, int | None]:
+        """A copy of x and its hash, which is None if an entry is not finite."""
+        out = self.empty()
+        fingerprint, nonfinite = self.total(kernels.copy_with_fingerprint(self.span, x, out))
+        return out, None if nonfinite else fingerprint
+
+    def random(self, seed: int) -> Vector:
+        """Entries uniform in (−1, 1), the same every time."""
+        return np.random.default_rng(seed).uniform(-1.0, 1.0, self.size)
+
+    def empty(self) -> Vector:
+        """A vector to fill. Its memory is used again once nobody holds it or a view of it.
+
+        Fresh pages from the system cost more than the pass that fills them.
+        """
+        if not is_threaded(self.size):
+            return np.empty(self.size)
+        memory = self._spare.pop() if self._spare else np.empty(self.size)
+        lease = np.frombuffer(memory.data)
+        weakref.finalize(lease, _take_back, weakref.ref(self), memory).atexit = False
+        return lease
+
+
+def _take_back(owner: weakref.ref[Space], memory: Vector) -> None:
+    if (space := owner()) is not None:
+        space._spare.append(memory)

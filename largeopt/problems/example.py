@@ -1,0 +1,30 @@
+"""What every problem of the gallery offers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from largeopt.linalg.arrays import Vector
+
+
+@dataclass(frozen=True, kw_only=True)
+class Example:
+    """Solve it with `minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess)`."""
+
+    name: str
+    x0: Vector
+    fun_and_grad: Callable[[Vector], tuple[float, Vector]]
+    hess: Callable[[Vector], Any]  # returns a sparse matrix
+    shape: tuple[int, ...]  # of the grid on which x lives
+
+    def fun(self, x: Vector) -> float:
+        return self.fun_and_grad(x)[0]
+
+    def grad(self, x: Vector) -> Vector:
+        return self.fun_and_grad(x)[1]
+
+
+def require_size(value: object, name: str, least: int = 1) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")

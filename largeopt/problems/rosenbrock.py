@@ -1,0 +1,40 @@
+"""Rosenbrock's curved valley."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import Vector
+from largeopt.problems.example import Example, require_size
+
+
+def rosenbrock(n: int = 2, *, chained: bool = False) -> Example:
+    """Σ 100 (xᵢ₊₁ − xᵢ²)² + (1 − xᵢ)², from (−1.2, 1, −1.2, …). The minimum is 0, at all ones.
+
+    The sum is over disjoint pairs (Moré, Garbow and Hillstrom 1981), or over every i if `chained`,
+    as in `scipy.optimize.rosen`. The chain takes any method a number of steps proportional to n.
+    """
+    require_size(n, "n", least=2)
+    if n % 2 and not chained:
+        raise ValueError(f"n must be even unless chained=True, got {n}")
+    stride = 1 if chained else 2
+    first, second = slice(0, n - 1, stride), slice(1, n, stride)
+
+    def fun_and_grad(x: Vector) -> tuple[float, Vector]:
+        wall, floor = x[second] - x[first] ** 2, 1 - x[first]
+        gradient = np.zeros(n)
+        gradient[first] = -400 * x[first] * wall - 2 * floor
+        gradient[second] += 200 * wall
+        return float((100 * wall**2 + floor**2).sum()), gradient
+
+    def hess(x: Vector) -> Any:
+        main, beside = np.zeros(n), np.zeros(n - 1)
+        main[first] = 1200 * x[first] ** 2 - 400 * x[second] + 2
+        main[second] += 200
+        beside[first] = -400 * x[first]
+        return sp.diags_array([beside, main, beside], offsets=[-1, 0, 1], format="csr")
+
+    x0 = np.resize([-1.2, 1.0], n)
+    name = "chained Rosenbrock" if chained else "Rosenbrock"
+    return Example(name=name, x0=x0, fun_and_grad=fun_and_grad, hess=hess, shape=(n,))
