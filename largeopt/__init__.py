@@ -1,22 +1,42 @@
 """Sparse and matrix-free optimisation at a million unknowns, with SciPy's interface."""
 
-from scipy.optimize import OptimizeResult, OptimizeWarning
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from largeopt import problems
-from largeopt.api.linear import cg
-from largeopt.api.minimize import minimize
-from largeopt.core.objective import EvaluationFailed
-from largeopt.core.result import Outcome, Result
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult as OptimizeResult
+    from scipy.optimize import OptimizeWarning as OptimizeWarning
+
+    from largeopt import problems as problems
+    from largeopt.api.linear import cg as cg
+    from largeopt.api.minimize import minimize as minimize
+    from largeopt.core.objective import EvaluationFailed as EvaluationFailed
+    from largeopt.core.result import Outcome as Outcome
+    from largeopt.core.result import Result as Result
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "EvaluationFailed",
-    "OptimizeResult",
-    "OptimizeWarning",
-    "Outcome",
-    "Result",
-    "cg",
-    "minimize",
-    "problems",
-]
+# Each name is imported on first use, so a program pays only for the solvers that it calls.
+_HOMES = {
+    "EvaluationFailed": "largeopt.core.objective",
+    "OptimizeResult": "scipy.optimize",
+    "OptimizeWarning": "scipy.optimize",
+    "Outcome": "largeopt.core.result",
+    "Result": "largeopt.core.result",
+    "cg": "largeopt.api.linear",
+    "minimize": "largeopt.api.minimize",
+    "problems": "largeopt.problems",
+}
+
+if not TYPE_CHECKING:
+    __all__ = list(_HOMES)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'largeopt' has no attribute {name!r}")
+        module = importlib.import_module(_HOMES[name])
+        globals()[name] = value = module if name == "problems" else getattr(module, name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*_HOMES, "__version__"]

@@ -6,8 +6,7 @@ point. NaN, infinity and `EvaluationFailed` all come out as `EvaluationFailed`.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from largeopt.core.limits import Limits
 from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector
@@ -25,8 +24,7 @@ class Revisited(EvaluationFailed):
     """The point has been evaluated before, usually because the step is lost in rounding."""
 
 
-@dataclass(frozen=True, slots=True)
-class Point:
+class Point(NamedTuple):
     """x with its value and gradient. Nobody writes to these arrays."""
 
     x: Vector
@@ -35,8 +33,7 @@ class Point:
     serial: int  # Tells this gradient from every other of the run.
 
 
-@dataclass(frozen=True, slots=True)
-class Trial:
+class Trial(NamedTuple):
     """x with its value. The gradient is there only if it came with the value."""
 
     x: Vector

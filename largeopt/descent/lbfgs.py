@@ -39,51 +39,67 @@ class Pairs:
     iteration: int = 0
 
     def add(self, space: Space, old: Point, new: Point) -> None:
-        slot = (self.newest + 1) % len(self.S)
+        old_Sg, slot = self.projections(space, old), (self.newest + 1) % len(self.S)
+        pair = record_pair(space.span, old.x, new.x, old.g, new.g, self.S[slot], self.Y[slot])
+        sy, yy = space.total(pair)
         self.count = k = max(self.count, slot + 1)
-        sums = record_pair(space.span, old.x, new.x, old.g, new.g, slot, self.S[:k], self.Y[:k])
-        (self.Sg, Sy, yy), self.projected = space.total(sums), new.serial
+        Sy = self.projections(space, new).copy()
+        Sy[: old_Sg.size] -= old_Sg
 
         # Dropping the oldest pair from R drops it from R⁻¹ too, since R is triangular.
-        R_inverse, sy = self.R_inverse[:k, :k], float(Sy[slot])
+        R_inverse = self.R_inverse[:k, :k]
         R_inverse[slot] = R_inverse[:, slot] = 0.0
         if 1e-300 < sy < math.inf and 0 < yy < math.inf:
-            R_inverse[:, slot] = R_inverse @ Sy / -sy
+            R_inverse[:, slot] = R_inverse.dot(Sy) / -sy
             R_inverse[slot, slot], self.D[slot] = 1 / sy, sy
             self.newest, self.yy = slot, yy
         elif self.newest in (-1, slot):
             self.forget()
 
     def forget(self) -> None:
-        self.count, self.newest = 0, -1
+        self.count, self.newest, self.projected = 0, -1, -1
         self.R_inverse[:] = 0.0
 
-    def project(self, space: Space, rows: Matrix, v: Vector) -> Vector:
-        """rows·v."""
-        k, scratch = self.count, space.empty()
-        sums = combine_and_project(space.span, 1.0, v, self.D[:0], rows[:0], rows[:k], scratch)
-        return space.total(sums)
+    def projections(self, space: Space, point: Point) -> Vector:
+        """Sg, which the update and the next direction share."""
+        if self.projected != point.serial:
+            self.Sg, self.projected = _project(space, self.S[: self.count], point.g), point.serial
+        return self.Sg
 
     def descend(
         self, space: Space, first: Operator | None, g: Vector, Sg: Vector
     ) -> tuple[Vector, float]:
         """d = −Hg, and g·d."""
-        k, span = self.count, space.span
+        k = self.count
         S, Y, R_inverse = self.S[:k], self.Y[:k], self.R_inverse[:k, :k]
-        a, r, d = R_inverse @ Sg, space.empty(), space.empty()
+        a, r = R_inverse.dot(Sg), space.empty()
         if first is None:
-            Yr = space.total(combine_and_project(span, 1.0, g, -a, Y, Y, r))
+            Yr = _combine(space, 1.0, g, -a, Y, r, Y)
             yy = self.yy
         else:
-            combine_and_project(span, 1.0, g, -a, Y, Y[:0], d)
-            first.apply(d, r)
-            Yr = self.project(space, Y, r)
-            first.apply(Y[self.newest], d)
-            yy = space.dot(Y[self.newest], d)
+            q = space.empty()
+            _combine(space, 1.0, g, -a, Y, q, Y[:0])
+            first.apply(q, r)
+            Yr = _project(space, Y, r)
+            first.apply(Y[self.newest], q)
+            yy = space.dot(Y[self.newest], q)
         gamma = float(self.D[self.newest]) / yy if yy > 0 else math.nan
-        b = (gamma * Yr - self.D[:k] * a) @ R_inverse
-        slope = space.total(combine_and_project(span, -gamma, r, b, S, g[None], d))
-        return d, float(slope[0])
+        b = (gamma * Yr - self.D[:k] * a).dot(R_inverse)
+        slope = _combine(space, -gamma, r, b, S, r, g[None])
+        return r, float(slope[0])
+
+
+def _combine(
+    space: Space, scale: float, v: Vector, weights: Vector, rows: Matrix, out: Vector, onto: Matrix
+) -> Vector:
+    """out = scale·v + rowsᵀ·weights. Returns onto·out."""
+    sums = np.zeros(len(onto))
+    combine_and_project(space.span, scale, weights, rows, v, out, onto, sums)
+    return space.total(sums)
+
+
+def _project(space: Space, rows: Matrix, v: Vector) -> Vector:
+    return _combine(space, 1.0, v, v[:0], rows, v, rows)
 
 
 @dataclass(frozen=True)
@@ -102,9 +118,7 @@ class LimitedMemoryBfgs:
             return None
         space, first = problem.space, self.first_matrix(problem, memory, point)
         with np.errstate(all="ignore"):  # A direction that is not finite is turned down.
-            known = memory.projected == point.serial
-            Sg = memory.Sg if known else memory.project(space, memory.S, point.g)
-            return Proposal(*memory.descend(space, first, point.g, Sg))
+            return Proposal(*memory.descend(space, first, point.g, memory.projections(space, point)))
 
     def learn(self, problem: Problem, memory: Pairs, old: Point, new: Point, restart: bool) -> None:
         if restart:
@@ -130,7 +144,8 @@ class InverseHessian(Operator):
     def apply(self, x: Vector, out: Vector) -> None:
         pairs, space = self.pairs, Space(x.size)
         if pairs.count:
-            minus, _ = pairs.descend(space, self.first, x, pairs.project(space, pairs.S, x))
+            x = np.require(x, requirements="W")
+            minus, _ = pairs.descend(space, self.first, x, _project(space, pairs.S, x))
             np.negative(minus, out=out)
         else:
             out[:] = x if self.first is None else self.first.times(x)

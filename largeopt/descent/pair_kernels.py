@@ -1,56 +1,65 @@
-"""Kernels on the rows of an m × n array of curvature pairs.
-
-They go tile by tile, so that a row which is needed twice comes from the cache the second time.
-"""
+"""Kernels on the rows of an m × n array of curvature pairs."""
 
 import numpy as np
 
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.threads import Span, kernel
+from largeopt.linalg.jit import inlined
+from largeopt.linalg.threads import Span, kernel, tallying_kernel
 
 TILE = np.uint64(1024)
 
 
 @kernel
 def record_pair(
-    span: Span, x0: Vector, x1: Vector, g0: Vector, g1: Vector, slot: int, S: Matrix, Y: Matrix
-) -> tuple[Vector, Vector, float]:
-    """Writes s = x₁ − x₀ and y = g₁ − g₀ into row `slot`. Returns Sg₁, Sy and y·y."""
-    Sg, Sy, yy = np.zeros(len(S)), np.zeros(len(S)), 0.0
-    s, y = S[slot], Y[slot]
-    for start in range(span[0], span[1], TILE):
-        stop = min(start + TILE, span[1])
-        for i in range(start, stop):
-            s[i] = x1[i] - x0[i]
-            y[i] = difference = g1[i] - g0[i]
-            yy += difference * difference
-        for j in range(len(S)):
-            row, with_g, with_y = S[j], 0.0, 0.0
-            for i in range(start, stop):
-                with_g += row[i] * g1[i]
-                with_y += row[i] * y[i]
-            Sg[j] += with_g
-            Sy[j] += with_y
-    return Sg, Sy, yy
+    span: Span, x0: Vector, x1: Vector, g0: Vector, g1: Vector, s: Vector, y: Vector
+) -> tuple[float, float]:
+    """s = x₁ − x₀ and y = g₁ − g₀. Returns s·y and y·y."""
+    sy = yy = 0.0
+    for i in range(*span):
+        s[i] = step = x1[i] - x0[i]
+        y[i] = change = g1[i] - g0[i]
+        sy += step * change
+        yy += change * change
+    return sy, yy
 
 
-@kernel
+@tallying_kernel
 def combine_and_project(
-    span: Span, scale: float, v: Vector, weights: Vector, rows: Matrix, onto: Matrix, out: Vector
-) -> Vector:
-    """out = scale·v + rowsᵀ·weights. Returns onto·out."""
-    projections = np.zeros(len(onto))
-    for start in range(span[0], span[1], TILE):
-        stop = min(start + TILE, span[1])
-        for i in range(start, stop):
-            out[i] = scale * v[i]
-        for j in range(len(rows)):
-            row, weight = rows[j], weights[j]
+    span: Span, scale: float, weights: Vector, rows: Matrix, v: Vector, out: Vector,
+    onto: Matrix, sums: Vector,
+) -> None:  # fmt: skip
+    """out = scale·v + rowsᵀ·weights, then sums += onto·out. With no rows, `out` is only read.
+
+    It goes tile by tile, so that a row which is needed twice comes from the cache the second time,
+    and takes four rows at once, because one stream alone does not keep the memory busy.
+    """
+    start, end = span
+    while start < end:
+        stop = start + TILE if start + TILE < end else end
+        if weights.size:
             for i in range(start, stop):
-                out[i] += weight * row[i]
-        for j in range(len(onto)):
-            row, total = onto[j], 0.0
+                out[i] = scale * v[i]
+        for a in range(0, weights.size, 4):
+            b, c, d = _three_after(a, weights.size)
+            wa, wb = weights[a], weights[b] * (b > a)
+            wc, wd = weights[c] * (c > b), weights[d] * (d > c)
             for i in range(start, stop):
-                total += row[i] * out[i]
-            projections[j] += total
-    return projections
+                out[i] += wa * rows[a, i] + wb * rows[b, i] + wc * rows[c, i] + wd * rows[d, i]
+        for a in range(0, sums.size, 4):
+            b, c, d = _three_after(a, sums.size)
+            sum_a, sum_b, sum_c, sum_d = sums[a], sums[b], sums[c], sums[d]
+            for i in range(start, stop):
+                sum_a += onto[a, i] * out[i]
+                sum_b += onto[b, i] * out[i]
+                sum_c += onto[c, i] * out[i]
+                sum_d += onto[d, i] * out[i]
+            sums[a], sums[b], sums[c], sums[d] = sum_a, sum_b, sum_c, sum_d
+        start = stop
+
+
+@inlined
+def _three_after(a: int, count: int) -> tuple[int, int, int]:
+    """The next three rows. The last row stands in for those that do not exist."""
+    b = a + (a + 1 < count)
+    c = b + (b + 1 < count)
+    return b, c, c + (c + 1 < count)

@@ -49,11 +49,12 @@ class StrongWolfe:
             except EvaluationFailed:
                 trial = Sample(t, math.inf)
 
-            previous = low._replace(point=None)
-            if trial.change > wanted or trial.change > low.change:
-                high = trial._replace(point=None)
-            elif abs(trial.slope) <= -self.c2 * line.slope:
+            decreases = trial.change <= wanted and trial.change <= low.change
+            if decreases and abs(trial.slope) <= -self.c2 * line.slope:
                 return trial
+            previous = low._replace(point=None)
+            if not decreases:
+                high = trial._replace(point=None)
             else:
                 if trial.slope * (t - low.t) > 0:
                     high = previous

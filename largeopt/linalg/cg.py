@@ -10,7 +10,7 @@ from largeopt.linalg.arrays import Vector
 from largeopt.linalg.jit import jittable
 from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.space import Space, T
-from largeopt.linalg.threads import Span, is_threaded, kernel
+from largeopt.linalg.threads import SMALLEST_THREADED, Span, kernel
 
 # Compiled iterations return to Python, for the clock and Ctrl-C, after this many nonzeros.
 _BURST_WORK = 10_000_000
@@ -87,7 +87,7 @@ class ConjugateGradients:
         # The loop is compiled whole unless it must call Python: an operator, a metric, the threads.
         iterate, burst = _iterate.__call__, 1
         operands: tuple[Space | None, Operator | None] = space, matrix if entries is None else None
-        if entries and opaque is None and type(space) is Space and not is_threaded(space.size):
+        if entries and opaque is None and type(space) is Space and space.size < SMALLEST_THREADED:
             iterate, burst = _iterate.compiled, 1 + _BURST_WORK // (space.size + entries[2].size)
             operands = None, None
 

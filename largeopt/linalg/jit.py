@@ -11,19 +11,17 @@ R = TypeVar("R")
 IN_ORDER = frozenset({"contract"})
 # Sums may be reordered into SIMD lanes, but NaN and infinity keep their meaning.
 REORDER = IN_ORDER | {"reassoc"}
-# A maximum vectorises only if the compiler may assume that it meets no NaN.
-REORDER_FINITE = REORDER | {"nnan", "nsz"}
 
 
 class Jittable(Generic[P, R]):
     """A function that is interpreted when Python calls it, and compiled when compiled code does."""
 
     def __init__(
-        self, function: Callable[P, R], fastmath: frozenset[str] = IN_ORDER, inline: bool = False
+        self, function: Callable[P, R], fastmath: frozenset[str] = IN_ORDER, **settings: bool
     ) -> None:
         update_wrapper(self, function)
         self._function = function
-        self._settings = {"fastmath": set(fastmath), "forceinline": inline}
+        self._settings = {"fastmath": set(fastmath), **settings}
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         return self._function(*args, **kwargs)
@@ -32,7 +30,7 @@ class Jittable(Generic[P, R]):
     def compiled(self) -> Callable[P, R]:
         import numba
 
-        settings = {"nogil": True, "error_model": "numpy", **self._settings}
+        settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **self._settings}
         dispatcher: Callable[P, R]
         try:
             dispatcher = numba.njit(cache=True, **settings)(self._function)
@@ -61,7 +59,7 @@ def jit(function: Callable[P, R]) -> Jitted[P, R]:
 
 def inlined(function: Callable[P, R]) -> Jittable[P, R]:
     """A helper for the innermost loop of a kernel."""
-    return Jittable(function, inline=True)
+    return Jittable(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def jittable(function: Callable[P, R]) -> Jittable[P, R]:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.jit import REORDER_FINITE
 from largeopt.linalg.threads import Span, kernel, kernel_merged_by
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -66,13 +65,22 @@ def _merge_surveys(a: Survey, b: Survey) -> Survey:
     return max(a[0], b[0]), max(a[1], b[1]), max(a[2], b[2]), a[3] + b[3]
 
 
-@kernel_merged_by(_merge_surveys, REORDER_FINITE)
+@kernel_merged_by(_merge_surveys)
 def survey(span: Span, before: Vector, x: Vector, g: Vector, unit: float) -> Survey:
     """max |g|, max |x|, the largest change of an entry relative to max(|x|, unit), and Σ|g x|."""
-    steepest = largest = change = leverage = 0.0
+    # The compiler vectorises a maximum of integers only, and sizes are ordered as their bits are.
+    steepest = largest = change = np.int64(0)
+    leverage = 0.0
     for i in range(*span):
-        steepest = max(steepest, abs(g[i]))
-        largest = max(largest, abs(x[i]))
-        change = max(change, abs(x[i] - before[i]) / max(abs(x[i]), abs(before[i]), unit))
-        leverage += abs(g[i] * x[i])
-    return steepest, largest, change, leverage
+        size, previous = abs(x[i]), abs(before[i])
+        moved = abs(x[i] - before[i]) / max(size, previous, unit)
+        steepest = max(steepest, np.float64(abs(g[i])).view(np.int64))
+        largest = max(largest, np.float64(size).view(np.int64))
+        change = max(change, np.float64(moved).view(np.int64))
+        leverage += abs(g[i]) * size
+    return (
+        np.int64(steepest).view(np.float64),
+        np.int64(largest).view(np.float64),
+        np.int64(change).view(np.float64),
+        leverage,
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from largeopt.linalg import kernels
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.threads import is_threaded, span
+from largeopt.linalg.threads import SMALLEST_THREADED, span
 
 T = TypeVar("T")
 
@@ -91,7 +91,7 @@ class Space:
 
         Fresh pages from the system cost more than the pass that fills them.
         """
-        if not is_threaded(self.size):
+        if self.size < SMALLEST_THREADED:
             return np.empty(self.size)
         memory = self._spare.pop() if self._spare else np.empty(self.size)
         lease = np.frombuffer(memory.data)

@@ -21,6 +21,7 @@ from largeopt.linalg.jit import IN_ORDER, REORDER, Jittable, P, R
 Span: TypeAlias = tuple[np.uint64, np.uint64]
 
 SMALLEST_BLOCK = 1 << 15  # Less work than this does not repay waking a thread.
+SMALLEST_THREADED = 2 * SMALLEST_BLOCK
 LARGEST_BLOCK = 1 << 18
 PREFERRED_BLOCKS = 8
 THREAD_VARIABLES = ("LARGEOPT_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
@@ -28,10 +29,6 @@ THREAD_VARIABLES = ("LARGEOPT_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREAD
 
 def span(size: int) -> Span:
     return np.uint64(0), np.uint64(size)
-
-
-def is_threaded(size: int) -> bool:
-    return size >= 2 * SMALLEST_BLOCK
 
 
 @lru_cache(maxsize=256)
@@ -132,12 +129,38 @@ class Kernel(Jittable[P, R]):
         super().__init__(function, fastmath)
         self.merge = merge
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+    def __call__(self, *args: P.args, **_: P.kwargs) -> R:
         size = int(args[0][1])  # type: ignore[index]
-        if not is_threaded(size):
-            return self.compiled(*args, **kwargs)
+        if size < SMALLEST_THREADED:
+            return self.compiled(*args)  # type: ignore[call-arg]
         merged: R = reduce(self.merge, _pool.run(_Job(self.compiled, size, args[1:])))
         return merged
+
+
+class TallyingKernel(Kernel[P, None]):
+    """A kernel that adds sums into the array that is its last argument. Each block gets its own.
+
+    Allocating the array inside the kernel would double the time that it takes to compile.
+    """
+
+    def __call__(self, *args: P.args, **_: P.kwargs) -> None:
+        size = int(args[0][1])  # type: ignore[index]
+        compiled: Callable[..., None] = self.compiled
+        if size < SMALLEST_THREADED:
+            return compiled(*args)
+        total: Any = args[-1]
+
+        def tally(*inputs: Any) -> Any:
+            sums = np.zeros_like(total)
+            compiled(*inputs, sums)
+            return sums
+
+        total += reduce(add, _pool.run(_Job(tally, size, args[1:-1])))
+        return None
+
+
+def tallying_kernel(function: Callable[P, None]) -> TallyingKernel[P]:
+    return TallyingKernel(function)
 
 
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:
@@ -150,7 +173,5 @@ def sparse_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     return Kernel(function, fastmath=IN_ORDER)
 
 
-def kernel_merged_by(
-    merge: Callable[[Any, Any], Any], fastmath: frozenset[str] = REORDER
-) -> Callable[[Callable[P, R]], Kernel[P, R]]:
-    return lambda function: Kernel(function, merge, fastmath)
+def kernel_merged_by(merge: Callable[[Any, Any], Any]) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+    return lambda function: Kernel(function, merge)

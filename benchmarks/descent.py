@@ -1,0 +1,199 @@
+"""Unconstrained minimisation and CG, against SciPy."""
+
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pyamg
+import scipy.optimize
+import scipy.sparse.linalg
+
+import largeopt as lo
+from benchmarks.harness import Row, Watched, duration, in_turn, seconds, speedup
+from largeopt.problems import Example, minimal_surface, reaction_diffusion, rosenbrock
+
+PAIRS = 10
+REDUCTION = 1e-6
+Minimize = Callable[..., Any]
+
+
+def _bowl(n: int) -> Callable[[Any], tuple[float, Any]]:
+    """A cheap function that L-BFGS needs many iterations for."""
+    curvatures = np.linspace(1.0, 1e4, n)
+
+    def fun_and_grad(x: Any) -> tuple[float, Any]:
+        gradient = curvatures * x
+        return float(np.einsum("i,i", gradient, x)) / 2, gradient
+
+    return fun_and_grad
+
+
+def _own_time(minimize: Minimize, n: int, iterations: int = 30) -> float:
+    """The solver's time for an iteration with a full memory, less the time in the function."""
+    function, marks = Watched(_bowl(n)), []
+
+    def timed(x: Any) -> Any:
+        marks.append(time.perf_counter() - function.time)
+        return function(x)
+
+    options = {"maxcor": PAIRS, "maxiter": PAIRS + iterations, "gtol": 0, "ftol": 0}
+    result = minimize(timed, np.ones(n), jac=True, method="L-BFGS-B", options=options)
+    return (marks[-1] - marks[-1 - iterations]) / iterations * result.nfev / (result.nit + 1)
+
+
+def lbfgs_iteration() -> Iterator[Row]:
+    _own_time(lo.minimize, 10**5)
+    ours, peer = in_turn(
+        lambda: _own_time(lo.minimize, 10**6), lambda: _own_time(scipy.optimize.minimize, 10**6)
+    )
+    yield speedup("L-BFGS, n = 10⁶, own time an iteration", ours, peer, at_least=4)
+
+
+def lbfgs_evaluations() -> Iterator[Row]:
+    gallery = [
+        *(minimal_surface(side) for side in (30, 100)),
+        *(reaction_diffusion(side) for side in (30, 100, 200)),
+        reaction_diffusion(30, dim=3),
+        *(rosenbrock(n) for n in (2, 10_000)),
+        rosenbrock(100, chained=True),
+    ]
+    counts = []
+    for problem in gallery:
+        gtol = REDUCTION * np.abs(problem.grad(problem.x0)).max()
+        settings = {"jac": True, "method": "L-BFGS-B", "options": {"gtol": gtol, "ftol": 0}}
+        solvers = lo.minimize, scipy.optimize.minimize
+        counts.append([run(problem.fun_and_grad, problem.x0, **settings).nfev for run in solvers])
+    ours, peer = np.sum(counts, axis=0)
+    ratios = [mine / theirs for mine, theirs in counts]
+    mean = statistics.geometric_mean(ratios)
+    yield Row(
+        f"L-BFGS, evaluations over {len(gallery)} gallery problems",
+        str(ours),
+        str(peer),
+        f"{ours / peer:.2f}× in all, {mean:.2f}× in the geometric mean, {max(ratios):.2f}× at worst",
+        "≤ 1.1×",
+        max(ours / peer, mean) <= 1.1,
+    )
+
+
+def lbfgs_at_ten_million() -> Iterator[Row]:
+    _own_time(lo.minimize, 10**5)
+    large, small = in_turn(
+        lambda: _own_time(lo.minimize, 10**7, 15), lambda: _own_time(lo.minimize, 10**6), rounds=3
+    )
+    figure = f"{large / small:.1f}× that of 10⁶"
+    what = "L-BFGS, n = 10⁷, own time an iteration"
+    yield Row(what, duration(large), "", figure, "≤ 12×", large <= 12 * small)
+
+    function, x0 = _bowl(10**7), np.ones(10**7)
+    tracemalloc.start()
+    lo.minimize(function, x0, jac=True, options={"maxcor": PAIRS, "maxiter": 25})
+    vectors = tracemalloc.get_traced_memory()[1] / x0.nbytes
+    tracemalloc.stop()
+    figure = f"2m + {vectors - 2 * PAIRS:.1f}"
+    what = "L-BFGS, n = 10⁷, peak memory"
+    yield Row(what, f"{vectors:.1f} vectors", "", figure, "≤ 2m + 10", vectors <= 2 * PAIRS + 10)
+
+
+def _our_newton(problem: Example) -> Any:
+    """On defaults, which go further than the peer is asked to."""
+    result = lo.minimize(problem.fun_and_grad, problem.x0, jac=True, hess=problem.hess)
+    assert result.success
+    assert np.abs(result.jac).max() <= REDUCTION * result.history[0].optimality
+    return result
+
+
+def _scipy_newton(problem: Example, gtol: float) -> None:
+    function = Watched(problem.fun_and_grad)
+
+    def stop_at_gtol(_: Any) -> None:
+        if np.abs(function.last[1]).max() <= gtol:
+            raise StopIteration
+
+    scipy.optimize.minimize(
+        function, problem.x0, jac=True, hess=problem.hess, method="Newton-CG",
+        callback=stop_at_gtol, options={"xtol": 1e-30},
+    )  # fmt: skip
+
+
+def newton() -> Iterator[Row]:
+    _our_newton(reaction_diffusion(300))
+    problem = reaction_diffusion(1000)
+    gtol = REDUCTION * np.abs(problem.grad(problem.x0)).max()
+    ours, peer = in_turn(
+        lambda: seconds(lambda: _our_newton(problem)),
+        lambda: seconds(lambda: _scipy_newton(problem, gtol)),
+        rounds=3,
+    )
+    yield speedup("Newton-CG, reaction–diffusion, n = 10⁶", ours, peer, at_least=10)
+
+
+def _lbfgs_with_multigrid(problem: Example) -> Any:
+    cycle = pyamg.ruge_stuben_solver(problem.hess(problem.x0)).aspreconditioner()
+    result = lo.minimize(problem.fun_and_grad, problem.x0, jac=True, precond=cycle)
+    assert result.success
+    return result
+
+
+def mesh_independence() -> Iterator[Row]:
+    problems = [reaction_diffusion(side) for side in (100, 316, 1000)]
+    newton_runs = [_our_newton(problem) for problem in problems]
+    series = {
+        "Newton steps": [result.nit for result in newton_runs],
+        "CG steps": [result.ncg for result in newton_runs],
+        "L-BFGS steps with multigrid": [_lbfgs_with_multigrid(each).nit for each in problems],
+    }
+    for what, counts in series.items():
+        spread = max(counts) / min(counts)
+        listed, figure = ", ".join(map(str, counts)), f"within {spread:.2f}×"
+        yield Row(f"{what} at n = 10⁴, 10⁵, 10⁶", listed, "", figure, "nearly flat", spread <= 1.5)
+
+
+def cg_iteration(steps: int = 200) -> Iterator[Row]:
+    problem = reaction_diffusion(1000)
+    matrix, b = problem.hess(problem.x0), -problem.grad(problem.x0)
+    lo.cg(matrix, b, precond=None, maxiter=2)
+    ours, peer = in_turn(
+        lambda: seconds(lambda: lo.cg(matrix, b, precond=None, maxiter=steps)) / steps,
+        lambda: seconds(lambda: scipy.sparse.linalg.cg(matrix, b, maxiter=steps)) / steps,
+    )
+    yield speedup("CG, five-point matrix, n = 10⁶, an iteration", ours, peer, at_least=2)
+
+
+def _rosen(x: Any) -> tuple[float, Any]:
+    wall, floor = x[1] - x[0] ** 2, 1 - x[0]
+    return 100 * wall**2 + floor**2, np.array([-400 * x[0] * wall - 2 * floor, 200 * wall])
+
+
+def _rosen_hess(x: Any) -> Any:
+    return np.array([[1200 * x[0] ** 2 - 400 * x[1] + 2, -400 * x[0]], [-400 * x[0], 200]])
+
+
+def small_problem() -> Iterator[Row]:
+    """With functions so cheap that the time is the solver's own."""
+    rosen = {"fun": _rosen, "x0": [-1.2, 1.0], "jac": True}
+    for method in ("L-BFGS-B", "Newton-CG", "trust-ncg"):
+        call = rosen | {"method": method}
+        if method != "L-BFGS-B":
+            call["hess"] = _rosen_hess
+        ours, peer = in_turn(
+            lambda call=call: seconds(lambda: lo.minimize(**call)),
+            lambda call=call: seconds(lambda: scipy.optimize.minimize(**call)),
+            rounds=51,
+        )
+        what, figure = f"Rosenbrock, n = 2, {method}", f"{ours / peer:.2f}× the time"
+        yield Row(what, duration(ours), duration(peer), figure, "≤ 2×", ours <= 2 * peer)
+
+
+ALL = [
+    lbfgs_iteration,
+    lbfgs_evaluations,
+    lbfgs_at_ten_million,
+    newton,
+    mesh_independence,
+    cg_iteration,
+    small_problem,
+]

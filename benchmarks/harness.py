@@ -1,0 +1,71 @@
+"""Timing in turn, and the rows that the benchmarks print."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Row(NamedTuple):
+    what: str
+    ours: str
+    peer: str = ""
+    figure: str = ""
+    target: str = ""
+    met: bool | None = None
+
+    def __str__(self) -> str:
+        verdict = {True: "met", False: "**missed**", None: ""}[self.met]
+        return "| " + " | ".join([*self[:-1], verdict]) + " |"
+
+
+HEADER = "| Benchmark | Ours | Peer | Figure | Target | |\n" + "| --- " * 6 + "|"
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def in_turn(*measures: Callable[[], float], rounds: int = 5) -> list[float]:
+    """The median of each measure, taken alternately. The caller warms them up."""
+    samples = [[measure() for measure in measures] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*samples, strict=True)]
+
+
+def duration(value: float) -> str:
+    return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
+
+
+def speedup(what: str, ours: float, peer: float, at_least: float | None = None) -> Row:
+    ratio = peer / ours
+    row = Row(what, duration(ours), duration(peer), f"{ratio:.2f}× the speed")
+    return row._replace(target=f"≥ {at_least:g}×", met=ratio >= at_least) if at_least else row
+
+
+def under(what: str, value: float, limit: float) -> Row:
+    return Row(what, duration(value), target=f"< {limit:g} s", met=value < limit)
+
+
+def python(*arguments: str, env: dict[str, str] | None = None) -> str:
+    """What a fresh interpreter prints."""
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
+
+
+class Watched:
+    """A function that keeps its own time, its number of calls and its last answer."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function, self.time, self.calls = function, 0.0, 0
+        self.last: Any = None
+
+    def __call__(self, x: Any) -> Any:
+        started = time.perf_counter()
+        self.last = self.function(x)
+        self.time += time.perf_counter() - started
+        self.calls += 1
+        return self.last
