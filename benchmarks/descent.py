@@ -73,7 +73,7 @@ def lbfgs_evaluations() -> Iterator[Row]:
         f"L-BFGS, evaluations over {len(gallery)} gallery problems",
         str(ours),
         str(peer),
-        f"{ours / peer:.2f}× in all, {mean:.2f}× in the geometric mean, {max(ratios):.2f}× at worst",
+        f"{ours / peer:.2f}× in all, {mean:.2f}× geometric mean, {max(ratios):.2f}× at worst",
         "≤ 1.1×",
         max(ours / peer, mean) <= 1.1,
     )

@@ -25,7 +25,9 @@ def startup() -> Iterator[Row]:
         yield under(f"`{line}`", importing, 1)
     (first,) = in_turn(lambda: without_cache("-c", FIRST_SOLVE), rounds=3)
     yield under("The first L-BFGS solve ever, whole process", first, 5)
-    yield under("`largeopt demo`, compilation included", without_cache("-m", "largeopt", "demo"), 60)
+    yield under(
+        "`largeopt demo`, compilation included", without_cache("-m", "largeopt", "demo"), 60
+    )
 
 
 ALL = [startup]

@@ -105,7 +105,9 @@ class _LinearSolve:
         target = max(tolerance, 1e-16 * before) * (0.5 if self.steps else 1.0)
         budget = math.ceil(min(limits.maxiter - self.steps, 1e18))
         solve = ConjugateGradients(
-            Quadratic(self.space, self.matrix, self.residual, target, budget, pulse=limits.check_time)
+            Quadratic(
+                self.space, self.matrix, self.residual, target, budget, pulse=limits.check_time
+            )
         )
         try:
             self.preconditioning.solve(solve, self.x)
@@ -119,7 +121,9 @@ class _LinearSolve:
             raise Halt(Outcome.unbounded, message)
         if solve.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER):
             raise Halt(Outcome.numerical_error, "A product with A is not finite.")
-        if solve.stop == Stop.CONVERGED and self.history[-1].optimality > max(before / 2, tolerance):
+        if solve.stop == Stop.CONVERGED and self.history[-1].optimality > max(
+            before / 2, tolerance
+        ):
             raise Halt(
                 Outcome.stalled,
                 "Rounding keeps the true residual above the tolerance. Loosen it, or check that A "

@@ -29,7 +29,7 @@ def as_number(value: Any, name: str, least: float = 0.0, most: float = math.inf)
 
 
 class Options:
-    """Remembers which keys were asked for, so that it can warn of the rest. None means not given."""
+    """Remembers which keys were asked for, to warn of the rest. None means not given."""
 
     def __init__(self, given: Mapping[str, Any] | None) -> None:
         if not isinstance(given, Mapping | None):

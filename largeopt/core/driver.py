@@ -61,7 +61,8 @@ class _Driver(Generic[S]):
         self.method, self.problem, self.observers = method, problem, observers
         self.rule = StopRule(problem, tolerances, start)
         self.state = method.start(problem, start)
-        self.failures_before = 0  # failed evaluations before the last two steps
+        # What the objective knew before the last step that was taken.
+        self.failures_before, self.rounding_before = 0, problem.objective.rounding(start.f)
 
     def run(self) -> Result:
         try:
@@ -86,13 +87,14 @@ class _Driver(Generic[S]):
                 self._step()
 
     def _step(self) -> None:
-        failures = self.problem.objective.failures
+        objective = self.problem.objective
+        before = objective.failures, objective.rounding(self.state.point.f)
         try:
             self.method.step(self.problem, self.state)
         except Stall as stall:
             direction = stall.direction
         else:
-            self.failures_before = failures
+            self.failures_before, self.rounding_before = before
             self._record()
             if self.rule.last.step < SHARPEN_BELOW:
                 self._sharpen()
@@ -122,6 +124,8 @@ class _Driver(Generic[S]):
         if self._sharpen():
             return
         nit = self.rule.last.nit
+        if self.rule.fell_too_fast:
+            check_slope(self.problem, self.state.point, self.problem.space.random(nit))
         if not self.method.escape(self.problem, self.state):
             raise Halt(Outcome.converged, reason)
         self.problem.limits.check_iterations(nit)
@@ -137,23 +141,16 @@ class _Driver(Generic[S]):
         if reason := rule.convergence(stuck=True):
             self._conclude(reason)
             return
-        check = check_slope(self.problem, point, direction, rule.unit)
-        if check.measured is not None and not objective.gradient_is_dear:
-            raise Halt(
-                Outcome.bad_derivative,
-                f"The gradient disagrees with the function. Along the search direction it gives a "
-                f"slope of {check.claimed:.6g}, but differences of f give {check.measured:.6g}. "
-                "Check the gradient for a wrong sign, factor or term.",
-            )
+        check_slope(self.problem, point, direction)
         if blocked:
             raise Halt(
                 Outcome.evaluation_failed,
                 "The function fails at the points that would lower it. If x is at the edge of its "
                 "domain, change variables so that it has none.",
             )
-        if objective.noise == 0 and check.noise > objective.rounding(point.f):
-            objective.noise = 4 * check.noise
-            return
+        if objective.rounding(point.f) > 2 * self.rounding_before:
+            self.rounding_before = objective.rounding(point.f)
+            return  # f is noisier than was thought, so the slopes may lead on where values cannot.
         raise Halt(
             Outcome.stalled,
             f"No step lowers f any further, though the gradient is still {rule.last.optimality:.2e}"

@@ -58,7 +58,7 @@ class Objective:
     ) -> None:
         self.fun, self.jac, self.space, self.limits = fun, jac, space, limits
         self.nfev = self.njev = self.failures = 0
-        self.noise = 0.0  # in f, where more than rounding has been measured
+        self._noise = self._relative_noise = 0.0
         self.best: Point | None = None
         self._visited: set[int] = set()
 
@@ -87,7 +87,15 @@ class Objective:
 
     def rounding(self, f: float) -> float:
         """Changes of f below this mean nothing."""
-        return ROUNDING * abs(f) + self.noise
+        return ROUNDING * abs(f) + (self._noise and self.noise(f))
+
+    def noise(self, f: float) -> float:
+        """The noise that has been measured. It is assumed to shrink if f does."""
+        return min(self._noise, self._relative_noise * abs(f))
+
+    def note_noise(self, noise: float, f: float) -> None:
+        if noise > self.noise(f) and f != 0:
+            self._noise, self._relative_noise = noise, noise / abs(f)
 
     def gradient_error(self, point: Point) -> float:
         """How far an entry of the gradient may be off because f is rounded."""

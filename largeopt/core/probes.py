@@ -1,12 +1,15 @@
 """Extra evaluations that find out why a run has stopped moving."""
 
 import math
+from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.objective import ROUNDING, EvaluationFailed, Point
 from largeopt.core.problem import Problem
+from largeopt.core.result import Halt, Outcome
 from largeopt.linalg.arrays import Vector
 
 # The probe goes this much further than the floor, so that a kink, whose jump does not
@@ -35,38 +38,49 @@ def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int)
     return bool((np.abs(point.g) <= floor).all())
 
 
-class SlopeCheck(NamedTuple):
-    claimed: float  # by the gradient
-    measured: float | None  # by differences, if they clearly disagree
-    noise: float  # in f
+def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
+    """Ends the run if differences of f along `direction` contradict the gradient.
 
-
-def check_slope(problem: Problem, point: Point, direction: Vector, unit: float) -> SlopeCheck:
-    """Tests the gradient against differences of f along `direction`, at ever shorter steps.
-
-    The true slope lies between the backward and the forward difference, even at a kink.
+    The true slope lies between the backward and the forward difference, even at a kink. If the
+    gradient is not to blame, the noise that the differences showed is noted in the objective.
     """
     space, objective = problem.space, problem.objective
-    length = space.largest(direction / np.maximum(np.abs(point.x), unit or 1.0))
+    length = space.largest(direction / space.entry_sizes(point.x))
     if not 0 < length < math.inf:
-        return SlopeCheck(0.0, None, 0.0)
-    direction = direction / length
-    claimed = space.dot(point.g, direction)
-    suspect = math.nan
-    roughness = []
+        return
+    slopes = []
     for h in _DIFFERENCE_STEPS:
-        try:
-            ahead = objective.value(space.moved(point.x, h, direction)).f - point.f
-            behind = point.f - objective.value(space.moved(point.x, -h, direction)).f
-        except EvaluationFailed:
-            continue
-        roughness.append(abs(ahead - behind))
-        measured = (ahead + behind) / (2 * h)
-        doubt = (abs(ahead - behind) + objective.rounding(point.f)) / h
-        if abs(measured - claimed) <= doubt + 0.01 * abs(claimed) or (measured == 0 and point.f):
-            suspect = math.nan
-        elif abs(measured - suspect) <= 0.1 * abs(measured - claimed):
-            return SlopeCheck(claimed, measured, 0.0)
-        else:
-            suspect = measured
-    return SlopeCheck(claimed, None, max(roughness[-3:], default=0.0))
+        with suppress(EvaluationFailed):
+            slopes.append(_slopes(problem, point, h, direction / length))
+    # A second difference shrinks as h². What is left over is noise.
+    leftovers = [abs(b.bend - a.bend * (b.h / a.h) ** 2) for a, b in pairwise(slopes[-4:])]
+    noise = max(leftovers, default=0.0)
+
+    for a, b in pairwise(slopes):
+        error = abs(b.measured - b.claimed)
+        doubt = max((abs(s.bend) + ROUNDING * abs(point.f) + noise) / s.h for s in (a, b))
+        clear = error > doubt + 0.01 * abs(b.claimed) and (b.measured != 0 or point.f == 0)
+        if clear and abs(a.measured - b.measured) <= 0.1 * error and not objective.gradient_is_dear:
+            raise Halt(
+                Outcome.bad_derivative,
+                "The gradient disagrees with the function. Along one direction it gives a slope "
+                f"of {b.claimed:.6g}, but differences of f give {b.measured:.6g}. Check the "
+                "gradient for a wrong sign, factor or term.",
+            )
+    if leftovers:
+        objective.note_noise(4 * noise, point.f)
+
+
+class _Slopes(NamedTuple):
+    h: float
+    claimed: float  # by the gradient
+    measured: float  # by a central difference
+    bend: float  # the second difference
+
+
+def _slopes(problem: Problem, point: Point, h: float, direction: Vector) -> _Slopes:
+    space, objective = problem.space, problem.objective
+    ahead, behind = (objective.value(space.moved(point.x, t, direction)) for t in (h, -h))
+    claimed = space.dot(point.g, ahead.x - behind.x)  # along the step as it was rounded
+    bend = (ahead.f - point.f) - (point.f - behind.f)
+    return _Slopes(h, claimed / (2 * h), (ahead.f - behind.f) / (2 * h), bend)

@@ -12,7 +12,8 @@ from largeopt.linalg.space import Space
 
 
 class Hessian(Protocol):
-    evaluations: int
+    @property
+    def evaluations(self) -> int: ...
 
     def at(self, point: Point) -> Operator:
         """This and the operator's products may raise `EvaluationFailed`."""

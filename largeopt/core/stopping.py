@@ -17,6 +17,7 @@ DISTANCE_WHEN_STUCK = 1e-5
 LAST_STEP = 1e-4  # A longer step may hide a flat direction that the next one would find.
 WINDOW = 1e4  # The distance is judged from the iterations in which the gradient fell this much.
 LEVERAGE = 1e-3
+EXPLAINED = 100  # An f within this factor of the decrease still to come may be heading for zero.
 STILL = 1e-8  # Relative movement below which the rounding floor is worth a look.
 FLOOR, FLOOR_WHEN_STUCK = 30, 1000  # changes of x, in units of the last place
 SOME_REDUCTION = 1e-3
@@ -61,7 +62,13 @@ class StopRule:
         problem, before, nit = self.problem, self.point, len(self.history)
         if self.tolerances.xtol and nit:
             self._mean_step = float(np.abs(point.x - before.x).mean())
+        # To first order, the most that f could lose to a relative step of 1.
+        most = (
+            self.survey.leverage + self.survey.steepest * self.unit * point.x.size if nit else 0.0
+        )
         optimality = self._measure(before, point)
+        explained = 10 * most * self.survey.change + problem.objective.rounding(point.f)
+        self.fell_too_fast = before.f - point.f > explained  # A sign of a wrong gradient.
         step, nfev, time = self.survey.change, problem.objective.nfev, problem.limits.elapsed()
         self.history.append(Record(nit, point.f, optimality, step, nfev, problem.ncg, time))
         self._travelled.append(step + (self._travelled[-1] if nit else 0.0))
@@ -125,22 +132,25 @@ class StopRule:
         if self.last.step > LAST_STEP * min(self._travelled[-1], 1.0) and not stuck:
             return False
         allowed = DISTANCE_WHEN_STUCK if stuck else DISTANCE
+        still_to_gain = 0.0
         for earlier in reversed(self.history):
             if self._distance_since(earlier.nit) * gradient > allowed * earlier.optimality:
                 return False
+            fall = gradient / max(earlier.optimality, gradient)
+            still_to_gain = max(still_to_gain, (earlier.fun - self.last.fun) * fall * fall)
             if earlier.optimality >= WINDOW * gradient:
                 break
-        return not self._is_on_valley_floor(earlier)
+        return not self._is_on_valley_floor(still_to_gain)
 
-    def _is_on_valley_floor(self, earlier: Record) -> bool:
-        """f has levelled off, yet its gradient says that a change of x would lower it by much.
+    def _is_on_valley_floor(self, still_to_gain: float) -> bool:
+        """The model has f levelling off, yet the gradient says that moving x would change it much.
 
-        This is the relative gradient of Dennis and Schnabel. It catches a start so far away that
-        coming down the walls of a valley looks like the whole job.
+        This is the relative gradient of Dennis and Schnabel. It catches a run in which coming down
+        the steep walls of a valley looks like the whole job.
         """
-        f = self.last.fun
-        heading_for_zero = earlier.fun - f >= abs(f)
-        return not heading_for_zero and self.survey.leverage > LEVERAGE * abs(f)
+        size = abs(self.last.fun)
+        heading_for_zero = size <= EXPLAINED * still_to_gain
+        return not heading_for_zero and self.survey.leverage > LEVERAGE * size
 
     def _is_at_floor(self, stuck: bool) -> bool:
         nit, gradient = self.last.nit, self.last.optimality

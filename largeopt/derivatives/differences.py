@@ -70,7 +70,7 @@ class DifferencedObjective(Objective):
     def gradient_error(self, point: Point) -> float:
         if self.scheme == "cs":
             return 0.0
-        return (EPS * abs(point.f) + self.noise) / float(self._steps(point.x).min())
+        return (EPS * abs(point.f) + self.noise(point.f) / 8) / float(self._steps(point.x).min())
 
     def _call_fun(self, x: Any) -> tuple[float, None]:
         return self._finite_value(self._counted_fun(x)), None
@@ -86,9 +86,9 @@ class DifferencedObjective(Objective):
 
     def _steps(self, x: Vector) -> Vector:
         size, settings = np.maximum(np.abs(x), self.typical), self.settings
-        usual = _RELATIVE_STEP[self.scheme] * size
+        usual: Vector = _RELATIVE_STEP[self.scheme] * size
         if settings.absolute_step is not None:
-            asked = np.maximum(settings.absolute_step, 4 * EPS * size)
+            asked: Vector = np.maximum(settings.absolute_step, 4 * EPS * size)
         elif settings.relative_step is not None:
             asked = np.maximum(settings.relative_step, 4 * EPS) * size
         else:

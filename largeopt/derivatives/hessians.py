@@ -44,10 +44,8 @@ class HessianProducts:
 
 def _difference_steps(objective: Objective, x: Vector) -> Vector:
     """How far each entry of x may move in a difference of gradients."""
-    largest = objective.space.largest(x)
-    unit = min(largest, 1.0) if largest > 1e-10 else 1.0
-    precision = math.sqrt(objective.gradient_precision)
-    return (30 * precision if objective.gradient_is_dear else precision) * np.maximum(abs(x), unit)
+    relative = math.sqrt(objective.gradient_precision) * (30 if objective.gradient_is_dear else 1)
+    return relative * objective.space.entry_sizes(x)
 
 
 class DifferencedProducts:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from largeopt.core.objective import Point
+from largeopt.core.probes import check_slope
 from largeopt.core.problem import Problem, Stall
 from largeopt.core.result import Halt, Outcome
-from largeopt.descent.line import Line, Sample
+from largeopt.descent.line import Found, Line
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.preconditioners import warn_not_definite
@@ -39,7 +40,7 @@ class Direction(Protocol[M]):
 
 
 class LineSearch(Protocol):
-    def search(self, line: Line, t: float) -> Sample | None: ...
+    def search(self, line: Line, t: float) -> Found: ...
 
 
 @dataclass
@@ -64,7 +65,9 @@ class Descent(Generic[M]):
         new = self._search(problem, old, self.direction.propose(problem, memory, old))
         restart = new is None
         if new is None:
-            steepest = steepest_descent(problem, old, self.direction.first_matrix(problem, memory, old))
+            steepest = steepest_descent(
+                problem, old, self.direction.first_matrix(problem, memory, old)
+            )
             new = self._search(problem, old, steepest)
             if new is None:
                 raise Stall(steepest.direction)
@@ -75,8 +78,13 @@ class Descent(Generic[M]):
         if proposal is None or not -math.inf < proposal.slope < 0:
             return None
         line = Line(problem, point, proposal.direction, proposal.slope)
-        sample = self.line_search.search(line, proposal.first_step)
-        return sample.point if sample else None
+        sample, accepted = self.line_search.search(line, proposal.first_step)
+        new = sample.point
+        if accepted:
+            return new
+        if not problem.objective.gradient_is_dear:
+            check_slope(problem, point, proposal.direction)  # The usual cause of a failure.
+        return new if new and point.f - new.f > problem.objective.rounding(point.f) else None
 
     def escape(self, problem: Problem, state: DescentState[M]) -> bool:
         return False

@@ -17,7 +17,13 @@ import numpy as np
 from largeopt.core.objective import Point
 from largeopt.core.problem import Problem
 from largeopt.descent.descent import Proposal
-from largeopt.descent.pair_kernels import combine_and_project, record_pair
+from largeopt.descent.pair_kernels import (
+    combine_and_project,
+    record_pair,
+    replace_pair,
+    weights_of_s,
+    weights_of_y,
+)
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.space import Space
@@ -42,17 +48,13 @@ class Pairs:
         old_Sg, slot = self.projections(space, old), (self.newest + 1) % len(self.S)
         pair = record_pair(space.span, old.x, new.x, old.g, new.g, self.S[slot], self.Y[slot])
         sy, yy = space.total(pair)
-        self.count = k = max(self.count, slot + 1)
-        Sy = self.projections(space, new).copy()
-        Sy[: old_Sg.size] -= old_Sg
-
-        # Dropping the oldest pair from R drops it from R⁻¹ too, since R is triangular.
-        R_inverse = self.R_inverse[:k, :k]
-        R_inverse[slot] = R_inverse[:, slot] = 0.0
-        if 1e-300 < sy < math.inf and 0 < yy < math.inf:
-            R_inverse[:, slot] = R_inverse.dot(Sy) / -sy
-            R_inverse[slot, slot], self.D[slot] = 1 / sy, sy
-            self.newest, self.yy = slot, yy
+        self.count = max(self.count, slot + 1)
+        curved = 1e-300 < sy < math.inf and 0 < yy < math.inf
+        # A pair without curvature stays in the ring with no weight, until the next replaces it.
+        Sg, pivot = self.projections(space, new), 1 / sy if curved else 0.0
+        replace_pair(self.R_inverse, slot, old_Sg, Sg, pivot)
+        if curved:
+            self.newest, self.yy, self.D[slot] = slot, yy, sy
         elif self.newest in (-1, slot):
             self.forget()
 
@@ -71,20 +73,20 @@ class Pairs:
     ) -> tuple[Vector, float]:
         """d = −Hg, and g·d."""
         k = self.count
-        S, Y, R_inverse = self.S[:k], self.Y[:k], self.R_inverse[:k, :k]
-        a, r = R_inverse.dot(Sg), space.empty()
+        S, Y, a, b, r = self.S[:k], self.Y[:k], np.empty(k), np.empty(k), space.empty()
+        weights_of_y(self.R_inverse, Sg, a)
         if first is None:
-            Yr = _combine(space, 1.0, g, -a, Y, r, Y)
+            Yr = _combine(space, 1.0, g, a, Y, r, Y)
             yy = self.yy
         else:
             q = space.empty()
-            _combine(space, 1.0, g, -a, Y, q, Y[:0])
+            _combine(space, 1.0, g, a, Y, q, Y[:0])
             first.apply(q, r)
             Yr = _project(space, Y, r)
             first.apply(Y[self.newest], q)
             yy = space.dot(Y[self.newest], q)
         gamma = float(self.D[self.newest]) / yy if yy > 0 else math.nan
-        b = (gamma * Yr - self.D[:k] * a).dot(R_inverse)
+        weights_of_s(self.R_inverse, self.D, a, gamma, Yr, b)
         slope = _combine(space, -gamma, r, b, S, r, g[None])
         return r, float(slope[0])
 
@@ -117,14 +119,12 @@ class LimitedMemoryBfgs:
         if memory.count == 0:
             return None
         space, first = problem.space, self.first_matrix(problem, memory, point)
-        with np.errstate(all="ignore"):  # A direction that is not finite is turned down.
-            return Proposal(*memory.descend(space, first, point.g, memory.projections(space, point)))
+        return Proposal(*memory.descend(space, first, point.g, memory.projections(space, point)))
 
     def learn(self, problem: Problem, memory: Pairs, old: Point, new: Point, restart: bool) -> None:
         if restart:
             memory.forget()
-        with np.errstate(all="ignore"):
-            memory.add(problem.space, old, new)
+        memory.add(problem.space, old, new)
         memory.iteration += 1
 
     def report(self, problem: Problem, memory: Pairs) -> dict[str, Any]:

@@ -23,6 +23,13 @@ class Sample(NamedTuple):
     point: Point | None = None
 
 
+class Found(NamedTuple):
+    """The best sample of a line search, which has no point if none was lower than the origin."""
+
+    sample: Sample
+    accepted: bool  # False if the search failed.
+
+
 class Line:
     def __init__(self, problem: Problem, origin: Point, direction: Vector, slope: float) -> None:
         self.space, self.objective = problem.space, problem.objective

@@ -10,8 +10,9 @@ from largeopt.core.result import Halt, Outcome
 from largeopt.descent.descent import Proposal, first_length
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
-from largeopt.linalg.operators import Operator
+from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
 
+SMALL = 50  # With a matrix this small, an exact step costs less than another iteration.
 FAILURES_BORNE = 3  # Hessians in a row
 
 
@@ -86,10 +87,16 @@ def run_cg(
 ) -> ConjugateGradients | None:
     """Preconditioned CG with the Hessian at `point`. None if the Hessian fails there."""
     space, cg = problem.space, None
-    tolerance = reduction * space.residual_norm(rhs)
     try:
-        hessian, pulse = problem.hessian.at(point), problem.limits.check_time
-        cg = ConjugateGradients(Quadratic(space, hessian, rhs, tolerance, max_steps, radius, pulse))
+        hessian = problem.hessian.at(point)
+        if space.size <= SMALL and isinstance(hessian, SparseOperator | DenseOperator):
+            reduction = min(reduction, 1e-12)
+        tolerance, pulse = reduction * space.residual_norm(rhs), problem.limits.check_time
+        cg = ConjugateGradients(
+            Quadratic(
+                space, hessian, rhs, tolerance, max_steps, radius, pulse, at_least_two_steps=True
+            )
+        )
         problem.preconditioning.solve(cg, point.x)
     except EvaluationFailed:
         return None

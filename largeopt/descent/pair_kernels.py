@@ -1,9 +1,9 @@
-"""Kernels on the rows of an m × n array of curvature pairs."""
+"""Kernels on the rows of an m × n array of curvature pairs, and on their m × m matrix R⁻¹."""
 
 import numpy as np
 
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.jit import inlined
+from largeopt.linalg.jit import inlined, jit
 from largeopt.linalg.threads import Span, kernel, tallying_kernel
 
 TILE = np.uint64(1024)
@@ -63,3 +63,39 @@ def _three_after(a: int, count: int) -> tuple[int, int, int]:
     b = a + (a + 1 < count)
     c = b + (b + 1 < count)
     return b, c, c + (c + 1 < count)
+
+
+@jit
+def replace_pair(R_inverse: Matrix, slot: int, Sg0: Vector, Sg1: Vector, pivot: float) -> None:
+    """Drops the oldest pair, in `slot`, and adds a newest with Sy = Sg₁ − Sg₀ and 1/s·y = `pivot`.
+
+    R is triangular, so dropping its first row and column drops those of its inverse.
+    """
+    for i in range(Sg1.size):
+        R_inverse[slot, i] = R_inverse[i, slot] = 0.0
+    for i in range(Sg0.size):
+        total = 0.0
+        for j in range(Sg0.size):
+            total += R_inverse[i, j] * (Sg1[j] - Sg0[j])
+        R_inverse[i, slot] = -pivot * total
+    R_inverse[slot, slot] = pivot
+
+
+@jit
+def weights_of_y(R_inverse: Matrix, Sg: Vector, a: Vector) -> None:
+    """a = −R⁻¹Sg."""
+    for i in range(a.size):
+        a[i] = 0.0
+        for j in range(a.size):
+            a[i] -= R_inverse[i, j] * Sg[j]
+
+
+@jit
+def weights_of_s(
+    R_inverse: Matrix, D: Vector, a: Vector, gamma: float, Yr: Vector, b: Vector
+) -> None:
+    """b = R⁻ᵀ(Da + γYr)."""
+    for j in range(b.size):
+        b[j] = 0.0
+        for i in range(b.size):
+            b[j] += R_inverse[i, j] * (D[i] * a[i] + gamma * Yr[i])

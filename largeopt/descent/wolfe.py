@@ -10,12 +10,13 @@ from largeopt.descent.interpolation import (
     quadratic_minimizer,
     secant_minimizer,
 )
-from largeopt.descent.line import Line, Sample
+from largeopt.descent.line import Found, Line, Sample
 
 FIRST_GROWTH = 10.0  # The most that the first extrapolation multiplies t by. Later ones dare more.
 LARGEST_GROWTH = 1e4
+FURTHEST = 1e25  # times the first t. Beyond it the driver will find f unbounded.
 MARGIN = 1e-4  # of the bracket, kept between a trial and the better end
-NARROWEST = 1e-6  # bracket, relative to t
+NARROWEST = 1e-10  # bracket, relative to t
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,11 @@ class StrongWolfe:
     c2: float = 0.9
     max_trials: int = 40
 
-    def search(self, line: Line, t: float) -> Sample | None:
-        """The accepted sample. Failing that, one that merely decreases enough, or None."""
+    def search(self, line: Line, t: float) -> Found:
         low = Sample(0.0, 0.0, line.slope)
         high: Sample | None = None
         widths = [math.inf, math.inf]
-        growth, retreat = FIRST_GROWTH, 0.5
+        growth, retreat, furthest = FIRST_GROWTH, 0.5, FURTHEST * t
         for _ in range(self.max_trials):
             wanted = self.c1 * t * line.slope
             try:
@@ -51,7 +51,7 @@ class StrongWolfe:
 
             decreases = trial.change <= wanted and trial.change <= low.change
             if decreases and abs(trial.slope) <= -self.c2 * line.slope:
-                return trial
+                return Found(trial, True)
             previous = low._replace(point=None)
             if not decreases:
                 high = trial._replace(point=None)
@@ -62,6 +62,8 @@ class StrongWolfe:
             del trial  # Its vectors can serve the next one.
 
             if high is None:
+                if t > furthest:
+                    return Found(low, True)
                 t, growth = _extrapolate(previous, low, growth), min(4 * growth, LARGEST_GROWTH)
                 continue
             width = abs(high.t - low.t)
@@ -69,7 +71,7 @@ class StrongWolfe:
                 break
             if high.change == math.inf:
                 if low.t > 0 and width <= 0.1 * low.t:
-                    break  # As close to the edge of the domain as is useful.
+                    return Found(low, True)  # As close to the edge of the domain as is useful.
                 t = _between(low, high, 0.5 if low.t else retreat)
                 retreat = max(retreat / 2, MARGIN)
             elif width > 2 / 3 * widths[-2]:
@@ -77,7 +79,7 @@ class StrongWolfe:
             else:
                 t = _interpolate(low, high)
             widths.append(width)
-        return low if low.t > 0 and -low.change > line.objective.rounding(line.origin.f) else None
+        return Found(low, False)
 
 
 def _between(low: Sample, high: Sample, fraction: float) -> float:

@@ -4,16 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 from largeopt.linalg import csr, kernels
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.jit import jittable
 from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.space import Space, T
+from largeopt.linalg.stencil import as_stencil
 from largeopt.linalg.threads import SMALLEST_THREADED, Span, kernel
 
 # Compiled iterations return to Python, for the clock and Ctrl-C, after this many nonzeros.
 _BURST_WORK = 10_000_000
+# A solve that is still going after this many steps will repay a change of storage.
+_REPACK_AFTER = 25
 
 
 class Stop(IntEnum):
@@ -37,6 +41,8 @@ class Quadratic:
     radius: float = math.inf
     # Called between iterations. It ends the solve by raising.
     pulse: Callable[[], None] = lambda: None
+    # One step can remove a stiff part that was nearly all of the residual and little of the answer.
+    at_least_two_steps: bool = False
 
 
 class ConjugateGradients:
@@ -54,6 +60,7 @@ class ConjugateGradients:
         self.direction, self._product = space.empty(), space.empty()
         self.first_norm = self.residual_norm = space.residual_norm(self.residual)
         self.preconditioner: Operator | None = None
+        self._matrix = quadratic.matrix
         self.steps = 0
         self.decrease = self.descent = self.curvature = 0.0
         self.stop = Stop.CONVERGED if self.first_norm <= quadratic.tolerance else Stop.UNFINISHED
@@ -73,34 +80,42 @@ class ConjugateGradients:
         """Takes at most `budget` more steps. A new preconditioner restarts from the present x."""
         if not self.wants_more:
             return
-        quadratic, space, matrix = self.quadratic, self.quadratic.space, self.quadratic.matrix
+        quadratic, space = self.quadratic, self.quadratic.space
         last = int(min(quadratic.max_steps, self.steps + budget))
         if self.steps == 0 or preconditioner is not self.preconditioner:
             self._restart(preconditioner)
 
         weights = preconditioner.weights if isinstance(preconditioner, DiagonalOperator) else None
         opaque = preconditioner if weights is None else None
-        entries = matrix.arrays if isinstance(matrix, SparseOperator) else None
         z = self.residual if opaque is None else space.empty()
         vectors = self.x, self.residual, z, self.direction, self._product
 
         # The loop is compiled whole unless it must call Python: an operator, a metric, the threads.
-        iterate, burst = _iterate.__call__, 1
-        operands: tuple[Space | None, Operator | None] = space, matrix if entries is None else None
-        if entries and opaque is None and type(space) is Space and space.size < SMALLEST_THREADED:
-            iterate, burst = _iterate.compiled, 1 + _BURST_WORK // (space.size + entries[2].size)
-            operands = None, None
+        threaded, entries, burst = space.size >= SMALLEST_THREADED, None, 1
+        if isinstance(self._matrix, SparseOperator) and not (opaque or space.riesz or threaded):
+            entries = self._matrix.arrays
+            burst += _BURST_WORK // (space.size + entries[2].size)
 
         while self.stop == Stop.UNFINISHED and self.steps < last:
             quadratic.pulse()
+            if threaded and not opaque and self.steps == _REPACK_AFTER:
+                self._repack()
+            tolerance, allowed = quadratic.tolerance, min(burst, last - self.steps)
+            if quadratic.at_least_two_steps and self.steps == 0:
+                tolerance, allowed = min(tolerance, 1e-14 * self.first_norm), 1
+            iterate: Callable[..., Any] = _iterate.compiled if entries else _iterate
+            operands = (None, None) if entries else (space, self._matrix)
             stop, steps, self.descent, self.curvature, decrease, self.residual_norm = iterate(
                 space.span, *operands, entries, opaque, weights, vectors,
-                self.descent, self.residual_norm, quadratic.tolerance, quadratic.radius,
-                min(burst, last - self.steps),
+                self.descent, self.residual_norm, tolerance, quadratic.radius, allowed,
             )  # fmt: skip
             self.stop = Stop(stop)
             self.steps += steps
             self.decrease += decrease
+
+    def _repack(self) -> None:
+        if isinstance(self._matrix, SparseOperator):
+            self._matrix = as_stencil(self._matrix) or self._matrix
 
     def take_over(self, rival: "ConjugateGradients") -> None:
         """Carries on from where another solve of the same problem has got to."""
@@ -143,8 +158,7 @@ def _iterate(
         if entries is not None:
             curvature = csr.quadratic_form(span, entries, p, q)
         if operator is not None:
-            operator.apply(p, q)
-            curvature = kernels.dot(span, p, q)
+            curvature = operator.quadratic_form(p, q)
         curvature = _total(space, curvature)
         if not math.isfinite(curvature):
             return Stop.NOT_FINITE, step, rz, curvature, decrease, norm

@@ -20,9 +20,9 @@ def csr_arrays(matrix: Any) -> Csr:
     signed, unsigned = (np.int32, np.uint32) if narrow else (np.int64, np.uint64)
     # Numba would compile everything again for a strided or read-only array.
     return (
-        np.require(matrix.indptr, signed, "CW").view(unsigned),
-        np.require(matrix.indices, signed, "CW").view(unsigned),
-        np.require(matrix.data, np.float64, "CW"),
+        np.require(matrix.indptr, signed, ["C", "W"]).view(unsigned),
+        np.require(matrix.indices, signed, ["C", "W"]).view(unsigned),
+        np.require(matrix.data, np.float64, ["C", "W"]),
     )
 
 

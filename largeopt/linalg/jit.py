@@ -30,7 +30,12 @@ class Jittable(Generic[P, R]):
     def compiled(self) -> Callable[P, R]:
         import numba
 
-        settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **self._settings}
+        settings = {
+            "nogil": True,
+            "error_model": "numpy",
+            "no_cfunc_wrapper": True,
+            **self._settings,
+        }
         dispatcher: Callable[P, R]
         try:
             dispatcher = numba.njit(cache=True, **settings)(self._function)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from largeopt.linalg import csr
+from largeopt.linalg import csr, kernels
 from largeopt.linalg.arrays import Matrix, Vector, as_real, as_vector
 from largeopt.linalg.threads import span
 
@@ -22,6 +22,11 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     def apply(self, x: Vector, out: Vector) -> None:
         raise NotImplementedError
+
+    def quadratic_form(self, x: Vector, out: Vector) -> float:
+        """out = Ax. Returns x·Ax."""
+        self.apply(x, out)
+        return kernels.dot(span(x.size), x, out)
 
     def diagonal(self) -> Vector | None:
         """The diagonal, if the entries are known."""
@@ -47,6 +52,9 @@ class SparseOperator(Operator):
 
     def apply(self, x: Vector, out: Vector) -> None:
         csr.multiply(self.rows, self.arrays, x, out)
+
+    def quadratic_form(self, x: Vector, out: Vector) -> float:
+        return csr.quadratic_form(self.rows, self.arrays, x, out)
 
     def diagonal(self) -> Vector:
         out = np.empty(self.shape[0])

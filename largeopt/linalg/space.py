@@ -66,6 +66,11 @@ class Space:
     def largest(self, x: Vector) -> float:
         return self.survey(x, x, x, 1.0).largest
 
+    def entry_sizes(self, x: Vector) -> Vector:
+        """|x|, raised where it is too small to set the length of a difference step."""
+        largest = self.largest(x)
+        return np.maximum(np.abs(x), min(largest, 1.0) if largest > 1e-10 else 1.0)
+
     def moved(self, x: Vector, length: float, direction: Vector) -> Vector:
         out = self.empty()
         kernels.add_scaled(self.span, x, float(length), direction, out)

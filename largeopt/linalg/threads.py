@@ -155,7 +155,8 @@ class TallyingKernel(Kernel[P, None]):
             compiled(*inputs, sums)
             return sums
 
-        total += reduce(add, _pool.run(_Job(tally, size, args[1:-1])))
+        with np.errstate(all="ignore"):  # As in compiled code, the caller tests what comes out.
+            total += reduce(add, _pool.run(_Job(tally, size, args[1:-1])))
         return None
 
 

@@ -28,7 +28,7 @@ def minimal_surface(side: int = 100) -> Example:
     frame = scherk(side)
 
     def slopes(u: Vector) -> list[tuple[Matrix, Matrix, Matrix]]:
-        """∂u/∂x, ∂u/∂y and the area element, on the lower and on the upper triangle of each cell."""
+        """∂u/∂x, ∂u/∂y and the area element, on the lower and the upper triangle of each cell."""
         height = frame.copy()
         height[1:-1, 1:-1] = u.reshape(side, side)
         along_x, along_y = np.diff(height, axis=0) / h, np.diff(height, axis=1) / h

@@ -1,6 +1,5 @@
 """A convex semilinear elliptic equation, as the minimum of its energy."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ def reaction_diffusion(side: int = 100, *, dim: int = 2) -> Example:
     stiffness = h ** (dim - 2) * laplacian(side, dim)
     reaction = REACTION * h**dim
     profile = 1 + (np.sin(3 * np.pi * interior(side)) + interior(side)) / 2
-    load = SOURCE * h**dim * reduce(np.kron, [profile] * dim)
+    load = SOURCE * h**dim * np.prod(np.meshgrid(*[profile] * dim), axis=0).ravel()
     rows = np.repeat(np.arange(side**dim), np.diff(stiffness.indptr))
     on_diagonal = np.flatnonzero(stiffness.indices == rows)
 

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import largeopt as lo
+from largeopt.linalg import preconditioners
+from largeopt.linalg.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.multigrid import Indefinite, Multigrid
+from largeopt.linalg.operators import as_operator
+from largeopt.linalg.space import Space
+from largeopt.problems.grids import laplacian
+
+
+def graph_laplacian(tails, heads, weights, n):
+    edges = sp.coo_array((weights, (tails, heads)), shape=(n, n))
+    return sp.csgraph.laplacian(edges + edges.T).tocsr()
+
+
+def rough_diffusion(side):
+    edges = sp.triu(laplacian(side, 2), 1).tocoo()
+    weights = np.random.default_rng(0).lognormal(sigma=2, size=edges.nnz)
+    return graph_laplacian(edges.row, edges.col, weights, side**2)
+
+
+@pytest.fixture
+def builds(monkeypatch):
+    """One entry for each hierarchy that is built."""
+    built = []
+    monkeypatch.setattr(preconditioners, "Multigrid", lambda a: built.append(1) or Multigrid(a))
+    return built
+
+
+@pytest.mark.parametrize("side", [20, 300], ids=["one block", "several blocks"])
+def test_the_cycle_is_symmetric_and_positive(side):
+    cycle = Multigrid(as_operator(rough_diffusion(side) + 1e-3 * sp.eye_array(side**2), "A"))
+    u, v = np.random.default_rng(1).normal(size=(2, side**2))
+    assert u @ (cycle @ v) == pytest.approx(v @ (cycle @ u), rel=1e-9)
+    assert u @ (cycle @ u) > 0
+
+
+@pytest.mark.parametrize(("side", "dim"), [(5000, 1), (40, 2), (300, 2), (30, 3)])
+def test_multigrid_counts_do_not_grow(side, dim):
+    result = lo.cg(laplacian(side, dim), np.ones(side**dim))
+    assert (result.outcome, result.precond) == ("converged", "amg")
+    assert result.ncg <= 18
+
+
+def test_a_singular_matrix_with_rough_coefficients():
+    matrix = rough_diffusion(100)
+    result = lo.cg(matrix, matrix @ np.linspace(0, 1, 10_000), precond="amg")
+    assert (result.outcome, result.precond) == ("converged", "amg")
+    assert result.ncg <= 30
+
+
+def test_auto_builds_nothing_where_jacobi_is_quick(builds):
+    result = lo.cg(laplacian(100, 2) + sp.eye_array(10_000), np.ones(10_000))
+    assert (result.outcome, result.precond, builds) == ("converged", "jacobi", [])
+
+
+def test_a_graph_that_fills_in_falls_back():
+    tails, heads = np.random.default_rng(0).integers(20_000, size=(2, 100_000))
+    matrix = graph_laplacian(tails, heads, np.ones(100_000), 20_000) + 1e-6 * sp.eye_array(20_000)
+    result = lo.cg(matrix, matrix @ np.arange(20_000.0), precond="amg")
+    assert (result.outcome, result.precond) == ("converged", "jacobi")
+
+
+def test_multigrid_that_does_not_help_loses_the_race():
+    # Random signs keep the spectrum, but the smooth vectors are no longer near constants.
+    signs = sp.diags_array(np.random.default_rng(0).choice([-1.0, 1.0], 22_500))
+    matrix = signs @ laplacian(150, 2) @ signs
+    result = lo.cg(matrix, signs @ np.ones(22_500))
+    assert (result.outcome, result.precond) == ("converged", "jacobi")
+
+
+def test_an_indefinite_matrix_is_refused():
+    with pytest.raises(Indefinite):
+        Multigrid(as_operator(laplacian(50, 2) - 0.05 * sp.eye_array(2500), "A"))
+
+
+@pytest.mark.parametrize("method", ["newton-cg", "trust-ncg"])
+@pytest.mark.parametrize("precond", ["auto", "amg"])
+def test_a_problem_that_starts_indefinite_ends_on_multigrid(method, precond):
+    stiffness, well = laplacian(80, 2), 0.02
+
+    def allen_cahn(u):
+        energy = u @ stiffness @ u / 2 + well * np.sum((u * u - 1) ** 2) / 4
+        return energy, stiffness @ u + well * (u**3 - u)
+
+    result = lo.minimize(
+        allen_cahn, np.full(6400, 0.01), jac=True, method=method, precond=precond,
+        hess=lambda u: stiffness + sp.diags_array(well * (3 * u * u - 1)),
+    )  # fmt: skip
+    assert (result.outcome, result.precond) == ("converged", "amg")
+    assert result.x.min() > 0
+
+
+def test_one_hierarchy_serves_a_mildly_nonlinear_problem(builds):
+    problem = lo.problems.reaction_diffusion(100)
+    assert lo.minimize(problem.fun_and_grad, problem.x0, jac=True, hess=problem.hess).success
+    assert len(builds) == 1
+
+
+def test_a_hierarchy_that_has_gone_stale_is_rebuilt(builds):
+    preconditioning = preconditioners.KeptMultigrid()
+    for matrix in (laplacian(60, 2), rough_diffusion(60) + 1e-3 * sp.eye_array(3600)):
+        space, b = Space(3600), np.ones(3600)
+        quadratic = Quadratic(space, as_operator(matrix, "A"), b, 1e-6, 1000)
+        cg = ConjugateGradients(quadratic)
+        preconditioning.solve(cg, b)
+    assert len(builds) == 2
+    assert cg.steps < 60
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton-cg"])
+def test_a_users_preconditioner_that_is_not_definite_is_set_aside(method):
+    problem = lo.problems.reaction_diffusion(5)
+    with pytest.warns(RuntimeWarning, match="precond is not positive definite"):
+        result = lo.minimize(
+            problem.fun_and_grad, problem.x0, jac=True, method=method, precond=-np.eye(25)
+        )
+    assert result.success
