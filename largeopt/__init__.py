@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from largeopt.api.linear import cg as cg
     from largeopt.api.minimize import minimize as minimize
     from largeopt.core.objective import EvaluationFailed as EvaluationFailed
-    from largeopt.core.result import Outcome as Outcome
+    from largeopt.core.outcome import Outcome as Outcome
     from largeopt.core.result import Result as Result
 
 __version__ = "0.1.0"
@@ -21,7 +21,7 @@ _HOMES = {
     "EvaluationFailed": "largeopt.core.objective",
     "OptimizeResult": "scipy.optimize",
     "OptimizeWarning": "scipy.optimize",
-    "Outcome": "largeopt.core.result",
+    "Outcome": "largeopt.core.outcome",
     "Result": "largeopt.core.result",
     "cg": "largeopt.api.linear",
     "minimize": "largeopt.api.minimize",

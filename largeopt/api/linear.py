@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from largeopt.api.options import as_number
 from largeopt.core.history import Record, as_table
 from largeopt.core.limits import Limits, interruption
-from largeopt.core.result import Halt, Outcome, Result
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.result import Result
 from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.operators import Operator, as_operator

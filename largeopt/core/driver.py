@@ -9,9 +9,10 @@ import numpy as np
 from largeopt.core.history import Record, as_table
 from largeopt.core.limits import interruption
 from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import check_slope
 from largeopt.core.problem import Method, Problem, S, Stall
-from largeopt.core.result import Halt, Outcome, Result
+from largeopt.core.result import Result
 from largeopt.core.stopping import StopRule, Tolerances
 from largeopt.linalg.arrays import Vector
 

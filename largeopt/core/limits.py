@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass, field
 
-from largeopt.core.result import Halt, Outcome
+from largeopt.core.outcome import Halt, Outcome
 
 _GO_ON = "x is the best point so far: start again from it, or raise"
 

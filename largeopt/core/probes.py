@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.core.objective import ROUNDING, EvaluationFailed, Point
+from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.core.result import Halt, Outcome
 from largeopt.linalg.arrays import Vector
 
 # The probe goes this much further than the floor, so that a kink, whose jump does not

@@ -1,42 +1,7 @@
 """What every solver returns."""
 
-from enum import StrEnum
-from typing import Any
-
 import numpy as np
 from scipy.optimize import OptimizeResult
-
-
-class Outcome(StrEnum):
-    """How a solve ended. Only `converged` is a success."""
-
-    converged = "converged"
-    stalled = "stalled"
-    iteration_limit = "iteration_limit"
-    evaluation_limit = "evaluation_limit"
-    time_limit = "time_limit"
-    interrupted = "interrupted"
-    infeasible = "infeasible"
-    unbounded = "unbounded"
-    bad_derivative = "bad_derivative"
-    evaluation_failed = "evaluation_failed"
-    numerical_error = "numerical_error"
-
-
-# The codes of SciPy's `minimize`, where it has one.
-_STATUS = {
-    Outcome.converged: 0,
-    Outcome.iteration_limit: 1,
-    Outcome.evaluation_limit: 1,
-    Outcome.time_limit: 1,
-    Outcome.stalled: 2,
-    Outcome.bad_derivative: 2,
-    Outcome.evaluation_failed: 3,
-    Outcome.numerical_error: 3,
-    Outcome.unbounded: 4,
-    Outcome.infeasible: 5,
-    Outcome.interrupted: 99,
-}
 
 _COUNTS = {
     "nit": "iterations",
@@ -45,22 +10,6 @@ _COUNTS = {
     "njev": "gradients",
     "nhev": "Hessians or products",
 }
-
-
-class Halt(Exception):
-    """Ends a solve from wherever the reason is found. The driver turns it into the result."""
-
-    def __init__(self, outcome: Outcome, message: str) -> None:
-        super().__init__(message)
-        self.outcome, self.message = outcome, message
-
-    def fields(self) -> dict[str, Any]:
-        return {
-            "outcome": self.outcome,
-            "success": self.outcome == Outcome.converged,
-            "status": _STATUS[self.outcome],
-            "message": self.message,
-        }
 
 
 class Result(OptimizeResult):  # type: ignore[misc]

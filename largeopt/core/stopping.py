@@ -7,9 +7,9 @@ import numpy as np
 
 from largeopt.core.history import Record
 from largeopt.core.objective import Point
+from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import is_at_rounding_floor
 from largeopt.core.problem import Problem
-from largeopt.core.result import Halt, Outcome
 
 REDUCTION = 1e-6  # of the gradient, from the start
 DISTANCE = 1e-7  # still to go, relative to x

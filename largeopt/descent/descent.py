@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from largeopt.core.objective import Point
+from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import check_slope
 from largeopt.core.problem import Problem, Stall
-from largeopt.core.result import Halt, Outcome
 from largeopt.descent.line import Found, Line
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator

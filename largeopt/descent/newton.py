@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.core.result import Halt, Outcome
 from largeopt.descent.descent import Proposal, first_length
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
