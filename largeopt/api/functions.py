@@ -18,7 +18,8 @@ from largeopt.derivatives.hessians import (
     HessianProducts,
 )
 from largeopt.linalg.arrays import Vector, finite_vector
-from largeopt.linalg.operators import as_csr, as_operator, is_operator
+from largeopt.linalg.matrices import as_csr
+from largeopt.linalg.operators import as_operator, is_operator
 from largeopt.linalg.space import Space
 
 Arguments = tuple[Any, ...]

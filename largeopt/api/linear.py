@@ -48,7 +48,7 @@ def cg(
     )
     solve = _LinearSolve(matrix, rhs, start, as_preconditioning(precond, size), limits)
     norm = solve.space.residual_norm(rhs)
-    if not math.isfinite(norm) or (norm == 0 and rhs.any()):
+    if not 1e-140 < norm < 1e140 and rhs.any():
         raise ValueError("b is too large or too small to square. Scale the system")
     return solve.run(max(as_number(rtol, "rtol") * norm, as_number(atol, "atol")))
 
@@ -68,7 +68,8 @@ class _LinearSolve:
         self.limits, self.space = limits, Space(rhs.size)
         self.steps, self.extras = 0, dict[str, Vector]()
         self.history: list[Record] = []
-        self._move_to(np.zeros(rhs.size) if start is None or not rhs.any() else start)
+        self.start = np.zeros(rhs.size) if start is None or not rhs.any() else start
+        self._move_to(self.start)
 
     def _move_to(self, x: Vector) -> None:
         self.x, self.residual = x, self.rhs - self.matrix.times(x) if x.any() else self.rhs
@@ -85,6 +86,9 @@ class _LinearSolve:
             halt = raised
         except KeyboardInterrupt:
             halt = interruption()
+        first = self.history[0]
+        if halt.outcome != Outcome.converged and not self.history[-1].fun <= first.fun:
+            self._move_to(self.start)  # On a singular matrix CG can climb.
         last = self.history[-1]
         return Result(
             **halt.fields(),
@@ -121,7 +125,8 @@ class _LinearSolve:
             message = "A is not positive definite: p·Ap ≤ 0 for the p in `direction`."
             raise Halt(Outcome.unbounded, message)
         if solve.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER):
-            raise Halt(Outcome.numerical_error, "A product with A is not finite.")
+            message = "A product with A or the preconditioner overflowed, vanished or was NaN."
+            raise Halt(Outcome.numerical_error, message)
         if solve.stop == Stop.CONVERGED and self.history[-1].optimality > max(
             before / 2, tolerance
         ):

@@ -24,7 +24,7 @@ def _newton_model(options: Options) -> NewtonCg:
     max_steps = options.count("subproblem_maxiter", 0) or None
     if options.flag("inexact", True):
         return NewtonCg(max_steps=max_steps)
-    return NewtonCg(1e-10, 1e-10, max_steps)
+    return NewtonCg(loosest=1e-10, tightest=1e-10, max_steps=max_steps)
 
 
 def _lbfgs(options: Options) -> Method[Any]:

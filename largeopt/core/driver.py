@@ -10,7 +10,7 @@ from largeopt.core.history import Record, as_table
 from largeopt.core.limits import interruption
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
-from largeopt.core.probes import check_slope
+from largeopt.core.probes import check_slope, spot_check
 from largeopt.core.problem import Method, Problem, S, Stall
 from largeopt.core.result import Result
 from largeopt.core.stopping import StopRule, Tolerances
@@ -125,8 +125,7 @@ class _Driver(Generic[S]):
         if self._sharpen():
             return
         nit = self.rule.last.nit
-        if self.rule.fell_too_fast:
-            check_slope(self.problem, self.state.point, self.problem.space.random(nit))
+        spot_check(self.problem, self.state.point, self.rule.first_gradient_norm)
         if not self.method.escape(self.problem, self.state):
             raise Halt(Outcome.converged, reason)
         self.problem.limits.check_iterations(nit)
@@ -152,6 +151,13 @@ class _Driver(Generic[S]):
         if objective.rounding(point.f) > 2 * self.rounding_before:
             self.rounding_before = objective.rounding(point.f)
             return  # f is noisier than was thought, so the slopes may lead on where values cannot.
+        if (doubt := objective.gradient_error(point)) > rule.last.optimality / 10:
+            raise Halt(
+                Outcome.stalled,
+                f"The gradient is zero as far as differences of f can tell, but rounding leaves "
+                f"them uncertain by {doubt:.1e}, too much to confirm the tolerance. Pass an exact "
+                "gradient as jac, or a larger gtol.",
+            )
         raise Halt(
             Outcome.stalled,
             f"No step lowers f any further, though the gradient is still {rule.last.optimality:.2e}"
@@ -162,7 +168,8 @@ class _Driver(Generic[S]):
     def _finish(self, halt: Halt) -> Result:
         objective, point = self.problem.objective, self.state.point
         best = objective.best or point
-        if halt.outcome != Outcome.converged and best.f < point.f - objective.rounding(point.f):
+        alike = min(objective.rounding(point.f), 1e-6 * abs(point.f))
+        if halt.outcome != Outcome.converged and best.f < point.f - alike:
             point = best
         optimality = self.rule.optimality_of(point)
         result = _result(self.method, self.problem, halt, point, optimality, self.rule.history)

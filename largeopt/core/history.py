@@ -20,7 +20,8 @@ class Record(NamedTuple):
 
 def as_table(records: Sequence[Any], kind: Any = Record) -> np.recarray[Any, Any]:
     """Named tuples as a record array, which can be read by row or by column."""
-    return np.array(records, dtype=list(kind.__annotations__.items())).view(np.recarray)
+    columns = [(name, "U16" if t is str else t) for name, t in kind.__annotations__.items()]
+    return np.array(records, dtype=columns).view(np.recarray)
 
 
 def print_record(record: Record) -> None:

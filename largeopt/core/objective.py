@@ -129,7 +129,7 @@ class Objective:
             return self._finite_value(answer), None
         self.njev += 1
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
-            if isinstance(answer, float):
+            if isinstance(answer, float) or getattr(answer, "shape", None) == ():
                 self._finite_value(answer)  # A failure needs no gradient.
             raise TypeError("with jac=True, fun must return a pair: the value and the gradient")
         return self._finite_value(answer[0]), self._finite_gradient(answer[1], "the gradient")

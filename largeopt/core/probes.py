@@ -16,6 +16,8 @@ from largeopt.linalg.arrays import Vector
 # grow with the step, cannot pass.
 MAGNIFICATION = 1e4
 _DIFFERENCE_STEPS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_SPOT_STEP = 1e-7
+_SPOT_ERROR = 1e-3  # An error below this share of the first gradient is let pass.
 
 
 def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int) -> bool:
@@ -34,8 +36,28 @@ def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int)
             return False
         gradient -= point.g
         floor += np.abs(gradient, out=gradient) * (step / abs(taken) / MAGNIFICATION)
-    floor += floor.max() / ulps - objective.gradient_error(point)
-    return bool((np.abs(point.g) <= floor).all())
+    floor -= objective.gradient_error(point)
+    return not problem.space.total(np.count_nonzero(np.abs(point.g) > floor))
+
+
+def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> None:
+    """One more evaluation before a success, since a wrong gradient can vanish too."""
+    space, objective = problem.space, problem.objective
+    if objective.gradient_is_dear:
+        return
+    direction = space.random(point.serial)
+    direction *= space.entry_sizes(point.x)
+    try:
+        near = objective.evaluate(space.moved(point.x, _SPOT_STEP, direction))
+    except (EvaluationFailed, Halt):
+        return
+    here, there = (_SPOT_STEP * space.dot(g, direction) for g in (point.g, near.g))
+    mismatch = abs(near.f - point.f - (here + there) / 2)
+    typical = _SPOT_STEP * space.residual_norm(direction) / math.sqrt(space.size)
+    allowed = objective.rounding(point.f) + abs(there - here) / 2
+    if mismatch > allowed + _SPOT_ERROR * first_gradient_norm * typical:
+        del near
+        check_slope(problem, point, direction)
 
 
 def check_slope(problem: Problem, point: Point, direction: Vector) -> None:

@@ -11,6 +11,7 @@ from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import is_at_rounding_floor
 from largeopt.core.problem import Problem
 
+# Settling.
 REDUCTION = 1e-6  # of the gradient, from the start
 DISTANCE = 1e-7  # still to go, relative to x
 DISTANCE_WHEN_STUCK = 1e-5
@@ -18,12 +19,19 @@ LAST_STEP = 1e-4  # A longer step may hide a flat direction that the next one wo
 WINDOW = 1e4  # The distance is judged from the iterations in which the gradient fell this much.
 LEVERAGE = 1e-3
 EXPLAINED = 100  # An f within this factor of the decrease still to come may be heading for zero.
-STILL = 1e-8  # Relative movement below which the rounding floor is worth a look.
+# After so great a fall the first gradient says nothing of this place, so x must stay settled.
+GREAT_REDUCTION, CONFIRMATIONS = 1e-9, 3
+
+# The rounding floor.
+STILL = 1e-8  # Relative movement below which the floor is worth a look.
 FLOOR, FLOOR_WHEN_STUCK = 30, 1000  # changes of x, in units of the last place
-SOME_REDUCTION = 1e-3
-FROZEN = 1e-13
-PATIENCE = 20
+SOME_REDUCTION = 1e-3  # Without it, x may only be so far out that rounding hides any gradient.
+
+# Getting nowhere.
+FROZEN = 1e-13  # relative movement in three steps
+PATIENCE = 20  # steps that lower neither f nor the gradient
 RUNAWAY = 1e20
+VANISHED = 1e-100  # a gradient that goes on falling while x goes on moving
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,8 @@ class StopRule:
         self._lowest_f = self._lowest_gradient = self._last_probed = math.inf
         self._last_progress, self._steepest = 0, 0.0
         self._travelled: list[float] = []
-        self._mean_step = math.inf
+        self._mean_step, self._last_unsettled = math.inf, 0
+        self.first_gradient_norm = problem.space.residual_norm(start.g)
         self.observe(start)
 
     @property
@@ -62,13 +71,7 @@ class StopRule:
         problem, before, nit = self.problem, self.point, len(self.history)
         if self.tolerances.xtol and nit:
             self._mean_step = float(np.abs(point.x - before.x).mean())
-        # To first order, the most that f could lose to a relative step of 1.
-        most = (
-            self.survey.leverage + self.survey.steepest * self.unit * point.x.size if nit else 0.0
-        )
         optimality = self._measure(before, point)
-        explained = 10 * most * self.survey.change + problem.objective.rounding(point.f)
-        self.fell_too_fast = before.f - point.f > explained  # A sign of a wrong gradient.
         step, nfev, time = self.survey.change, problem.objective.nfev, problem.limits.elapsed()
         self.history.append(Record(nit, point.f, optimality, step, nfev, problem.ncg, time))
         self._travelled.append(step + (self._travelled[-1] if nit else 0.0))
@@ -105,7 +108,9 @@ class StopRule:
         if gtol is not None:
             if gradient <= gtol:
                 return f"The largest entry of the gradient is within gtol = {gtol:g}."
-        elif self._has_settled(gradient, stuck):
+        elif self._has_run_off():
+            self._last_unsettled = self.last.nit
+        elif self._stays_settled(gradient, stuck):
             fall = self._steepest / gradient
             return f"The gradient fell by a factor of {fall:.0e}, and x has settled."
         elif self._is_at_floor(stuck):
@@ -121,6 +126,25 @@ class StopRule:
         if xtol and self._mean_step <= xtol:
             return f"The mean entry of the step is within xtol = {xtol:g}, as asked."
         return None
+
+    def _has_run_off(self) -> bool:
+        """x has grown, and the gradient promises about as much again as f has fallen."""
+        gained = (
+            self.history[0].fun - self.last.fun + self.problem.objective.rounding(self.last.fun)
+        )
+        return self.survey.largest > 100 * self.first_size and self.survey.leverage > gained / 10
+
+    def _stays_settled(self, gradient: float, stuck: bool) -> bool:
+        if not self._has_settled(gradient, stuck):
+            self._last_unsettled = self.last.nit
+            return False
+        before = self.history[self._last_unsettled].optimality
+        if before >= GREAT_REDUCTION * self._first_gradient:
+            return True
+        if stuck:  # An exact gradient can be asked to reach its rounding floor.
+            return self.problem.objective.gradient_is_dear
+        confirmed = self.last.nit - self._last_unsettled > CONFIRMATIONS
+        return confirmed and gradient < self.history[self._last_unsettled + 1].optimality / 10
 
     def _has_settled(self, gradient: float, stuck: bool) -> bool:
         """The gradient has fallen far, and a secant model puts the solution close by.
@@ -155,8 +179,7 @@ class StopRule:
     def _is_at_floor(self, stuck: bool) -> bool:
         nit, gradient = self.last.nit, self.last.optimality
         near_start = self._travelled[-1] <= LAST_STEP
-        # Far enough out, any gradient is lost in the rounding of x.
-        if not (near_start or self._gradient_fell()):
+        if not (near_start or gradient <= SOME_REDUCTION * self._steepest):
             return False
         if not stuck:
             lately = nit - 1 - nit // 10
@@ -170,11 +193,11 @@ class StopRule:
                 return False
         self._last_probed = gradient
         unit = self.unit if self.reach > 1e-14 else 1.0  # Staying at zero shows no scale for x.
+        first = self.history[0].fun
+        if first - self.last.fun > SOME_REDUCTION * abs(first) and self._travelled[-1] > FROZEN:
+            unit *= 1e-4  # A small entry that has lowered f may be a variable in small units.
         ulps = FLOOR_WHEN_STUCK if stuck else FLOOR
         return is_at_rounding_floor(self.problem, self.point, unit, ulps)
-
-    def _gradient_fell(self) -> bool:
-        return self.last.optimality <= SOME_REDUCTION * self._steepest
 
     @property
     def _first_gradient(self) -> float:
@@ -195,10 +218,16 @@ class StopRule:
         first, scale = self.history[0], max(self.first_size, 1.0)
         size, drop = self.survey.largest / scale, first.fun - self.last.fun
         plunged = drop > RUNAWAY**3 * max(abs(first.fun), first.optimality * scale, 1.0)
-        lost = stuck and size > math.sqrt(RUNAWAY) and not self._gradient_fell()
+        lost = stuck and size > math.sqrt(RUNAWAY) and self._has_run_off()
         if size > RUNAWAY or plunged or lost:
             raise Halt(
                 Outcome.unbounded,
-                f"f fell to {self.last.fun:.3g} with entries of x up to {self.survey.largest:.3g}, "
+                f"f kept falling while entries of x grew to {self.survey.largest:.3g}, "
                 "and seems to have no minimum. Look for a wrong sign or a missing constraint.",
+            )
+        if self.last.optimality < VANISHED * min(first.optimality, 1.0) and size > 1:
+            raise Halt(
+                Outcome.stalled,
+                "The gradient has all but vanished, yet x keeps moving. f seems to level off with "
+                "no minimum at any finite x: a small penalty on x would give it one.",
             )

@@ -1,5 +1,7 @@
 """H₀, the inverse Hessian on which a quasi-Newton method builds."""
 
+from contextlib import suppress
+
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import FirstMatrix, Hessian
 from largeopt.linalg.arrays import Vector
@@ -34,7 +36,9 @@ class _FromUser:
 
     def at(self, point: Point, iteration: int) -> Operator | None:
         if point.x is not self._x:
-            self.latest, self._x = self.source.at(point.x), point.x
+            self._x = point.x
+            with suppress(EvaluationFailed):
+                self.latest = self.source.at(point.x)
         return self.latest
 
 

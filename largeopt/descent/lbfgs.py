@@ -26,6 +26,7 @@ from largeopt.descent.pair_kernels import (
 )
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.operators import Operator
+from largeopt.linalg.preconditioners import warn_not_definite
 from largeopt.linalg.space import Space
 
 
@@ -85,7 +86,10 @@ class Pairs:
             Yr = _project(space, Y, r)
             first.apply(Y[self.newest], q)
             yy = space.dot(Y[self.newest], q)
-        gamma = float(self.D[self.newest]) / yy if yy > 0 else math.nan
+            if not yy > 0:
+                warn_not_definite()
+                return self.descend(space, None, g, Sg)
+        gamma = float(self.D[self.newest]) / yy
         weights_of_s(self.R_inverse, self.D, a, gamma, Yr, b)
         slope = _combine(space, -gamma, r, b, S, r, g[None])
         return r, float(slope[0])

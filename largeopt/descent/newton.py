@@ -41,8 +41,7 @@ class NewtonCg:
         self, problem: Problem, memory: NewtonMemory, point: Point, radius: float = math.inf
     ) -> ConjugateGradients | None:
         """Minimises g·p + ½p·Hp within the radius. None if the Hessian fails at this point."""
-        max_steps = self.max_steps or 20 + 2 * problem.space.size
-        cg = run_cg(problem, point, -point.g, memory.forcing, max_steps, radius)
+        cg = run_cg(problem, point, -point.g, memory.forcing, self.max_steps, radius)
         if cg is None and memory.steps_without_model >= FAILURES_BORNE:
             raise Halt(
                 Outcome.evaluation_failed,
@@ -82,11 +81,12 @@ def run_cg(
     point: Point,
     rhs: Vector,
     reduction: float,
-    max_steps: int,
+    max_steps: int | None = None,
     radius: float = math.inf,
 ) -> ConjugateGradients | None:
     """Preconditioned CG with the Hessian at `point`. None if the Hessian fails there."""
     space, cg = problem.space, None
+    max_steps = max_steps or 20 + 10 * space.size  # In rounded arithmetic n steps are not enough.
     try:
         hessian = problem.hessian.at(point)
         if space.size <= SMALL and isinstance(hessian, SparseOperator | DenseOperator):

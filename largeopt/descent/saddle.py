@@ -9,7 +9,6 @@ from largeopt.descent.newton import run_cg
 from largeopt.linalg.cg import Stop
 
 MISS_CHANCE = 1e-3
-FEWEST_STEPS = 500
 TRIALS = 16
 
 
@@ -23,7 +22,7 @@ def leave_saddle(problem: Problem, point: Point, radius: float) -> Point | None:
     space = problem.space
     rhs = space.random(point.serial)
     reduction = MISS_CHANCE / math.sqrt(space.size)
-    cg = run_cg(problem, point, rhs, reduction, max(FEWEST_STEPS, problem.ncg))
+    cg = run_cg(problem, point, rhs, reduction)
     if cg is None or cg.stop != Stop.NEGATIVE_CURVATURE:
         return None
 

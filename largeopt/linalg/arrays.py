@@ -21,7 +21,7 @@ def as_real(value: object, name: str) -> NDArray[np.float64]:
             return np.asarray(array, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers: {error}") from None
-    found = "complex values" if array.dtype.kind == "c" else type(value).__name__
+    found = {"c": "complex values", "U": "text"}.get(array.dtype.kind, type(value).__name__)
     raise TypeError(f"{name} must hold real numbers, got {found}")
 
 

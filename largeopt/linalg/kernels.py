@@ -53,7 +53,9 @@ def copy_with_fingerprint(span: Span, x: Vector, out: Vector) -> tuple[int, int]
         out[i] = x[i]
         nonfinite += not abs(x[i]) < np.inf
         bits = np.float64(x[i] + 0.0).view(np.uint64)  # Adding zero turns −0 into 0.
-        bits = (bits ^ (bits >> _HALF_WORD) ^ (np.uint64(i) << _HALF_WORD)) * _GOLDEN
+        bits += np.uint64(i) * _GOLDEN
+        bits = (bits ^ (bits >> _HALF_WORD)) * _GOLDEN
+        bits = (bits ^ (bits >> _HALF_WORD)) * _GOLDEN
         fingerprint += bits ^ (bits >> _HALF_WORD)
     return fingerprint, nonfinite  # type: ignore[return-value]
 

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from largeopt.linalg import csr, kernels
-from largeopt.linalg.arrays import Matrix, Vector, as_real, as_vector
+from largeopt.linalg.arrays import Matrix, Vector, as_vector
+from largeopt.linalg.matrices import as_csr, as_dense, require_real
 from largeopt.linalg.threads import span
 
 _WrappedMatrix = type(aslinearoperator(np.zeros((1, 1))))
@@ -132,40 +133,11 @@ def as_operator(value: Any, name: str, shape: tuple[int, int] | None = None) -> 
     elif sp.issparse(value):
         operator = SparseOperator(as_csr(value, name))
     elif hasattr(value, "matvec") and hasattr(value, "shape"):
-        _require_real(getattr(value, "dtype", None), name)
+        require_real(getattr(value, "dtype", None), name)
         transposed = getattr(value, "rmatvec", None)
         operator = OpaqueOperator(tuple(value.shape), name, value.matvec, transposed)
     else:
-        operator = DenseOperator(_as_dense(value, name))
+        operator = DenseOperator(as_dense(value, name))
     if shape is not None and operator.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got shape {operator.shape}")
     return operator
-
-
-def as_csr(value: Any, name: str) -> Any:
-    """A sparse or dense matrix as a float64 CSR array, which may share its memory."""
-    if not sp.issparse(value):
-        return sp.csr_array(_as_dense(value, name))
-    _require_real(value.dtype, name)
-    if value.ndim != 2:
-        raise ValueError(f"{name} must be a matrix, got shape {value.shape}")
-    rows = value.tocsr()
-    # `astype` would sum the duplicates of the caller's matrix in place.
-    entries = rows.data.astype(np.float64, copy=False)
-    return sp.csr_array((entries, rows.indices, rows.indptr), shape=rows.shape)
-
-
-def _as_dense(value: object, name: str) -> Matrix:
-    if callable(value):
-        raise TypeError(f"{name} must be a matrix or a LinearOperator, got a function")
-    matrix = as_real(value, name)
-    if matrix.size == 1:
-        return matrix.reshape(1, 1)
-    if matrix.ndim != 2:
-        raise ValueError(f"{name} must be a matrix or a LinearOperator, got shape {matrix.shape}")
-    return matrix
-
-
-def _require_real(dtype: Any, name: str) -> None:
-    if np.dtype(dtype).kind == "c":
-        raise TypeError(f"{name} must hold real numbers, got complex values")

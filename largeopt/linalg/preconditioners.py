@@ -13,13 +13,13 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.cg import ConjugateGradients, Stop
+from largeopt.linalg.matrices import as_csr
 from largeopt.linalg.multigrid import Indefinite, Multigrid, Unsuitable
 from largeopt.linalg.operators import (
     DenseOperator,
     DiagonalOperator,
     Operator,
     SparseOperator,
-    as_csr,
     as_operator,
     is_operator,
 )

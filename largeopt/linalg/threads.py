@@ -27,6 +27,7 @@ PREFERRED_BLOCKS = 8
 THREAD_VARIABLES = ("LARGEOPT_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
 
+@lru_cache(maxsize=256)
 def span(size: int) -> Span:
     return np.uint64(0), np.uint64(size)
 
