@@ -19,10 +19,17 @@ benchmark: .venv-benchmark/ready
 
 EXTRAS_test = [test]
 EXTRAS_lint = [lint]
+EXTRAS_benchmark = [benchmark]
+
+# CHOLMOD is taken in where SuiteSparse's headers are. `make clean test CHOLMOD=` leaves it out.
+CHOLMOD ?= $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h)
+INSTALL = .venv-$*/bin/python -m pip install --quiet --prefer-binary --editable
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --prefer-binary --editable ".$(EXTRAS_$*)"
+	$(INSTALL) ".$(EXTRAS_$*)"
+	$(if $(and $(CHOLMOD),$(filter test benchmark,$*)),$(INSTALL) ".[cholmod]" \
+		|| echo "scikit-sparse did not build: going on without CHOLMOD")
 	touch $@
 
 clean:

@@ -3,13 +3,15 @@
 import argparse
 import os
 import platform
-from importlib.metadata import version
+from importlib.metadata import distributions
 
-from benchmarks import descent, startup
-from benchmarks.harness import HEADER
+from benchmarks import data, descent, programs, startup
+from benchmarks.harness import HEADER, Row
 
+PACKAGES = "numpy", "scipy", "numba", "pyamg", "rslab", "scikit-sparse", "highspy", "piqp"
 BENCHMARKS = {
-    benchmark.__name__: benchmark for module in (descent, startup) for benchmark in module.ALL
+    benchmark.__name__: benchmark
+    for benchmark in (*descent.ALL, *startup.ALL, *programs.NEED_DATA, *programs.ALL)
 }
 
 
@@ -20,9 +22,13 @@ def main() -> None:
     if unknown := [name for name in names if name not in BENCHMARKS]:
         parser.error(f"no benchmark is called {unknown[0]}")
 
-    versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pyamg"))
+    installed = {package.name: package.version for package in distributions()}
+    versions = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n\n{HEADER}")
     for name in names:
+        if BENCHMARKS[name] in programs.NEED_DATA and not data.FOLDER.is_dir():
+            print(Row(name, f"skipped, as {data.ABSENT}"))
+            continue
         for row in BENCHMARKS[name]():
             print(row, flush=True)
 

@@ -12,9 +12,10 @@ from largeopt.core.limits import Limits, interruption
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.automatic import as_preconditioning
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.operators import Operator, as_operator
-from largeopt.linalg.preconditioners import Preconditioning, as_preconditioning
+from largeopt.linalg.preconditioners import Preconditioning
 from largeopt.linalg.space import Space
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from largeopt.api.options import Options, nearest
+from largeopt.api.options import Options, known_name
 from largeopt.core.problem import Method
 from largeopt.descent.descent import Descent
 from largeopt.descent.lbfgs import LimitedMemoryBfgs
@@ -56,11 +56,5 @@ ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "trust-krylov": "trust-ncg"}
 def choose_method(method: object, has_hessian: bool, options: Options) -> Method[Any]:
     if method is None:
         method = "newton-cg" if has_hessian else "lbfgs"
-    if not isinstance(method, str):
-        raise TypeError(f"method must be a name or None, got {type(method).__name__}")
-    name = ALIASES.get(method.lower(), method.lower())
-    if name not in METHODS:
-        names = [*METHODS, *ALIASES]
-        listed = ", ".join(f'"{name}"' for name in names)
-        raise ValueError(f'method must be one of {listed}; got "{method}".{nearest(method, names)}')
-    return METHODS[name](options)
+    name = known_name(method, [*METHODS, *ALIASES])
+    return METHODS[ALIASES.get(name, name)](options)

@@ -18,8 +18,8 @@ from largeopt.core.result import Result
 from largeopt.core.stopping import Tolerances
 from largeopt.descent.first_matrix import first_matrix
 from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.automatic import as_preconditioning
 from largeopt.linalg.metric import MetricSpace
-from largeopt.linalg.preconditioners import as_preconditioning
 from largeopt.linalg.space import Space
 
 
@@ -68,7 +68,7 @@ def minimize(
         `maxiter`, `maxfun`, `time_limit`, `gtol`, `ftol`, `xtol`, `disp`, `maxcor` and more.
     precond
         An approximate inverse Hessian: an operator, a function of x that returns one, "jacobi",
-        "amg", "auto" or None.
+        "amg", "cholesky", "auto" or None.
     metric
         The matrix M of the inner product. The gradient stays the vector of partial derivatives.
     hess_sparsity

@@ -17,6 +17,16 @@ def nearest(word: object, known: Collection[str]) -> str:
     return f' Did you mean "{matches[0]}"?' if matches else ""
 
 
+def known_name(method: object, names: Collection[str]) -> str:
+    """The name of a method, in lower case."""
+    if not isinstance(method, str):
+        raise TypeError(f"method must be a name or None, got {type(method).__name__}")
+    if method.lower() not in names:
+        listed = ", ".join(f'"{name}"' for name in names)
+        raise ValueError(f'method must be one of {listed}; got "{method}".{nearest(method, names)}')
+    return method.lower()
+
+
 def as_number(value: Any, name: str, least: float = 0.0, most: float = math.inf) -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
@@ -59,7 +69,7 @@ class Options:
             raise ValueError(f'options["{key}"] must be a whole number, got {value!r}')
         return int(value)
 
-    def warn_of_unused(self, method: str) -> None:
+    def warn_of_unused(self, method: str, stacklevel: int = 3) -> None:
         for key in [key for key in self.given if key not in self.known]:
             message = f'Unknown option "{key}" for method "{method}" is ignored.'
-            warnings.warn(message + nearest(key, self.known), OptimizeWarning, stacklevel=3)
+            warnings.warn(message + nearest(key, self.known), OptimizeWarning, stacklevel)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from largeopt.core.outcome import Halt, Outcome
 
-_GO_ON = "x is the best point so far: start again from it, or raise"
+_GO_ON = "x is the best point so far. To go further, raise"
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,8 @@
 """What every solver returns."""
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
-_COUNTS = {
-    "nit": "iterations",
-    "ncg": "CG steps",
-    "nfev": "values",
-    "njev": "gradients",
-    "nhev": "Hessians or products",
-}
+from largeopt.core.report import report
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
@@ -19,20 +12,5 @@ class Result(OptimizeResult):  # type: ignore[misc]
     """
 
     def __repr__(self) -> str:
-        if "outcome" not in self:  # One that a callback gets.
-            return str(super().__repr__())
-        method = self.method
-        if self.get("precond", "none") != "none":
-            method += f" (precond: {self.precond})"
-        work = ", ".join(f"{self[key]:,} {what}" for key, what in _COUNTS.items() if self.get(key))
-        rows = {
-            "outcome": self.outcome,
-            "message": self.message,
-            "method": method,
-            "fun": "None" if self.fun is None else f"{self.fun:.12g}",
-            "optimality": f"{self.optimality:.2e}",
-            "x": np.array2string(np.asarray(self.x), precision=6, threshold=6, max_line_width=120),
-            "work": work or "none",
-            "time": f"{self.time:.3g} s",
-        }
-        return "\n".join(f"{label:>10}: {text}" for label, text in rows.items())
+        # One that a callback gets has no outcome yet.
+        return report(self) if "outcome" in self else str(super().__repr__())

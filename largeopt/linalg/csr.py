@@ -27,7 +27,7 @@ def csr_arrays(matrix: Any) -> Csr:
 
 
 @inlined
-def row_dot(matrix: Csr, i: int, x: Vector) -> float:
+def row_dot(matrix: Csr, i: int | np.uint64, x: Vector) -> float:
     starts, columns, values = matrix
     total = 0.0
     for k in range(starts[i], starts[i + _ONE]):

@@ -1,6 +1,8 @@
 """Compilation by Numba, put off until the first call so that importing the package is quick."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property, update_wrapper
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -11,6 +13,18 @@ R = TypeVar("R")
 IN_ORDER = frozenset({"contract"})
 # Sums may be reordered into SIMD lanes, but NaN and infinity keep their meaning.
 REORDER = IN_ORDER | {"reassoc"}
+
+_interpreting = ContextVar("interpreting", default=False)
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Runs the kernels as plain Python, for a job that is shorter than the loading of Numba."""
+    token = _interpreting.set(True)
+    try:
+        yield
+    finally:
+        _interpreting.reset(token)
 
 
 class Jittable(Generic[P, R]):
@@ -25,6 +39,10 @@ class Jittable(Generic[P, R]):
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         return self._function(*args, **kwargs)
+
+    @property
+    def runnable(self) -> Callable[P, R]:
+        return self._function if _interpreting.get() else self.compiled
 
     @cached_property
     def compiled(self) -> Callable[P, R]:
@@ -52,10 +70,10 @@ class Jittable(Generic[P, R]):
 
 
 class Jitted(Jittable[P, R]):
-    """A function that always runs compiled, without the GIL."""
+    """A function that runs compiled, without the GIL."""
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return self.compiled(*args, **kwargs)
+        return self.runnable(*args, **kwargs)
 
 
 def jit(function: Callable[P, R]) -> Jitted[P, R]:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.automatic import Automatic
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator, as_operator
-from largeopt.linalg.preconditioners import Automatic
 from largeopt.linalg.space import Space, Survey
 
 SOLVE_TOLERANCE = 1e-10

@@ -13,6 +13,7 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.cg import ConjugateGradients, Stop
+from largeopt.linalg.cholesky import Cholesky
 from largeopt.linalg.matrices import as_csr
 from largeopt.linalg.multigrid import Indefinite, Multigrid, Unsuitable
 from largeopt.linalg.operators import (
@@ -20,21 +21,10 @@ from largeopt.linalg.operators import (
     DiagonalOperator,
     Operator,
     SparseOperator,
-    as_operator,
-    is_operator,
 )
 
-# Costs measured on 2-D and 3-D grids.
-SETUP_IN_JACOBI_STEPS = 150
-SETUP_IN_CYCLES = 20
-CYCLE_IN_JACOBI_STEPS = 3.5  # for each unit of the hierarchy's complexity
-
-SMALLEST_FOR_MULTIGRID = 500
-FIRST_JACOBI_STAGE = 4
-# Jacobi keeps the job while it takes fewer steps than this to gain a decade.
-JACOBI_STEPS_PER_DECADE = 15
-# A new hierarchy that needs more cycles than this for one solve must race Jacobi.
-TRIAL_CYCLES = 50
+SETUP_IN_CYCLES = 20  # of multigrid, measured on 2-D and 3-D grids
+FEWEST_STALE_STEPS = 8  # A factor that costs fewer CG steps than this is always renewed.
 
 
 class Preconditioning(Protocol):
@@ -62,11 +52,11 @@ def jacobi(matrix: Operator) -> DiagonalOperator:
     return DiagonalOperator(1 / pivots)
 
 
-def _sparse(matrix: Operator) -> SparseOperator:
+def sparse_form(matrix: Operator, name: str) -> SparseOperator:
     if isinstance(matrix, DenseOperator):
         return SparseOperator(as_csr(matrix.matrix, "the matrix"))
     if not isinstance(matrix, SparseOperator):
-        raise _entries_needed("amg")
+        raise _entries_needed(name)
     return matrix
 
 
@@ -137,14 +127,14 @@ class KeptMultigrid:
     def build(self, matrix: Operator) -> Operator:
         try:
             self.name = "amg"
-            return Multigrid(_sparse(matrix))
+            return Multigrid(sparse_form(matrix, "amg"))
         except (Unsuitable, Indefinite):
             self.name = "jacobi"
             return jacobi(matrix)
 
     def run(self, cg: ConjugateGradients, budget: float = math.inf) -> None:
         """Leaves `cycle` as None if multigrid cannot serve. `budget` limits a new hierarchy."""
-        matrix = _sparse(cg.quadratic.matrix)
+        matrix = sparse_form(cg.quadratic.matrix, "amg")
         try:
             if self.cycle and self.wasted_steps < SETUP_IN_CYCLES:
                 self._run_kept(cg, self.cycle, matrix)
@@ -172,94 +162,29 @@ class KeptMultigrid:
             raise Indefinite
 
 
-class Automatic:
-    """Jacobi while it is quick, then multigrid if the matrix allows it and it proves better."""
+class KeptCholesky:
+    """A factor that is kept until the CG steps on it have cost as much as a new one would."""
 
-    name = "none"
+    name = "cholesky"
 
-    def __init__(self) -> None:
-        self.multigrid = KeptMultigrid()
-        self.won_race = False
-        # Jacobi steps still to take before an indefinite matrix is offered to multigrid again.
-        self.postponed = 0
+    def __init__(self, analysed: Cholesky | None = None) -> None:
+        self.factor, self.steps_left = analysed, 0.0
 
     def solve(self, cg: ConjugateGradients, x: Vector) -> None:
         matrix = cg.quadratic.matrix
-        if not isinstance(matrix, SparseOperator | DenseOperator):
-            plain = Unpreconditioned()
-            plain.solve(cg, x)
-            self.name = plain.name
-            return
-        diagonal = None
-        if self.multigrid.cycle is None:
-            diagonal = jacobi(matrix)
-            self._run_jacobi(cg, diagonal)
+        if self.steps_left >= FEWEST_STALE_STEPS:
+            steps = cg.steps
+            cg.run(self.factor, self.steps_left)
+            self.steps_left -= cg.steps - steps
         if cg.wants_more:
-            self._run_multigrid(cg)
-        self.name = "amg" if self.multigrid.cycle else "jacobi"
-        if cg.wants_more:
-            cg.run(self.multigrid.cycle or diagonal or jacobi(matrix))
+            cg.preconditioner = None  # The same object now holds another factor.
+            cg.run(self.build(matrix))
 
-    def _run_jacobi(self, cg: ConjugateGradients, diagonal: Operator) -> None:
-        """Runs in stages of doubling length, until one of them is slow."""
-        matrix = cg.quadratic.matrix
-        large = isinstance(matrix, SparseOperator) and matrix.shape[0] >= SMALLEST_FOR_MULTIGRID
-        if not (large and self.multigrid.suits):
-            cg.run(diagonal)
-            return
-        stage = max(self.postponed, FIRST_JACOBI_STAGE)
-        while cg.stop == Stop.UNFINISHED and cg.wants_more:
-            decades = cg.decades
-            cg.run(diagonal, stage)
-            if stage > JACOBI_STEPS_PER_DECADE * (cg.decades - decades):
-                break
-            stage = cg.steps
-        self.postponed = max(self.postponed - cg.steps, 0)
-
-    def _run_multigrid(self, cg: ConjugateGradients) -> None:
-        if not isinstance(cg.quadratic.matrix, SparseOperator):
-            self.multigrid.cycle = None
-            return
-        self.multigrid.run(cg, math.inf if self.won_race else TRIAL_CYCLES)
-        cycle = self.multigrid.cycle
-        if cycle is None:
-            self.postponed = SETUP_IN_JACOBI_STEPS
-        elif cg.wants_more:
-            self._race(cg, cycle)
-
-    def _race(self, cg: ConjugateGradients, cycle: Multigrid) -> None:
-        """Gives Jacobi the same work from the start, and keeps whichever lowered the model more."""
-        rival = ConjugateGradients(cg.quadratic)
-        work = TRIAL_CYCLES * CYCLE_IN_JACOBI_STEPS * cycle.complexity
-        rival.run(jacobi(cg.quadratic.matrix), work)
-        self.won_race = rival.stop != Stop.CONVERGED and cg.decrease >= rival.decrease
-        if self.won_race:
-            cg.steps += rival.steps
-        else:
-            self.multigrid.suits, self.multigrid.cycle = False, None
-            cg.take_over(rival)
-
-
-_NAMED: dict[str, Callable[[], Preconditioning]] = {
-    "auto": Automatic,
-    "jacobi": Jacobi,
-    "amg": KeptMultigrid,
-}
-
-
-def as_preconditioning(precond: object, size: int) -> Preconditioning:
-    """The intake for `precond`: a name, None, an operator, or a function of x that returns one."""
-    if precond is None:
-        return Unpreconditioned()
-    if isinstance(precond, str):
-        if precond.lower() not in _NAMED:
-            names = ", ".join(f'"{name}"' for name in _NAMED)
-            raise ValueError(
-                f"precond must be {names}, None, an operator, or a function of x that returns an "
-                f"operator; got {precond!r}"
-            )
-        return _NAMED[precond.lower()]()
-    if callable(precond) and not is_operator(precond):
-        return UserSupplied(lambda x: as_operator(precond(x.copy()), "precond(x)", (size, size)))
-    operator = as_operator(precond, "precond", (size, size))
-    return UserSupplied(lambda _: operator)
+    def build(self, matrix: Operator) -> Operator:
+        entries = sparse_form(matrix, self.name).matrix
+        factor = (self.factor or Cholesky(entries)).refactored(entries)
+        self.factor, self.steps_left = factor, 0.0
+        if factor is None:
+            return jacobi(matrix)
+        self.steps_left = factor.factor_time / (factor.solve_time + entries.nnz)
+        return factor

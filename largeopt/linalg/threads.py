@@ -133,7 +133,7 @@ class Kernel(Jittable[P, R]):
     def __call__(self, *args: P.args, **_: P.kwargs) -> R:
         size = int(args[0][1])  # type: ignore[index]
         if size < SMALLEST_THREADED:
-            return self.compiled(*args)  # type: ignore[call-arg]
+            return self.runnable(*args)  # type: ignore[call-arg]
         merged: R = reduce(self.merge, _pool.run(_Job(self.compiled, size, args[1:])))
         return merged
 

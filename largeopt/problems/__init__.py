@@ -2,7 +2,15 @@
 
 from largeopt.problems.example import Example
 from largeopt.problems.minimal_surface import minimal_surface
+from largeopt.problems.programs import capacity_planning, grid_transport
 from largeopt.problems.reaction_diffusion import reaction_diffusion
 from largeopt.problems.rosenbrock import rosenbrock
 
-__all__ = ["Example", "minimal_surface", "reaction_diffusion", "rosenbrock"]
+__all__ = [
+    "Example",
+    "capacity_planning",
+    "grid_transport",
+    "minimal_surface",
+    "reaction_diffusion",
+    "rosenbrock",
+]

@@ -38,7 +38,7 @@ def test_the_cycle_is_symmetric_and_positive(side):
     assert u @ (cycle @ u) > 0
 
 
-@pytest.mark.parametrize(("side", "dim"), [(5000, 1), (40, 2), (300, 2), (30, 3)])
+@pytest.mark.parametrize(("side", "dim"), [(40, 2), (300, 2), (30, 3)])
 def test_multigrid_counts_do_not_grow(side, dim):
     result = lo.cg(laplacian(side, dim), np.ones(side**dim))
     assert (result.outcome, result.precond) == ("converged", "amg")
@@ -64,12 +64,40 @@ def test_a_graph_that_fills_in_falls_back():
     assert (result.outcome, result.precond) == ("converged", "jacobi")
 
 
-def test_multigrid_that_does_not_help_loses_the_race():
+def test_multigrid_that_does_not_help_loses_the_race(monkeypatch):
+    monkeypatch.setattr("largeopt.linalg.cholesky.CALL_TIME", 1e12)
     # Random signs keep the spectrum, but the smooth vectors are no longer near constants.
     signs = sp.diags_array(np.random.default_rng(0).choice([-1.0, 1.0], 22_500))
     matrix = signs @ laplacian(150, 2) @ signs
     result = lo.cg(matrix, signs @ np.ones(22_500))
     assert (result.outcome, result.precond) == ("converged", "jacobi")
+
+
+def plate(side):
+    return (laplacian(side, 2) @ laplacian(side, 2)).tocsr()
+
+
+@pytest.mark.parametrize("matrix", [laplacian(5000, 1), plate(100)], ids=["band", "plate"])
+def test_auto_factors_where_that_wins(matrix):
+    result = lo.cg(matrix, matrix @ np.linspace(0, 1, matrix.shape[0]) ** 0.5, rtol=1e-12)
+    assert (result.outcome, result.precond) == ("converged", "cholesky")
+    assert result.ncg < 200
+
+
+def test_auto_goes_on_iterating_if_the_factor_does_not_fit(monkeypatch):
+    monkeypatch.setattr("largeopt.linalg.memory.ALWAYS_FITS", 0)
+    monkeypatch.setattr("largeopt.linalg.memory.available_memory", lambda: 0)
+    result = lo.cg(laplacian(2000, 1), np.ones(2000))
+    assert (result.outcome, result.precond) == ("converged", "amg")
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton-cg", "trust-ncg"])
+@pytest.mark.parametrize("problem", [lo.problems.minimal_surface(30), lo.problems.rosenbrock(20)])
+def test_cholesky_serves_convex_and_indefinite_hessians(method, problem):
+    arguments = {"jac": True, "hess": problem.hess, "method": method, "precond": "cholesky"}
+    result = lo.minimize(problem.fun_and_grad, problem.x0, **arguments)
+    assert (result.outcome, result.precond) == ("converged", "cholesky")
+    assert np.abs(problem.grad(result.x)).max() < 1e-4
 
 
 def test_an_indefinite_matrix_is_refused():

@@ -1,0 +1,60 @@
+"""Checks of an LP or QP answer that share no code with the solver. The tests use them too."""
+
+import numpy as np
+
+TOLERANCE = 1e-6
+
+
+def stacked_bounds(program):
+    lower = np.append(program.row_lower, program.lower)
+    return lower, np.append(program.row_upper, program.upper)
+
+
+def objective(program, x) -> float:
+    curvature = 0.0 if program.Q is None else x @ (program.Q @ x) / 2
+    return program.c @ x + curvature + program.offset
+
+
+def violation(program, x) -> float:
+    """The worst row or column, relative to its bound and its largest terms."""
+    values = np.append(program.A @ x, x)
+    nearest = np.clip(values, *stacked_bounds(program))
+    terms = np.append(abs(program.A) @ np.abs(x), 0 * x)
+    return (np.abs(values - nearest) / (1 + np.abs(nearest) + 1e-3 * terms)).max(initial=0)
+
+
+def is_solved(program, x, optimum: float) -> bool:
+    near = abs(objective(program, x) - optimum) <= TOLERANCE * max(1.0, abs(optimum))
+    return bool(near and violation(program, x) <= TOLERANCE)
+
+
+def kkt_error(program, result) -> float:
+    """The largest relative error in feasibility, stationarity, the duals' signs and the gap."""
+    x, sign = result.x, 1 if program.sense == "min" else -1
+    gradient = program.c + (0 if program.Q is None else program.Q @ x)
+    scale = 1 + np.abs(gradient).max(initial=0)
+    residual = np.abs(gradient - program.A.T @ result.row_dual - result.column_dual).max(initial=0)
+    duals = sign * np.append(result.row_dual, result.column_dual)
+    bounds = np.where(duals > 0, *stacked_bounds(program))
+    finite = np.isfinite(bounds)
+    gap = duals[finite] @ (np.append(program.A @ x, x) - bounds)[finite]
+    wrong_sign = np.abs(duals[~finite]).max(initial=0)
+    errors = residual / scale, wrong_sign / scale, abs(gap) / (1 + abs(objective(program, x)))
+    return max(violation(program, x), *errors)
+
+
+def proves_infeasible(program, y) -> bool:
+    duals = np.append(y, -(program.A.T @ y))
+    bounds = np.where(duals > 0, *stacked_bounds(program))
+    finite = np.isfinite(bounds)
+    total = duals[finite] @ bounds[finite]
+    return bool(total > 0 and np.abs(duals[~finite]).max(initial=0) <= TOLERANCE * total)
+
+
+def proves_unbounded(program, x, ray) -> bool:
+    fall = (1 if program.sense == "max" else -1) * (program.c @ ray)
+    moves = np.append(program.A @ ray, ray)
+    blocked = np.abs(moves[np.isfinite(np.where(moves < 0, *stacked_bounds(program)))])
+    bend = 0.0 if program.Q is None else np.abs(program.Q @ ray).max()
+    leak = max(blocked.max(initial=0), bend)
+    return bool(fall > 0 and leak <= TOLERANCE * fall and violation(program, x) <= TOLERANCE)

@@ -1,0 +1,141 @@
+"""`linprog`."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from largeopt.api.options import Options
+from largeopt.api.solve import run
+from largeopt.core.result import Result
+from largeopt.linalg.arrays import Vector, as_real, finite_vector
+from largeopt.linalg.matrices import finite_csr
+from largeopt.lp.log import Record
+from largeopt.lp.program import Program, as_bounds
+from largeopt.lp.solver import Observer
+
+_DISCRETE = {1: "integer", 2: "semi-continuous", 3: "semi-integer"}
+
+
+def linprog(
+    c: ArrayLike,
+    A_ub: Any = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: Any = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = (0, None),
+    method: str | None = "highs",
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    x0: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
+    *,
+    relax: bool = False,
+) -> Result:
+    """Minimises c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and the bounds.
+
+    The arguments, the fields, the `status` codes and the signs of the marginals are those of
+    `scipy.optimize.linprog`. Every `method` of SciPy's runs our interior point, and `options` are
+    as for `solve`. `integrality` is refused unless `relax` asks for the continuous relaxation.
+    `row_dual` and a `certificate` of infeasibility cover the rows of A_ub and then those of A_eq.
+    """
+    cost = finite_vector(as_real(c, "c").squeeze(), "c")
+    if cost.size == 0:
+        raise ValueError("c must have at least one entry")
+    below, ceilings = _rows(A_ub, b_ub, "ub", cost.size)
+    equal, values = _rows(A_eq, b_eq, "eq", cost.size)
+    lower, upper = _bounds(bounds, cost.size)
+    if integrality is not None:
+        _relax(integrality, relax, lower, upper)
+    if x0 is not None:
+        warnings.warn("x0 is ignored: the interior point picks its own start", OptimizeWarning, 2)
+    floors, split = np.append(np.full_like(ceilings, -np.inf), values), ceilings.size
+    matrix = sp.vstack([below, equal], format="csr")
+    program = Program(cost, matrix, floors, np.append(ceilings, values), lower, upper)
+
+    observers = [] if callback is None else [_as_observer(callback, program, split)]
+    result = run(program, method, Options(options), observers)
+    x, y, z = result.x, result.row_dual, result.column_dual
+    result.update(_residuals(program, split, x), crossover_nit=0)
+    for key, residual, marginals in (
+        ("ineqlin", result.slack, y[:split]),
+        ("eqlin", result.con, y[split:]),
+        ("lower", x - lower, np.where(lower > -np.inf, np.maximum(z, 0.0), 0.0)),
+        ("upper", upper - x, np.where(upper < np.inf, np.minimum(z, 0.0), 0.0)),
+    ):
+        result[key] = OptimizeResult(residual=residual, marginals=marginals)
+    return result
+
+
+def _rows(matrix: Any, rhs: ArrayLike | None, kind: str, n: int) -> tuple[Any, Vector]:
+    left, right = f"A_{kind}", f"b_{kind}"
+    rows = sp.csr_array((0, n)) if matrix is None else finite_csr(matrix, left, n)
+    values = as_real([] if rhs is None else rhs, right)
+    if values.size != rows.shape[0]:
+        raise ValueError(
+            f"{right} must have one entry for each of the {rows.shape[0]} rows of {left}, "
+            f"got {'None' if rhs is None else f'shape {values.shape}'}"
+        )
+    if kind == "eq":
+        return rows, finite_vector(values.squeeze(), right)
+    return rows, as_bounds(np.atleast_1d(values.squeeze()), right, values.size, np.inf)
+
+
+def _bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
+    """One (lower, upper) pair for all, a pair for each, or `Bounds`. None is no bound."""
+    if hasattr(bounds, "lb"):
+        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
+    if isinstance(bounds, np.ndarray) and bounds.dtype != object:
+        pairs = as_real(bounds, "bounds")
+    else:
+        given = np.array(() if bounds is None else bounds, dtype=object)
+        if given.size and given.size % 2 == 0:
+            paired = given.reshape(-1, 2)
+            given = np.where(np.equal(paired, None), (-np.inf, np.inf), paired).reshape(given.shape)  # type: ignore[call-overload]
+        pairs = as_real(given, "bounds")
+    if pairs.size in (0, 2):
+        pairs = np.tile(pairs.ravel() if pairs.size else (0.0, np.inf), (n, 1))
+    if pairs.shape != (n, 2):
+        raise ValueError(f"bounds must be one pair or {n} pairs, got shape {pairs.shape}")
+    lower = as_bounds(pairs[:, 0], "the lower side of bounds", n, -np.inf)
+    return lower, as_bounds(pairs[:, 1], "the upper side of bounds", n, np.inf)
+
+
+def _relax(integrality: ArrayLike, allowed: bool, lower: Vector, upper: Vector) -> None:
+    kinds = as_real(integrality, "integrality").ravel()
+    if kinds.size not in (1, lower.size) or not np.isin(kinds, (0, *_DISCRETE)).all():
+        raise ValueError(
+            f"integrality must be 0, 1, 2 or 3, for all or each of {lower.size} columns"
+        )
+    if kinds.any() and not allowed:
+        j = int(kinds.nonzero()[0][0])
+        raise ValueError(
+            f"integrality makes x[{j}] {_DISCRETE[int(kinds[j])]}, and only continuous models can "
+            "be solved. To solve the relaxation, pass relax=True"
+        )
+    may_vanish = np.broadcast_to(kinds >= 2, lower.shape)
+    np.minimum(lower, 0.0, out=lower, where=may_vanish)
+    np.maximum(upper, 0.0, out=upper, where=may_vanish)
+
+
+def _residuals(program: Program, split: int, x: Vector) -> dict[str, Vector]:
+    residuals = program.row_upper - program.A @ x
+    return {"slack": residuals[:split], "con": residuals[split:]}
+
+
+def _as_observer(callback: Any, program: Program, split: int) -> Observer:
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, got {type(callback).__name__}")
+
+    def observer(record: Record, point: Callable[[], Vector]) -> None:
+        if record.phase == "optimum":
+            x = point()
+            running = {"success": False, "status": 0, "message": "", "phase": 1}
+            residuals = _residuals(program, split, x)
+            callback(OptimizeResult(x=x, fun=record.fun, nit=record.nit, **running, **residuals))
+
+    return observer

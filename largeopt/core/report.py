@@ -1,0 +1,33 @@
+"""A result as text. This is apart from `Result`, whose base class is slow to import."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+_COUNTS = {
+    "nit": "iterations",
+    "ncg": "CG steps",
+    "nfev": "values",
+    "njev": "gradients",
+    "nhev": "Hessians or products",
+}
+
+
+def report(fields: Mapping[str, Any]) -> str:
+    method = fields["method"]
+    for key in ("precond", "factorization"):
+        if fields.get(key, "none") != "none":
+            method += f" ({key}: {fields[key]})"
+    work = ", ".join(f"{fields[key]:,} {what}" for key, what in _COUNTS.items() if fields.get(key))
+    rows = {
+        "outcome": fields["outcome"],
+        "message": fields["message"],
+        "method": method,
+        "fun": f"{fields['fun']:.12g}",
+        "optimality": f"{fields['optimality']:.2e}",
+        "x": np.array2string(np.asarray(fields["x"]), precision=6, threshold=6, max_line_width=120),
+        "work": work or "none",
+        "time": f"{fields['time']:.3g} s",
+    }
+    return "\n".join(f"{label:>10}: {text}" for label, text in rows.items())

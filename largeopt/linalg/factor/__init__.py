@@ -1,0 +1,29 @@
+"""Sparse symmetric factorisations: analyse once, refactor many times, solve."""
+
+from typing import Any
+
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.factor.cholmod import Cholmod, is_available
+from largeopt.linalg.factor.interface import Breakdown, Factorization
+from largeopt.linalg.factor.pivoted import Feral
+from largeopt.linalg.factor.simplicial import Qdldl
+from largeopt.linalg.factor.supernodal import Rslab
+
+__all__ = ["Breakdown", "Factorization", "Feral", "analyse", "factor_if_definite"]
+
+
+def analyse(lower: Any, definite: bool) -> Factorization:
+    """Orders a definite or quasi-definite matrix, given as a canonical CSC lower triangle."""
+    if is_available():
+        cholmod = Cholmod(lower)
+        return cholmod if definite or cholmod.fill.is_light else Rslab(lower, cholmod.fill)
+    rslab = Rslab(lower)
+    return Qdldl(lower, rslab.fill) if rslab.fill.is_light else rslab
+
+
+def factor_if_definite(factorization: Factorization, values: Vector) -> bool:
+    try:
+        factorization.refactor(values)
+    except Breakdown:
+        return False
+    return factorization.inertia.negative == factorization.inertia.zero == 0

@@ -1,0 +1,127 @@
+"""CHOLMOD, through scikit-sparse 0.4: supernodal Cholesky, or for light fill LDLᵀ by columns."""
+
+import importlib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.factor.fill import predicted_fill
+from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia, signs_of
+from largeopt.linalg.memory import require_memory
+
+THREADED_FLOPS = 1e9
+BYTES_PER_ENTRY = 14  # with the indices, and the zeros that supernodes take in
+
+
+@cache
+def _library() -> Any:
+    try:
+        library = importlib.import_module("sksparse.cholmod")
+    except ImportError:
+        return None
+    if hasattr(library, "cho_factor"):
+        message = (
+            "This version of scikit-sparse has another interface, so rslab stands in for CHOLMOD. "
+            'To use CHOLMOD: pip install "scikit-sparse<0.5"'
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return None
+    return library
+
+
+def is_available() -> bool:
+    return _library() is not None
+
+
+class Cholmod:
+    name = "cholmod"
+
+    def __init__(self, lower: Any) -> None:
+        self._matrix = sp.csc_matrix(lower, copy=True)  # CHOLMOD may write to what it is given.
+        self.fill, self._factor = self._ordered_by("amd")
+        if self.fill.repays_dissection(lower.nnz):
+            with suppress(_library().CholmodNotInstalledError):
+                self.fill, self._factor = min(
+                    (self.fill, self._factor), self._ordered_by("metis"), key=lambda p: p[0].flops
+                )
+        self._allocated = False
+
+    def _ordered_by(self, method: str) -> tuple[Fill, Any]:
+        symbolic = _library().analyze(self._matrix, "simplicial", method)
+        return predicted_fill(self._matrix, symbolic.P()), symbolic
+
+    def _analyse_supernodes(self) -> None:
+        """Permutes the matrix once, so that CHOLMOD need not look for the ordering again."""
+        self._order = np.array(self._factor.P(), np.intp)
+        self._rank = np.empty_like(self._order)
+        self._rank[self._order] = np.arange(self._order.size)
+        entries = self._matrix.tocoo()
+        i, j = self._rank[entries.row], self._rank[entries.col]
+        places = np.arange(1.0, entries.nnz + 1), (np.maximum(i, j), np.minimum(i, j))
+        self._matrix = matrix = sp.csc_matrix(places, shape=entries.shape)
+        self._source = matrix.data.astype(np.intp) - 1
+        if self.fill.nonzeros > 1e9:
+            matrix.indices, matrix.indptr = (
+                a.astype(np.int64) for a in (matrix.indices, matrix.indptr)
+            )
+        self._factor = _library().analyze(matrix, "supernodal", "natural")
+
+    def refactor(self, values: Vector) -> None:
+        if not self._allocated:
+            require_memory(BYTES_PER_ENTRY * self.fill.nonzeros, "The factor")
+            self._allocated, self._supernodal = True, not self.fill.is_light
+            if self._supernodal:
+                self._analyse_supernodes()
+        try:
+            if self._supernodal:
+                np.take(values, self._source, out=self._matrix.data, mode="clip")
+                with _few_threads(self.fill.flops > THREADED_FLOPS):
+                    self._factor.cholesky_inplace(self._matrix)
+            else:
+                self._matrix.data[:] = values
+                self._factor.cholesky_inplace(self._matrix)
+        except _library().CholmodNotPositiveDefiniteError as error:
+            raise Breakdown(str(error)) from None
+
+    def solve(self, b: Vector) -> Vector:
+        if not self._supernodal:
+            return np.asarray(self._factor.solve_A(b))
+        with _few_threads(False):
+            return np.asarray(self._factor.solve_A(b.take(self._order)).take(self._rank))
+
+    @property
+    def inertia(self) -> Inertia:
+        return Inertia(self.fill.columns, 0, 0) if self._supernodal else signs_of(self._factor.D())
+
+
+@cache
+def _pools() -> tuple[list[Any], list[Any]]:
+    from threadpoolctl import ThreadpoolController
+
+    loaded = ThreadpoolController().lib_controllers
+    blas = [pool for pool in loaded if pool.user_api == "blas" and "scipy" not in pool.prefix]
+    return blas, [pool.dynlib for pool in loaded if pool.user_api == "openmp"]
+
+
+@contextmanager
+def _few_threads(threaded_blas: bool) -> Iterator[None]:
+    """CHOLMOD asks OpenMP for four threads whatever the machine, and they fight with its BLAS."""
+    blas, openmp = _pools()
+    settings = [
+        (lib.omp_set_max_active_levels, lib.omp_get_max_active_levels(), 0) for lib in openmp
+    ]
+    if not threaded_blas:
+        settings += [(pool.set_num_threads, pool.num_threads, 1) for pool in blas]
+    for assign, _, value in settings:
+        assign(value)
+    try:
+        yield
+    finally:
+        for assign, before, _ in settings:
+            assign(before)

@@ -1,0 +1,44 @@
+"""LDLᵀ one column at a time, by QDLDL. With little fill it is many times as fast as rslab."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia, signs_of
+from largeopt.linalg.memory import require_memory
+
+BYTES_PER_ENTRY = 24
+
+
+class Qdldl:
+    name = "qdldl"
+
+    def __init__(self, lower: Any, fill: Fill) -> None:
+        places = np.arange(1.0, lower.nnz + 1), lower.indices, lower.indptr
+        self._upper = sp.csr_matrix(places, lower.shape).tocsc()
+        self._source = self._upper.data.astype(np.intp) - 1
+        self.fill = fill
+        self._solver: Any = None
+
+    def refactor(self, values: Vector) -> None:
+        import qdldl
+
+        np.take(values, self._source, out=self._upper.data, mode="clip")
+        try:
+            if self._solver is None:
+                require_memory(BYTES_PER_ENTRY * self.fill.nonzeros, "The factor")
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise Breakdown(str(error)) from None
+
+    def solve(self, b: Vector) -> Vector:
+        x: Vector = self._solver.solve(b)
+        return x
+
+    @property
+    def inertia(self) -> Inertia:
+        return signs_of(self._solver.factors()[1])

@@ -1,0 +1,69 @@
+"""Supernodal LDLᵀ by rslab. It pivots only inside a supernode, so a zero block must be shifted."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia
+from largeopt.linalg.memory import require_memory
+from largeopt.linalg.threads import thread_count
+
+THREADED_FLOPS = 2e7
+
+_FIRST_PROCESS = os.getpid()
+
+
+class Rslab:
+    name = "rslab"
+
+    def __init__(self, lower: Any, predicted: Fill | None = None) -> None:
+        """With a prediction, the analysis is put off until the first factor."""
+        self._lower = lower
+        self._symbolic: Any = None
+        self._factor: Any = None
+        self.fill = predicted or self._analyse()
+
+    def _analyse(self) -> Fill:
+        fill, self._symbolic = self._ordered_by("amf")
+        if fill.repays_dissection(self._lower.nnz):
+            fill, self._symbolic = min(
+                (fill, self._symbolic), self._ordered_by("metis"), key=lambda pair: pair[0].flops
+            )
+        return fill
+
+    def _ordered_by(self, ordering: str) -> tuple[Fill, Any]:
+        import rslab
+
+        settings = {"force_accept": True, "threads": _threads(100.0 * self._lower.nnz)}
+        symbolic = rslab.analyze(self._lower, path="ldlt", ordering=ordering, **settings)
+        columns, rows = np.array(symbolic.front_dims, dtype=np.float64).reshape(-1, 2).T
+        flops = float((rows**3 - (rows - columns) ** 3).sum() / 3)
+        return Fill(self._lower.shape[0], float(symbolic.factor_nnz), flops), symbolic
+
+    def refactor(self, values: Vector) -> None:
+        if self._symbolic is None:
+            require_memory(4 * self.fill.nonzeros, "The factor")
+            self.fill = self._analyse()
+        threads = _threads(self.fill.flops)
+        if self._factor is None and self.fill.flops > THREADED_FLOPS:
+            require_memory(self._symbolic.memory_plan(threads=threads)["peak_bytes"], "The factor")
+        self._factor = False  # Free the old one first.
+        try:
+            self._factor = self._symbolic.factor(values, threads=threads)
+        except (RuntimeError, ValueError) as error:
+            raise Breakdown(str(error)) from None
+
+    def solve(self, b: Vector) -> Vector:
+        x: Vector = self._factor.solve(b)
+        return x
+
+    @property
+    def inertia(self) -> Inertia:
+        return Inertia(*self._factor.inertia)
+
+
+def _threads(flops: float) -> int:
+    """rslab's pool hangs in a forked child."""
+    return thread_count() if flops > THREADED_FLOPS and os.getpid() == _FIRST_PROCESS else 1

@@ -1,0 +1,24 @@
+"""The test that a quadratic objective is convex."""
+
+from typing import Any
+
+import scipy.sparse as sp
+
+from largeopt.linalg.factor import analyse, factor_if_definite
+
+# Entries kept to six digits can push a zero eigenvalue down by this share of a row's size.
+ROUNDING = 2e-6
+
+
+def is_semidefinite(matrix: Any) -> bool:
+    diagonal, sizes = matrix.diagonal(), abs(matrix).sum(axis=1)
+    if (2 * diagonal >= sizes).all():
+        return True
+    used = sizes > 0
+    if (diagonal[used] <= 0).any():
+        return False
+    scales = sp.diags_array(diagonal[used] ** -0.5)
+    unit = scales @ matrix[used][:, used] @ scales
+    lower = sp.tril(unit + sp.diags_array(ROUNDING * abs(unit).sum(axis=1)), format="csc")
+    lower.sort_indices()
+    return factor_if_definite(analyse(lower, definite=True), lower.data)

@@ -1,0 +1,36 @@
+"""The record of an LP or QP solve, and the table that is printed from it."""
+
+from typing import NamedTuple
+
+
+class Record(NamedTuple):
+    """One iterate. Its errors are relative, in the presolved and scaled model."""
+
+    nit: int
+    phase: str  # what is sought: "optimum", "feasibility" or "ray"
+    fun: float
+    optimality: float  # the largest of the three errors
+    primal: float
+    dual: float
+    gap: float
+    step: float  # the shorter of the primal and the dual step, and zero at a start
+    time: float
+
+
+_TITLES = {
+    "optimum": "Seeking the optimum",
+    "feasibility": "Seeking a feasible point, or a proof that there is none",
+    "ray": "Seeking a ray along which the objective is unbounded",
+}
+
+
+def print_record(record: Record) -> None:
+    if not record.step:
+        print(f"\n{_TITLES[record.phase]}")
+        print(f"{'iter':>6} {'objective':>18} {'primal':>9} {'dual':>9} {'gap':>9}   step time/s")
+    step = f"{record.step:6.3f}" if record.step else " " * 6
+    print(
+        f"{record.nit:6d} {record.fun:18.10e} {record.primal:9.2e} {record.dual:9.2e} "
+        f"{record.gap:9.2e} {step} {record.time:6.2f}",
+        flush=True,
+    )

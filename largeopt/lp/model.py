@@ -1,0 +1,51 @@
+"""The checked arrays of a minimisation, as the solver passes them around."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largeopt.linalg.arrays import Vector
+from largeopt.lp.program import Program
+
+
+class Model(NamedTuple):
+    c: Vector
+    A: Any
+    row_lower: Vector
+    row_upper: Vector
+    lower: Vector
+    upper: Vector
+    Q: Any | None = None
+    offset: float = 0.0
+
+    def curvature(self, x: Vector) -> Vector:
+        """Qx."""
+        return np.zeros_like(x) if self.Q is None else self.Q @ x
+
+    def objective(self, x: Vector) -> float:
+        return inner(self.c + self.curvature(x) / 2, x) + self.offset
+
+
+class Solution(NamedTuple):
+    """x, and the duals of the rows and the columns: c + Qx = Aᵀy + z."""
+
+    x: Vector
+    y: Vector
+    z: Vector
+
+
+def as_minimisation(program: Program) -> Model:
+    p, sign = program, 1.0 if program.sense == "min" else -1.0
+    quadratic = None if p.Q is None else sign * p.Q
+    return Model(
+        sign * p.c, p.A, p.row_lower, p.row_upper, p.lower, p.upper, quadratic, sign * p.offset
+    )
+
+
+def inner(a: Vector, b: Vector) -> float:
+    """a·b, without waking the threads of the BLAS."""
+    return float(np.einsum("i,i", a, b))
+
+
+def largest(a: Vector) -> float:
+    return float(np.abs(a).max(initial=0.0))

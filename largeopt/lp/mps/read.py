@@ -1,0 +1,48 @@
+"""`read_mps`."""
+
+import os
+import warnings
+from pathlib import Path
+
+from largeopt.lp.mps.sections import Sections
+from largeopt.lp.mps.text import MpsError, Source, Unreadable
+from largeopt.lp.program import Program
+
+MAX_SIZE = 2_000_000_000
+
+
+def read_mps(
+    path: str | os.PathLike[str], *, relax: bool = False, max_size: float = MAX_SIZE
+) -> Program:
+    """Reads an MPS or QPS file: fixed or free format, plain or compressed by gzip, bzip2 or xz.
+
+    Integer, semi-continuous and SOS parts are refused unless `relax` asks for the continuous
+    relaxation. So is a file that expands to over `max_size` characters. Whatever is wrong with the
+    content raises `MpsError`, a `ValueError` that gives the line and the cause.
+    """
+    source = Source(Path(path), max_size)
+    try:
+        try:
+            sections = _parse(source, relax)
+        except UnicodeDecodeError:
+            source.utf8 = False
+            sections = _parse(source, relax)
+        program = sections.builder.program()
+    except MpsError as error:
+        raise MpsError(error.cause, error.line, str(path)) from None
+    for note in sections.builder.notes.values():
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return program
+
+
+def _parse(source: Source, relax: bool) -> Sections:
+    """Free format first. Only names with spaces need fixed format, and they always break free."""
+    errors = []
+    for fixed in (False, True):
+        try:
+            return Sections(relax, fixed).read(source.lines())
+        except Unreadable:
+            raise
+        except MpsError as error:
+            errors.append(error)
+    raise max(errors, key=lambda error: error.line)

@@ -1,0 +1,102 @@
+"""The lines of a text file, however it was compressed or encoded."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+LONGEST_LINE = 65_536
+CHUNK = 1 << 18
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
+_ARCHIVES = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd"}
+_MARKS = {
+    b"\xff\xfe\x00\x00": "utf-32",
+    b"\x00\x00\xfe\xff": "utf-32",
+    b"\xff\xfe": "utf-16",
+    b"\xfe\xff": "utf-16",
+}
+
+
+class MpsError(ValueError):
+    """A file is not a model that can be read. `line` counts from 1, and is 0 for the whole file."""
+
+    def __init__(self, cause: str, line: int = 0, path: str = "") -> None:
+        super().__init__(cause, line, path)
+        self.cause, self.line, self.path = cause, line, path
+
+    def __str__(self) -> str:
+        return f"{self.path}{f', line {self.line}' if self.line else ''}: {self.cause}"
+
+
+class Unreadable(MpsError):
+    """No other reading of the text could help."""
+
+
+class Source:
+    """A file that can be read from the start more than once."""
+
+    def __init__(self, path: Path, max_size: float) -> None:
+        self.path, self.max_size = path, max_size
+        self._piped = path.read_bytes() if path.is_fifo() else None
+        self.utf8 = True  # until it proves not to be
+
+    def lines(self) -> Iterator[list[str]]:
+        """Batches of lines. Raises `UnicodeDecodeError` if the file should be read as Latin-1."""
+        with self._open() as raw:
+            head = raw.read(8)
+            raw.seek(0)
+            for magic, kind in _ARCHIVES.items():
+                if head.startswith(magic):
+                    raise Unreadable(f"this is a {kind} file. Unpack it, or use gzip, bzip2 or xz")
+            packer = next((m for magic, m in _COMPRESSIONS.items() if head.startswith(magic)), None)
+            try:
+                with packer.open(raw) if packer else raw as stream:
+                    yield from self._split(stream)
+            except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+                if packer is None:
+                    raise
+                raise Unreadable(f"the compressed file is truncated or damaged ({error})") from None
+
+    def _open(self) -> IO[bytes]:
+        return self.path.open("rb") if self._piped is None else io.BytesIO(self._piped)
+
+    def _split(self, stream: IO[bytes]) -> Iterator[list[str]]:
+        encoding = self._encoding(stream.read(4))
+        stream.seek(0)
+        with io.TextIOWrapper(stream, encoding) as text:
+            rest, count, size = "", 0, 0
+            while chunk := _read(text, encoding):
+                size += len(chunk)
+                if size > self.max_size:
+                    cause = f"it expands to over {self.max_size:,.0f} characters. See max_size"
+                    raise Unreadable(cause)
+                lines = (rest + chunk).split("\n")
+                if max(map(len, lines)) > LONGEST_LINE:
+                    at = next(k for k, line in enumerate(lines, 1) if len(line) > LONGEST_LINE)
+                    raise Unreadable(f"a line has over {LONGEST_LINE:,} characters", count + at)
+                rest = lines.pop()
+                count += len(lines)
+                yield lines if chunk.strip() else [""] * len(lines)
+            yield [rest]
+
+    def _encoding(self, head: bytes) -> str:
+        for mark, encoding in _MARKS.items():
+            if head.startswith(mark):
+                return encoding
+        if head[1:2] == b"\x00" or head[:1] == b"\x00":
+            return "utf-16-le" if head[0] else "utf-16-be"
+        return "utf-8-sig" if self.utf8 else "latin-1"
+
+
+def _read(text: IO[str], encoding: str) -> str:
+    try:
+        return text.read(CHUNK)
+    except UnicodeError:
+        if encoding == "utf-8-sig":
+            raise
+        raise Unreadable(f"the text starts as {encoding}, but is truncated or damaged") from None

@@ -1,0 +1,74 @@
+"""One run along the central path, from presolve until the iterates stop improving."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from largeopt.linalg.factor import Breakdown
+from largeopt.lp.interior import InteriorPoint, Progress
+from largeopt.lp.model import Model, Solution
+from largeopt.lp.presolve import NoOptimum, Reduction, presolve
+from largeopt.lp.standard import StandardForm
+from largeopt.lp.start import Point
+
+MOST_ITERATIONS = 400
+PATIENCE = 12  # iterations in which no error falls by GAIN, or a third as many that diverge
+GAIN = 0.7
+
+
+class Tactic(NamedTuple):
+    presolve: bool = True
+    regularisation: float = 1e-10
+    # How far inside to start. A start far smaller than the solution's duals creeps.
+    boldness: float = 1.0
+
+
+class Iterate(NamedTuple):
+    progress: Progress
+    solution: Callable[[], Solution]  # on the model that was given; it costs a postsolve
+    step: float = 0.0
+    factorization: str = "none"
+
+
+def follow_path(model: Model, tactic: Tactic) -> Iterator[Iterate]:
+    """Yields the start and each iterate, or nothing if presolve sees that there is no optimum."""
+    try:
+        reduction = presolve(model) if tactic.presolve else Reduction(model)
+    except NoOptimum:
+        return
+    reduced = reduction.reduced()
+    if reduced.c.size == 0:
+        nothing = Solution(np.zeros(0), np.zeros(reduced.A.shape[0]), np.zeros(0))
+        yield Iterate(Progress(reduced.offset, 0, 0, 0), partial(reduction.restore, nothing))
+        return
+    form = StandardForm(reduced)
+
+    def restore(point: Point) -> Solution:
+        return reduction.restore(form.unscaled(point.x, point.y, point.z))
+
+    try:
+        method, watch = InteriorPoint(form, tactic.regularisation, tactic.boldness), _Watch()
+        for _ in range(MOST_ITERATIONS):
+            solution, name = partial(restore, method.point), method.kkt.description
+            yield Iterate(method.progress, solution, method.last_step, name)
+            if watch.has_stalled(method.progress):
+                return
+            method.step()
+    except Breakdown:
+        return
+
+
+class _Watch:
+    def __init__(self) -> None:
+        self.least, self.idle = [math.inf] * 3, 0
+
+    def has_stalled(self, now: Progress) -> bool:
+        """An error counts only while it is not far below the largest."""
+        self.idle += 3 if now.diverging else 1
+        for k, error in enumerate((now.primal, now.dual, now.absolute_gap)):
+            if error < GAIN * self.least[k] and now[k + 1] > 1e-4 * min(now.error, 1.0):
+                self.least[k], self.idle = error, 0
+        return self.idle >= PATIENCE or not math.isfinite(now.error)

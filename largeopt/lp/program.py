@@ -1,0 +1,120 @@
+"""`Program`, the public description of an LP or a QP."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
+from largeopt.linalg.matrices import finite_csr
+
+INFINITE = 1e20  # A bound this large is no bound.
+_FIELDS = (
+    *("c", "A", "row_lower", "row_upper", "lower", "upper"),
+    *("Q", "offset", "sense", "name", "row_names", "column_names"),
+)
+
+
+class Program:
+    """min (or max) c·x + ½x·Qx + offset, with row_lower ≤ Ax ≤ row_upper and lower ≤ x ≤ upper.
+
+    A bound may be one number for all. Rows are free and x ≥ 0 unless told otherwise. Q is the whole
+    symmetric matrix. The arguments are copied, and kept as attributes of the same names: vectors
+    as arrays, and A and Q as CSR arrays.
+    """
+
+    def __init__(
+        self,
+        c: ArrayLike,
+        A: Any = None,
+        row_lower: ArrayLike | None = None,
+        row_upper: ArrayLike | None = None,
+        lower: ArrayLike | None = 0.0,
+        upper: ArrayLike | None = None,
+        *,
+        Q: Any = None,
+        offset: float = 0.0,
+        sense: Literal["min", "max"] = "min",
+        name: str = "",
+        row_names: Sequence[str] | None = None,
+        column_names: Sequence[str] | None = None,
+    ) -> None:
+        self.c = finite_vector(c, "c")
+        n = self.c.size
+        self.A = sp.csr_array((0, n)) if A is None else finite_csr(A, "A", n)
+        m = self.A.shape[0]
+        self.row_lower = as_bounds(row_lower, "row_lower", m, -np.inf)
+        self.row_upper = as_bounds(row_upper, "row_upper", m, np.inf)
+        self.lower = as_bounds(lower, "lower", n, -np.inf)
+        self.upper = as_bounds(upper, "upper", n, np.inf)
+        self.Q = None if Q is None else _symmetric(Q, n)
+        self.offset = float(finite_vector(offset, "offset", 1)[0])
+        if sense not in ("min", "max"):
+            raise ValueError(f'sense must be "min" or "max", got {sense!r}')
+        self.sense, self.name = sense, str(name)
+        self.row_names = _names(row_names, "row_names", m)
+        self.column_names = _names(column_names, "column_names", n)
+
+    def __repr__(self) -> str:
+        (m, n), title = self.A.shape, f" {self.name!r}" if self.name else ""
+        kind, in_q = ("LP", "") if self.Q is None else ("QP", f" and {self.Q.nnz:,} in Q")
+        sizes = f"{m:,} rows, {n:,} columns, {self.A.nnz:,} nonzeros{in_q}"
+        return f"<{kind}{title}: {self.sense}, {sizes}>"
+
+
+def checked(program: Program) -> Program:
+    """A copy that has been through the checks again, since attributes can be assigned to."""
+    if not isinstance(program, Program):
+        hint = (
+            " Read a file with read_mps."
+            if isinstance(program, str) or hasattr(program, "stem")
+            else ""
+        )
+        raise TypeError(f"program must be a Program, got {type(program).__name__}.{hint}")
+    return Program(**{key: getattr(program, key) for key in _FIELDS})
+
+
+def row_names(program: Program) -> list[str]:
+    return program.row_names or [f"R{i}" for i in range(program.A.shape[0])]
+
+
+def column_names(program: Program) -> list[str]:
+    return program.column_names or [f"C{j}" for j in range(program.c.size)]
+
+
+def as_bounds(value: object, name: str, size: int, absent: float) -> Vector:
+    given = as_real(absent if value is None else value, name)
+    bounds = np.full(size, given) if given.ndim == 0 else as_vector(given, name, size).copy()
+    huge = np.abs(bounds) >= INFINITE
+    bounds[huge] *= np.inf
+    if (wrong := np.isnan(bounds) | (bounds == -absent)).any():
+        index = int(wrong.argmax())
+        raise ValueError(f"{name}[{index}] is {bounds[index]}. For no bound, use {absent}")
+    return bounds
+
+
+def _symmetric(value: object, n: int) -> Any | None:
+    matrix = finite_csr(value, "Q", n)
+    if matrix.shape[0] != n:
+        raise ValueError(f"Q must have shape {(n, n)}, got shape {matrix.shape}")
+    if matrix.nnz == 0:
+        return None
+    skew = abs(matrix - matrix.T).tocoo()
+    if skew.nnz and skew.data.max() > 1e-9 * abs(matrix.data).max():
+        i, j = skew.row[skew.data.argmax()], skew.col[skew.data.argmax()]
+        raise ValueError(
+            f"Q must be symmetric, with both triangles, but Q[{i}, {j}] is {matrix[i, j]} "
+            f"and Q[{j}, {i}] is {matrix[j, i]}"
+        )
+    return (matrix + matrix.T) / 2 if skew.nnz else matrix
+
+
+def _names(given: Sequence[str] | None, name: str, size: int) -> list[str] | None:
+    if given is None:
+        return None
+    names = [name if type(name) is str else str(name) for name in given]
+    if len(names) != size:
+        raise ValueError(f"{name} must have {size} names, got {len(names)}")
+    return names

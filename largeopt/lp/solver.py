@@ -1,0 +1,280 @@
+"""The search for an optimum of a program, or for a proof that it has none."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largeopt.core.history import as_table
+from largeopt.core.limits import Limits, interruption
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.linalg.arrays import Vector
+from largeopt.lp import auxiliary
+from largeopt.lp.checks import Errors, Judge
+from largeopt.lp.convexity import is_semidefinite
+from largeopt.lp.log import Record
+from largeopt.lp.model import Model, Solution, as_minimisation
+from largeopt.lp.path import Iterate, Tactic, follow_path
+from largeopt.lp.program import Program, column_names, row_names
+
+AIM, ENOUGH = 1e-8, 1e-6
+LAST_TRIES = 3  # iterations that may fail to improve on an answer that is good enough
+NEARLY_SOLVED = 1e-4
+FEWEST_TO_PRESOLVE = 4000  # nonzeros. With fewer, presolve takes longer than it saves.
+EXHAUSTED = 1e-13  # An auxiliary LP solved this well has no more to give.
+
+# The codes of SciPy's `linprog`.
+_STATUS = {
+    Outcome.converged: 0,
+    Outcome.infeasible: 2,
+    Outcome.unbounded: 3,
+    Outcome.stalled: 4,
+    Outcome.numerical_error: 4,
+}
+_STOPPED_EARLY = 1
+
+# Sees each iterate, and a function that gives its x. It may raise StopIteration.
+Observer = Callable[[Record, Callable[[], Vector]], None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Errors go down to `aim`. If rounding stops them short of it, `enough` is accepted."""
+
+    aim: float = AIM
+    enough: float = ENOUGH
+    presolve: bool = True
+    limits: Limits = field(default_factory=Limits)
+    observers: Sequence[Observer] = ()
+
+
+class Candidate(NamedTuple):
+    solution: Solution
+    errors: Errors
+
+
+def solve_program(program: Program, settings: Settings) -> dict[str, Any]:
+    """The fields of the result. Raises `ValueError` if the objective is not convex."""
+    with np.errstate(all="ignore"):  # Whatever overflows fails the checks.
+        search = _Search(program, settings)
+        try:
+            search.run()
+        except Halt as halt:
+            return search.fields(halt)
+        except KeyboardInterrupt:
+            return search.fields(interruption())
+    raise AssertionError
+
+
+class _Search:
+    """Each way to end is a `Halt`."""
+
+    def __init__(self, program: Program, settings: Settings) -> None:
+        self.program, self.settings = program, settings
+        self.sign = 1.0 if program.sense == "min" else -1.0
+        self.model = as_minimisation(program)
+        self.judge = Judge(self.model)
+        self.best: Candidate | None = None
+        self.unjudged: Iterate | None = None
+        self.feasible: Vector | None = None
+        self.certificate: Vector | None = None
+        self.records: list[Record] = []
+        self.nit, self.factorization = 0, "none"
+
+    def run(self) -> None:
+        self._require_ordered_bounds()
+        self._require_convex()
+        presolve = self.settings.presolve
+        large = self.model.A.nnz > FEWEST_TO_PRESOLVE
+        tactics = [
+            Tactic(presolve and large),
+            Tactic(presolve, 1e-12, 1e6),
+            Tactic(False, 1e-8, 1e2),
+        ]
+        diagnosed = False
+        for tactic in tactics:
+            self._optimise(tactic)
+            if not diagnosed and (self._error > NEARLY_SOLVED or tactic is tactics[-1]):
+                self._diagnose()
+                diagnosed = True
+        raise Halt(
+            Outcome.stalled if self._error < NEARLY_SOLVED else Outcome.numerical_error,
+            f"The errors would not fall below {self._error:.1e}, and nothing proves that there is "
+            "no optimum. The model may be nearly infeasible or badly scaled: check its largest "
+            "and smallest numbers.",
+        )
+
+    def _require_ordered_bounds(self) -> None:
+        p = self.program
+        for kind, names, lower, upper in (
+            ("row", row_names, p.row_lower, p.row_upper),
+            ("column", column_names, p.lower, p.upper),
+        ):
+            for k in np.flatnonzero(lower > upper)[:1]:
+                raise Halt(
+                    Outcome.infeasible,
+                    f"The model is infeasible: {kind} {k} ({names(p)[k]}) has the lower bound "
+                    f"{lower[k]:g}, which is above its upper bound {upper[k]:g}.",
+                )
+
+    def _require_convex(self) -> None:
+        model = self.model
+        free = model.lower < model.upper
+        if model.Q is not None and not is_semidefinite(model.Q[free][:, free]):
+            kind = "positive" if self.sign > 0 else "negative"
+            raise ValueError(
+                f"The program is not convex: to {self.program.sense}imise, Q must be {kind} "
+                "semidefinite, and it is not."
+            )
+
+    def _iterates(self, phase: str, model: Model, tactic: Tactic) -> Iterator[Iterate]:
+        """The path, with the log and the limits kept."""
+        limits, sign = self.settings.limits, self.sign if model is self.model else 1.0
+        for count, iterate in enumerate(follow_path(model, tactic)):
+            self.nit += count > 0
+            if model is self.model or self.factorization == "none":
+                self.factorization = iterate.factorization
+            now = iterate.progress
+            errors = now.error, now.primal, now.dual, now.gap
+            fun, time = sign * now.objective, limits.elapsed()
+            self.records.append(Record(self.nit, phase, fun, *errors, iterate.step, time))
+            self._notify(iterate)
+            yield iterate
+            limits.check_iterations(self.nit)
+
+    def _notify(self, iterate: Iterate) -> None:
+        try:
+            for observer in self.settings.observers:
+                observer(self.records[-1], lambda: iterate.solution().x)
+        except StopIteration:
+            raise interruption("the callback") from None
+
+    def _optimise(self, tactic: Tactic) -> None:
+        aim, enough = self.settings.aim, self.settings.enough
+        least, tries, acceptable = math.inf, 0, False
+        inside: Iterate | None = None  # the first that looked feasible
+        for iterate in self._iterates("optimum", self.model, tactic):
+            error = iterate.progress.error
+            if error < least:
+                least, self.unjudged = error, iterate
+            before = self._error
+            if error <= 10 * aim or (error <= enough and error > least):
+                self._judge_pending()
+                acceptable = self._error <= enough
+            tries += acceptable and not self._error < before / 2
+            if acceptable and ((self._error <= 10 * aim and error <= aim) or tries >= LAST_TRIES):
+                break
+            if iterate.progress.diverging:
+                self._try_as_certificate(iterate.solution(), inside)
+                inside = None
+            elif iterate.progress.primal <= aim and inside is None:
+                inside = iterate
+        self._judge_pending()
+        if max(least, self._error) <= enough:
+            message = f"Optimal: feasibility and the duality gap hold to {self._error:.1e}."
+            raise Halt(Outcome.converged, message)
+
+    @property
+    def _error(self) -> float:
+        return math.inf if self.best is None else self.best.errors.worst
+
+    def _judge_pending(self) -> None:
+        if self.unjudged is not None:
+            x, y, _ = self.unjudged.solution()
+            self._offer(x, y)
+            self.unjudged = None
+
+    def _offer(self, x: Vector, y: Vector) -> None:
+        candidate = self._judged(x, y)
+        if candidate.errors.worst < self._error:
+            self.best = candidate
+        if candidate.errors.primal <= self.settings.aim:
+            self.feasible = candidate.solution.x
+
+    def _judged(self, x: Vector, y: Vector) -> Candidate:
+        solution = self.judge.completed(x, y)
+        return Candidate(solution, self.judge.errors(solution))
+
+    def _try_as_certificate(self, solution: Solution, inside: Iterate | None) -> None:
+        """Iterates that run away do so along a certificate."""
+        if inside is not None:
+            self._offer(*inside.solution()[:2])
+        self._end_if_infeasible(solution)
+        if self.feasible is not None:
+            self._end_if_unbounded(solution.x)
+
+    def _diagnose(self) -> None:
+        tactics = [Tactic(self.settings.presolve), Tactic(False, 1e-12, 1e2)]
+        for tactic in tactics:
+            if self.feasible is None:
+                self._seek_feasibility(tactic)
+        for tactic in tactics:
+            if self.feasible is not None:
+                self._seek_ray(tactic)
+
+    def _seek_feasibility(self, tactic: Tactic) -> None:
+        model, n = auxiliary.least_violation(self.model), self.model.c.size
+        for iterate in self._iterates("feasibility", model, tactic):
+            if min(iterate.progress.primal, iterate.progress.dual) < NEARLY_SOLVED:
+                x, y, z = iterate.solution()
+                if iterate.progress.error < NEARLY_SOLVED:
+                    self._end_if_infeasible(Solution(x[:n], y, z[:n]))
+                self._offer(x[:n], np.zeros_like(y))
+            if self.feasible is not None or iterate.progress.error < EXHAUSTED:
+                return
+
+    def _seek_ray(self, tactic: Tactic) -> None:
+        for iterate in self._iterates("ray", auxiliary.steepest_ray(self.model), tactic):
+            if iterate.progress.primal < NEARLY_SOLVED:
+                self._end_if_unbounded(iterate.solution().x)
+            if iterate.progress.error < EXHAUSTED:
+                return
+
+    def _end_if_infeasible(self, solution: Solution) -> None:
+        self.certificate = self.judge.proof_of_infeasibility(solution.y)
+        if self.certificate is not None:
+            self.best, self.unjudged = self._judged(solution.x, np.zeros_like(solution.y)), None
+            worst = np.argsort(-np.abs(self.certificate), kind="stable")[:3]
+            names = row_names(self.program)
+            rows = ", ".join(names[i] for i in worst if abs(self.certificate[i]) > 1e-6)
+            raise Halt(
+                Outcome.infeasible,
+                "The model is infeasible. `certificate` weights rows that cannot all hold; the "
+                f"heaviest: {rows}.",
+            )
+
+    def _end_if_unbounded(self, direction: Vector) -> None:
+        self.certificate = self.judge.ray(direction)
+        if self.certificate is not None:
+            assert self.feasible is not None
+            nothing = np.zeros(self.model.A.shape[0])
+            self.best, self.unjudged = self._judged(self.feasible, nothing), None
+            column = column_names(self.program)[int(np.abs(self.certificate).argmax())]
+            raise Halt(
+                Outcome.unbounded,
+                "The model is unbounded: from the feasible x, the objective improves for ever "
+                f"along `certificate`. Column {column} moves most, and may lack a bound.",
+            )
+
+    def fields(self, halt: Halt) -> dict[str, Any]:
+        self._judge_pending()
+        m, n = self.model.A.shape
+        (x, y, z), errors = self.best or self._judged(np.zeros(n), np.zeros(m))
+        return halt.fields() | {
+            "status": _STATUS.get(halt.outcome, _STOPPED_EARLY),
+            "x": x,
+            "fun": self.sign * self.model.objective(x),
+            "row_dual": self.sign * y + 0.0,
+            "column_dual": self.sign * z + 0.0,
+            "certificate": self.certificate,
+            "optimality": errors.worst,
+            "violation": errors.primal,
+            "method": "interior-point",
+            "factorization": self.factorization,
+            "nit": self.nit,
+            "ncg": 0,
+            "history": as_table(self.records, Record),
+            "time": self.settings.limits.elapsed(),
+        }
