@@ -5,13 +5,14 @@ import os
 import platform
 from importlib.metadata import distributions
 
-from benchmarks import data, descent, programs, startup
+from benchmarks import data, descent, fits, programs, startup
 from benchmarks.harness import HEADER, Row
 
 PACKAGES = "numpy", "scipy", "numba", "pyamg", "rslab", "scikit-sparse", "highspy", "piqp"
+NEED_DATA = *fits.NEED_DATA, *programs.NEED_DATA
 BENCHMARKS = {
     benchmark.__name__: benchmark
-    for benchmark in (*descent.ALL, *startup.ALL, *programs.NEED_DATA, *programs.ALL)
+    for benchmark in (*descent.ALL, *startup.ALL, *fits.ALL, *NEED_DATA, *programs.ALL)
 }
 
 
@@ -26,7 +27,7 @@ def main() -> None:
     versions = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n\n{HEADER}")
     for name in names:
-        if BENCHMARKS[name] in programs.NEED_DATA and not data.FOLDER.is_dir():
+        if BENCHMARKS[name] in NEED_DATA and not data.FOLDER.is_dir():
             print(Row(name, f"skipped, as {data.ABSENT}"))
             continue
         for row in BENCHMARKS[name]():

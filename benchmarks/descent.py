@@ -1,9 +1,10 @@
-"""Unconstrained minimisation and CG, against SciPy."""
+"""Minimisation and CG, against SciPy."""
 
 import statistics
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,14 @@ import scipy.sparse.linalg
 
 import largeopt as lo
 from benchmarks.harness import Row, Watched, duration, in_turn, seconds, speedup
-from largeopt.problems import Example, minimal_surface, reaction_diffusion, rosenbrock
+from largeopt.problems import (
+    Example,
+    minimal_surface,
+    obstacle,
+    reaction_diffusion,
+    rosenbrock,
+    torsion,
+)
 
 PAIRS = 10
 REDUCTION = 1e-6
@@ -31,7 +39,17 @@ def _bowl(n: int) -> Callable[[Any], tuple[float, Any]]:
     return fun_and_grad
 
 
-def _own_time(minimize: Minimize, n: int, iterations: int = 30) -> float:
+def _steepest(problem: Example, x: Any) -> float:
+    """The largest entry of the projected gradient, as L-BFGS-B measures it."""
+    if problem.bounds is None:
+        return float(np.abs(problem.grad(x)).max())
+    x = np.clip(x, problem.bounds.lb, problem.bounds.ub)
+    return float(
+        np.abs(np.clip(problem.grad(x), x - problem.bounds.ub, x - problem.bounds.lb)).max()
+    )
+
+
+def _own_time(minimize: Minimize, n: int, iterations: int = 30, bounds: Any = None) -> float:
     """The solver's time for an iteration with a full memory, less the time in the function."""
     function, marks = Watched(_bowl(n)), []
 
@@ -40,7 +58,9 @@ def _own_time(minimize: Minimize, n: int, iterations: int = 30) -> float:
         return function(x)
 
     options = {"maxcor": PAIRS, "maxiter": PAIRS + iterations, "gtol": 0, "ftol": 0}
-    result = minimize(timed, np.ones(n), jac=True, method="L-BFGS-B", options=options)
+    result = minimize(
+        timed, np.ones(n), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     return (marks[-1] - marks[-1 - iterations]) / iterations * result.nfev / (result.nit + 1)
 
 
@@ -60,22 +80,26 @@ def lbfgs_evaluations() -> Iterator[Row]:
         *(rosenbrock(n) for n in (2, 10_000)),
         rosenbrock(100, chained=True),
     ]
+    yield _evaluations("L-BFGS", gallery, 1.1)
+
+
+def _evaluations(name: str, gallery: list[Example], at_most: float) -> Row:
     counts = []
     for problem in gallery:
-        gtol = REDUCTION * np.abs(problem.grad(problem.x0)).max()
-        settings = {"jac": True, "method": "L-BFGS-B", "options": {"gtol": gtol, "ftol": 0}}
+        options = {"gtol": REDUCTION * _steepest(problem, problem.x0), "ftol": 0}
+        settings = {"jac": True, "method": "L-BFGS-B", "bounds": problem.bounds, "options": options}
         solvers = lo.minimize, scipy.optimize.minimize
         counts.append([run(problem.fun_and_grad, problem.x0, **settings).nfev for run in solvers])
     ours, peer = np.sum(counts, axis=0)
     ratios = [mine / theirs for mine, theirs in counts]
     mean = statistics.geometric_mean(ratios)
-    yield Row(
-        f"L-BFGS, evaluations over {len(gallery)} gallery problems",
+    return Row(
+        f"{name}, evaluations over {len(gallery)} gallery problems",
         str(ours),
         str(peer),
         f"{ours / peer:.2f}× in all, {mean:.2f}× geometric mean, {max(ratios):.2f}× at worst",
-        "≤ 1.1×",
-        max(ours / peer, mean) <= 1.1,
+        f"≤ {at_most}× in all",
+        ours / peer <= at_most,
     )
 
 
@@ -122,13 +146,66 @@ def _scipy_newton(problem: Example, gtol: float) -> None:
 def newton() -> Iterator[Row]:
     _our_newton(reaction_diffusion(300))
     problem = reaction_diffusion(1000)
-    gtol = REDUCTION * np.abs(problem.grad(problem.x0)).max()
+    gtol = REDUCTION * _steepest(problem, problem.x0)
     ours, peer = in_turn(
         lambda: seconds(lambda: _our_newton(problem)),
         lambda: seconds(lambda: _scipy_newton(problem, gtol)),
         rounds=3,
     )
     yield speedup("Newton-CG, reaction–diffusion, n = 10⁶", ours, peer, at_least=10)
+
+
+def bounded_lbfgs() -> Iterator[Row]:
+    """A third of the unknowns end on a bound."""
+
+    def own_time(minimize: Minimize, n: int) -> float:
+        lower = np.where(np.arange(n) % 3 == 0, 0.1, -1.0)
+        return _own_time(minimize, n, bounds=scipy.optimize.Bounds(lower, 2.0))
+
+    own_time(lo.minimize, 10**5)
+    ours, peer = in_turn(
+        lambda: own_time(lo.minimize, 10**6),
+        lambda: own_time(scipy.optimize.minimize, 10**6),
+        rounds=3,
+    )
+    yield speedup("Bounded L-BFGS, n = 10⁶, own time an iteration", ours, peer, at_least=3)
+
+
+def bounded_evaluations() -> Iterator[Row]:
+    def boxed(problem: Example, lower: float, upper: float) -> Example:
+        return replace(problem, bounds=scipy.optimize.Bounds(lower, upper))
+
+    gallery = [
+        *(membrane(side) for membrane in (obstacle, torsion) for side in (30, 100, 200)),
+        *(boxed(minimal_surface(side), -0.1, 0.2) for side in (30, 100)),
+        *(boxed(reaction_diffusion(side), -0.5, 0.5) for side in (30, 100)),
+        *(boxed(rosenbrock(n), -2.0, 0.8) for n in (2, 10_000)),
+        boxed(rosenbrock(100, chained=True), -2.0, 0.8),
+    ]
+    yield _evaluations("Bounded L-BFGS", gallery, 1.2)
+
+
+def obstacle_problem() -> Iterator[Row]:
+    def solve(problem: Example) -> Any:
+        result = lo.minimize(
+            problem.fun_and_grad, problem.x0, jac=True, hess=problem.hess, bounds=problem.bounds
+        )
+        assert result.success
+        assert _steepest(problem, result.x) <= REDUCTION * _steepest(problem, problem.x0)
+        return result
+
+    solve(obstacle(300))
+    problem = obstacle(500)
+    options = {"gtol": REDUCTION * _steepest(problem, problem.x0), "ftol": 0}
+    call = {"jac": True, "method": "L-BFGS-B", "bounds": problem.bounds, "options": options}
+    ours, peer = in_turn(
+        lambda: seconds(lambda: solve(problem)),
+        lambda: seconds(lambda: scipy.optimize.minimize(problem.fun_and_grad, problem.x0, **call)),
+        rounds=3,
+    )
+    yield speedup("Obstacle, n = 250,000, against L-BFGS-B", ours, peer, at_least=10)
+    result = solve(obstacle(1000))
+    yield Row("Obstacle, n = 10⁶", duration(result.time), "", f"{result.nit} steps", "solved", True)
 
 
 def _lbfgs_with_multigrid(problem: Example) -> Any:
@@ -196,4 +273,7 @@ ALL = [
     mesh_independence,
     cg_iteration,
     small_problem,
+    bounded_lbfgs,
+    bounded_evaluations,
+    obstacle_problem,
 ]

@@ -130,8 +130,11 @@ def million_columns() -> Iterator[Row]:
 
 
 def lp_startup() -> Iterator[Row]:
-    command = "-m", "largeopt", "solve", str(data.files("netlib")["afiro"])
-    yield under("The first LP ever, whole process", without_cache(*command), 25)
+    """`afiro` is too small to compile anything, so the first LP is a larger one."""
+    first, command = (
+        ("-m", "largeopt", "solve", str(data.files("netlib")[name])) for name in ("25fv47", "afiro")
+    )
+    yield under("The first LP ever (`25fv47`), whole process", without_cache(*first), 25)
     python(*command)
     (later,) = in_turn(lambda: seconds(lambda: python(*command)))
     yield under("`largeopt solve` on `afiro` after that", later, 1.5)

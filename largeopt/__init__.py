@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeWarning as OptimizeWarning
 
     from largeopt import problems as problems
+    from largeopt.api.least_squares import least_squares as least_squares
     from largeopt.api.linear import cg as cg
     from largeopt.api.linprog import linprog as linprog
     from largeopt.api.minimize import minimize as minimize
@@ -15,8 +16,8 @@ if TYPE_CHECKING:
     from largeopt.core.objective import EvaluationFailed as EvaluationFailed
     from largeopt.core.outcome import Outcome as Outcome
     from largeopt.core.result import Result as Result
+    from largeopt.lp.mps.errors import MpsError as MpsError
     from largeopt.lp.mps.read import read_mps as read_mps
-    from largeopt.lp.mps.text import MpsError as MpsError
     from largeopt.lp.mps.write import write_mps as write_mps
     from largeopt.lp.program import Program as Program
 
@@ -25,13 +26,14 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so a program pays only for the solvers that it calls.
 _HOMES = {
     "EvaluationFailed": "largeopt.core.objective",
-    "MpsError": "largeopt.lp.mps.text",
+    "MpsError": "largeopt.lp.mps.errors",
     "OptimizeResult": "scipy.optimize",
     "OptimizeWarning": "scipy.optimize",
     "Outcome": "largeopt.core.outcome",
     "Program": "largeopt.lp.program",
     "Result": "largeopt.core.result",
     "cg": "largeopt.api.linear",
+    "least_squares": "largeopt.api.least_squares",
     "linprog": "largeopt.api.linprog",
     "minimize": "largeopt.api.minimize",
     "problems": "largeopt.problems",

@@ -1,6 +1,7 @@
 """SciPy's two styles of callback."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from largeopt.core.driver import Observer
@@ -9,7 +10,13 @@ from largeopt.core.objective import Point
 from largeopt.core.result import Result
 
 
-def as_observer(callback: Any) -> Observer:
+def _with_gradient(point: Point) -> dict[str, Any]:
+    return {"jac": point.g.copy()}
+
+
+def as_observer(
+    callback: Any, describe: Callable[[Point], dict[str, Any]] = _with_gradient
+) -> Observer:
     """`callback(intermediate_result)` is told by the name of its argument from `callback(xk)`."""
     if not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
@@ -22,7 +29,7 @@ def as_observer(callback: Any) -> Observer:
         if record.nit == 0:
             return
         if wants_result:
-            result = Result(x=point.x.copy(), jac=point.g.copy(), **record._asdict())
+            result = Result(record._asdict() | describe(point), x=point.x.copy())
             callback(intermediate_result=result)
         else:
             callback(point.x.copy())

@@ -1,6 +1,6 @@
-"""The intake for `fun`, `jac`, `hess`, `hessp` and `hess_sparsity`."""
+"""The intake for the user's functions, and for the patterns of their derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,9 @@ from largeopt.derivatives.hessians import (
     HessianMatrix,
     HessianProducts,
 )
+from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.box import Box
 from largeopt.linalg.matrices import as_csr
 from largeopt.linalg.operators import as_operator, is_operator
 from largeopt.linalg.space import Space
@@ -25,10 +27,14 @@ from largeopt.linalg.space import Space
 Arguments = tuple[Any, ...]
 
 
-def _with_args(function: object, name: str, args: Arguments) -> Callable[..., Any]:
+def with_args(
+    function: object, name: str, args: Arguments, kwargs: Mapping[str, Any] | None = None
+) -> Callable[..., Any]:
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}")
-    return (lambda *vectors: function(*vectors, *args)) if args else function
+    if not (args or kwargs):
+        return function
+    return lambda *vectors: function(*vectors, *args, **(kwargs or {}))
 
 
 def as_objective(
@@ -38,27 +44,51 @@ def as_objective(
     x0: Vector,
     space: Space,
     limits: Limits,
+    box: Box | None,
     options: Options,
 ) -> Objective:
-    value = _with_args(fun, "fun", args)
-    steps = [_difference_step(options, key, x0.size) for key in ("eps", "finite_diff_rel_step")]
+    value = with_args(fun, "fun", args)
+    steps = [
+        _difference_step(options.raw(key), f'options["{key}"]', x0.size)
+        for key in ("eps", "finite_diff_rel_step")
+    ]
     if callable(jac):
-        return Objective(value, _with_args(jac, "jac", args), space, limits)
+        return Objective(value, with_args(jac, "jac", args), space, limits, box)
     if isinstance(jac, bool | np.bool_ | None):
         if jac:
-            return Objective(value, None, space, limits)
+            return Objective(value, None, space, limits, box)
         jac = "2-point"
     if not (isinstance(jac, str) and jac in SCHEMES):
         schemes = ", ".join(f'"{scheme}"' for scheme in SCHEMES)
         raise ValueError(f"jac must be a function, True, None or one of {schemes}; got {jac!r}")
-    return DifferencedObjective(value, Differences(jac, *steps), x0, space, limits)
+    return DifferencedObjective(value, Differences(jac, *steps), x0, space, limits, box)
 
 
-def _difference_step(options: Options, key: str, size: int) -> Vector | None:
-    step = options.raw(key)
+def as_jacobian(
+    jac: Any,
+    sparsity: object,
+    step: object,
+    bind: Callable[[object, str], Callable[..., Any]],
+    x0: Vector,
+    box: Box | None,
+) -> Callable[[Vector], Any] | DifferencedJacobian:
+    if not isinstance(jac, str | bool | None):
+        return (lambda _: jac) if is_operator(jac) else bind(jac, "jac")
+    if jac is not None and jac not in SCHEMES:
+        schemes = ", ".join(f'"{scheme}"' for scheme in SCHEMES)
+        raise ValueError(f"jac must be a function, a matrix or one of {schemes}; got {jac!r}")
+    pattern = None
+    if sparsity is not None:
+        pattern = as_csr(sparsity, "jac_sparsity").copy()
+        pattern.sum_duplicates()
+    relative = _difference_step(step, "diff_step", x0.size)
+    return DifferencedJacobian(Differences(jac or "2-point", None, relative), pattern, x0, box)
+
+
+def _difference_step(step: Any, name: str, size: int) -> Vector | None:
     if step is None:
         return None
-    return np.abs(finite_vector(step, f'options["{key}"]', size if np.size(step) > 1 else 1))
+    return np.abs(finite_vector(step, name, size if np.size(step) > 1 else 1))
 
 
 def as_hessian(
@@ -73,11 +103,11 @@ def as_hessian(
             raise ValueError(f'hess must be a function, a matrix or "2-point"; got {hess!r}')
     elif hess is not None:
         if not is_operator(hess):
-            return HessianMatrix(_with_args(hess, "hess", args))
+            return HessianMatrix(with_args(hess, "hess", args))
         constant = as_operator(hess, "hess", shape)
         return HessianMatrix(lambda _: constant)
 
-    products = None if hessp is None else HessianProducts(_with_args(hessp, "hessp", args))
+    products = None if hessp is None else HessianProducts(with_args(hessp, "hessp", args))
     if sparsity is None:
         return products or DifferencedProducts(objective)
     pattern = as_csr(sparsity, "hess_sparsity")

@@ -9,13 +9,14 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from largeopt.api.bounds import from_pairs
 from largeopt.api.options import Options
 from largeopt.api.solve import run
 from largeopt.core.result import Result
-from largeopt.linalg.arrays import Vector, as_real, finite_vector
+from largeopt.linalg.arrays import Vector, as_bounds, as_real, finite_vector
 from largeopt.linalg.matrices import finite_csr
 from largeopt.lp.log import Record
-from largeopt.lp.program import Program, as_bounds
+from largeopt.lp.program import Program
 from largeopt.lp.solver import Observer
 
 _DISCRETE = {1: "integer", 2: "semi-continuous", 3: "semi-integer"}
@@ -48,7 +49,8 @@ def linprog(
         raise ValueError("c must have at least one entry")
     below, ceilings = _rows(A_ub, b_ub, "ub", cost.size)
     equal, values = _rows(A_eq, b_eq, "eq", cost.size)
-    lower, upper = _bounds(bounds, cost.size)
+    unset = bounds is None or (isinstance(bounds, list | tuple | np.ndarray) and not len(bounds))
+    lower, upper = from_pairs((0, None) if unset else bounds, cost.size)
     if integrality is not None:
         _relax(integrality, relax, lower, upper)
     if x0 is not None:
@@ -83,26 +85,6 @@ def _rows(matrix: Any, rhs: ArrayLike | None, kind: str, n: int) -> tuple[Any, V
     if kind == "eq":
         return rows, finite_vector(values.squeeze(), right)
     return rows, as_bounds(np.atleast_1d(values.squeeze()), right, values.size, np.inf)
-
-
-def _bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
-    """One (lower, upper) pair for all, a pair for each, or `Bounds`. None is no bound."""
-    if hasattr(bounds, "lb"):
-        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-    if isinstance(bounds, np.ndarray) and bounds.dtype != object:
-        pairs = as_real(bounds, "bounds")
-    else:
-        given = np.array(() if bounds is None else bounds, dtype=object)
-        if given.size and given.size % 2 == 0:
-            paired = given.reshape(-1, 2)
-            given = np.where(np.equal(paired, None), (-np.inf, np.inf), paired).reshape(given.shape)  # type: ignore[call-overload]
-        pairs = as_real(given, "bounds")
-    if pairs.size in (0, 2):
-        pairs = np.tile(pairs.ravel() if pairs.size else (0.0, np.inf), (n, 1))
-    if pairs.shape != (n, 2):
-        raise ValueError(f"bounds must be one pair or {n} pairs, got shape {pairs.shape}")
-    lower = as_bounds(pairs[:, 0], "the lower side of bounds", n, -np.inf)
-    return lower, as_bounds(pairs[:, 1], "the upper side of bounds", n, np.inf)
 
 
 def _relax(integrality: ArrayLike, allowed: bool, lower: Vector, upper: Vector) -> None:

@@ -9,6 +9,7 @@ from largeopt.core.problem import Method
 from largeopt.descent.descent import Descent
 from largeopt.descent.lbfgs import LimitedMemoryBfgs
 from largeopt.descent.newton import NewtonCg
+from largeopt.descent.projected_newton import ProjectedNewton
 from largeopt.descent.trust_region import TrustRegion
 from largeopt.descent.wolfe import StrongWolfe
 
@@ -20,11 +21,11 @@ def _wolfe(options: Options) -> StrongWolfe:
     return StrongWolfe(c1, c2, options.count("maxls", StrongWolfe.max_trials))
 
 
-def _newton_model(options: Options) -> NewtonCg:
+def _newton_model(options: Options, kind: type[NewtonCg] = NewtonCg) -> NewtonCg:
     max_steps = options.count("subproblem_maxiter", 0) or None
     if options.flag("inexact", True):
-        return NewtonCg(max_steps=max_steps)
-    return NewtonCg(loosest=1e-10, tightest=1e-10, max_steps=max_steps)
+        return kind(max_steps=max_steps)
+    return kind(loosest=1e-10, tightest=1e-10, max_steps=max_steps)
 
 
 def _lbfgs(options: Options) -> Method[Any]:
@@ -33,7 +34,7 @@ def _lbfgs(options: Options) -> Method[Any]:
 
 
 def _newton_cg(options: Options) -> Method[Any]:
-    return Descent("newton-cg", _newton_model(options), _wolfe(options))
+    return Descent("newton-cg", _newton_model(options, ProjectedNewton), _wolfe(options))
 
 
 def _trust_ncg(options: Options) -> Method[Any]:
@@ -50,11 +51,14 @@ METHODS: dict[str, Callable[[Options], Method[Any]]] = {
     "newton-cg": _newton_cg,
     "trust-ncg": _trust_ncg,
 }
-ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "trust-krylov": "trust-ncg"}
+ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "tnc": "newton-cg", "trust-krylov": "trust-ncg"}
 
 
-def choose_method(method: object, has_hessian: bool, options: Options) -> Method[Any]:
+def choose_method(
+    method: object, has_hessian: bool, has_bounds: bool, options: Options
+) -> Method[Any]:
     if method is None:
         method = "newton-cg" if has_hessian else "lbfgs"
     name = known_name(method, [*METHODS, *ALIASES])
-    return METHODS[ALIASES.get(name, name)](options)
+    name = ALIASES.get(name, name)
+    return METHODS["newton-cg" if has_bounds and name == "trust-ncg" else name](options)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from largeopt.api.bounds import as_box, from_pairs
 from largeopt.api.callbacks import as_observer
 from largeopt.api.functions import as_hessian, as_objective
 from largeopt.api.methods import choose_method
@@ -15,7 +17,7 @@ from largeopt.core.history import print_record
 from largeopt.core.limits import Limits
 from largeopt.core.problem import Problem
 from largeopt.core.result import Result
-from largeopt.core.stopping import Tolerances
+from largeopt.core.stopping import StopRule, Tolerances
 from largeopt.descent.first_matrix import first_matrix
 from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.automatic import as_preconditioning
@@ -58,7 +60,9 @@ def minimize(
     hess, hessp
         `hess(x, *args)` returns a matrix or a `LinearOperator`, or `hess` is one.
         `hessp(x, p, *args)` returns a product. With neither, gradients are differenced.
-    bounds, constraints
+    bounds
+        A `Bounds`, or a (lower, upper) pair for each entry. Nothing is evaluated outside them.
+    constraints
         Not supported: they raise `NotImplementedError`.
     tol
         The default for `options["gtol"]`. Without either, the stop rule is free of units.
@@ -79,8 +83,8 @@ def minimize(
     Result
         `outcome` says how the run ended, and `x` is the best point whatever it is.
     """
-    if bounds is not None or constraints:
-        raise NotImplementedError("minimize does not support bounds or constraints")
+    if constraints:
+        raise NotImplementedError("minimize does not support constraints other than bounds")
     start = [finite_vector(x0, "x0")]  # In a list, so that the driver can hold the only reference.
     size = start[0].size
     if size == 0:
@@ -88,11 +92,13 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     settings = Options(options)
     has_hessian = any(given is not None for given in (hess, hessp, hess_sparsity))
-    solver = choose_method(method, has_hessian, settings)
-
     limits = _limits(settings, size)
     space = Space(size) if metric is None else MetricSpace(size, metric)
-    objective = as_objective(fun, jac, args, start[0], space, limits, settings)
+    box = None if bounds is None else as_box(space, *from_pairs(bounds, size))
+    if box is not None:
+        start[0] = box.clipped(start[0])
+    solver = choose_method(method, has_hessian, box is not None, settings)
+    objective = as_objective(fun, jac, args, start[0], space, limits, box, settings)
     hessian = as_hessian(hess, hessp, hess_sparsity, args, objective)
     preconditioning = as_preconditioning(precond, size)
     first = first_matrix(preconditioning, hessian, space)
@@ -105,10 +111,10 @@ def minimize(
         observers.append(lambda _, point: iterates.append(point.x.copy()))
     if callback is not None:
         observers.append(as_observer(callback))
-    tolerances = _tolerances(settings, tol)
+    rule = partial(StopRule, tolerances=_tolerances(settings, tol))
     settings.warn_of_unused(solver.name)
 
-    result = run(solver, problem, start.pop(), tolerances, observers)
+    result = run(solver, problem, start.pop(), rule, observers)
     if iterates:
         result["allvecs"] = iterates
     if disp:

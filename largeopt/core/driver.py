@@ -13,7 +13,7 @@ from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import check_slope, spot_check
 from largeopt.core.problem import Method, Problem, S, Stall
 from largeopt.core.result import Result
-from largeopt.core.stopping import StopRule, Tolerances
+from largeopt.core.stopping import StopRule
 from largeopt.linalg.arrays import Vector
 
 # Sees the start and every iterate. It may raise StopIteration.
@@ -27,7 +27,7 @@ def run(
     method: Method[Any],
     problem: Problem,
     x0: Vector,
-    tolerances: Tolerances,
+    rule: Callable[[Problem, Point], StopRule],
     observers: Sequence[Observer] = (),
 ) -> Result:
     f0 = math.nan
@@ -44,10 +44,11 @@ def run(
     except KeyboardInterrupt:
         halt = interruption()
     else:
-        driver = _Driver(method, problem, tolerances, observers, start)
+        driver = _Driver(method, problem, rule(problem, start), observers, start)
         del x0, trial, start  # They would hold two vectors for the whole run.
         return driver.run()
-    return _result(method, problem, halt, Point(x0, f0, np.full_like(x0, np.nan), 0), math.nan, [])
+    unknown = np.full_like(x0, np.nan)
+    return _result(method, problem, halt, Point(x0, f0, unknown, 0, unknown), math.nan, [])
 
 
 class _Driver(Generic[S]):
@@ -55,12 +56,12 @@ class _Driver(Generic[S]):
         self,
         method: Method[S],
         problem: Problem,
-        tolerances: Tolerances,
+        rule: StopRule,
         observers: Sequence[Observer],
         start: Point,
     ) -> None:
         self.method, self.problem, self.observers = method, problem, observers
-        self.rule = StopRule(problem, tolerances, start)
+        self.rule = rule
         self.state = method.start(problem, start)
         # What the objective knew before the last step that was taken.
         self.failures_before, self.rounding_before = 0, problem.objective.rounding(start.f)
@@ -83,7 +84,7 @@ class _Driver(Generic[S]):
             rule.check_runaway()
             self.problem.limits.check_iterations(rule.last.nit)
             if rule.is_idle():
-                self._recover(self.state.point.g)
+                self._recover(self.state.point.projected)
             else:
                 self._step()
 
@@ -162,7 +163,7 @@ class _Driver(Generic[S]):
             Outcome.stalled,
             f"No step lowers f any further, though the gradient is still {rule.last.optimality:.2e}"
             ". The function may be noisy, not smooth or badly scaled, or the tolerance too tight."
-            + (" An exact gradient, as jac, would help." if objective.gradient_is_dear else ""),
+            + (" An exact gradient, as jac, would help." if objective.is_differenced else ""),
         )
 
     def _finish(self, halt: Halt) -> Result:
@@ -174,6 +175,8 @@ class _Driver(Generic[S]):
         optimality = self.rule.optimality_of(point)
         result = _result(self.method, self.problem, halt, point, optimality, self.rule.history)
         result.update(self.method.report(self.problem, self.state))
+        if result.success:
+            result.update(self.rule.report())
         return result
 
 
@@ -187,9 +190,7 @@ def _result(
 ) -> Result:
     return Result(
         **halt.fields(),
-        x=point.x.copy(),
-        fun=point.f,
-        jac=point.g.copy(),
+        **problem.objective.report(point),
         optimality=optimality,
         method=method.name,
         nit=max(len(history) - 1, 0),

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from largeopt.core.limits import Limits
 from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector
+from largeopt.linalg.box import Box
 from largeopt.linalg.space import Space
 
 ROUNDING = 16 * EPS  # of a value of f, relative to it
@@ -31,6 +32,8 @@ class Point(NamedTuple):
     f: float
     g: Vector
     serial: int  # Tells this gradient from every other of the run.
+    projected: Vector  # g, with zero where a bound holds x
+    details: Any = None  # whatever else the objective has worked out here
 
 
 class Trial(NamedTuple):
@@ -39,6 +42,7 @@ class Trial(NamedTuple):
     x: Vector
     f: float
     g: Vector | None
+    details: Any = None
 
 
 class Objective:
@@ -46,6 +50,7 @@ class Objective:
 
     # Whether a gradient costs so much more than a value that it is worth putting off.
     gradient_is_dear = False
+    is_differenced = False
     # The gradient's error, relative to its change when x changes by its own size.
     gradient_precision = EPS
 
@@ -55,7 +60,9 @@ class Objective:
         jac: Callable[[Vector], Any] | None,
         space: Space,
         limits: Limits,
+        box: Box | None = None,
     ) -> None:
+        self.box = box
         self.fun, self.jac, self.space, self.limits = fun, jac, space, limits
         self.nfev = self.njev = self.failures = 0
         self._noise = self._relative_noise = 0.0
@@ -70,20 +77,40 @@ class Objective:
 
     def differentiate(self, trial: Trial) -> Point:
         g = trial.g if trial.g is not None else self._gradient(trial)
-        point = Point(trial.x, trial.f, g, self.njev)
+        projected = g if self.box is None else self.box.projected(trial.x, g)
+        point = Point(trial.x, trial.f, g, self.njev, projected, trial.details)
         if self.best is None or point.f <= self.best.f:
             self.best = point
         return point
 
-    def gradient_near(self, x: Vector, step: float, direction: Vector) -> tuple[float, Vector]:
-        """t and the gradient at x + t·direction. t is `step` unless f cannot be evaluated there."""
+    def moved(self, x: Vector, length: float, direction: Vector) -> Vector:
+        """x + length·direction, clipped to the bounds."""
+        return (self.box or self.space).moved(x, length, direction)
+
+    def nearby(self, point: Point, t: float, direction: Vector) -> tuple[float, float]:
+        """f and its slope along the direction, a very short step away."""
+        near = self.evaluate(self.moved(point.x, t, direction))
+        return near.f, self.space.dot(near.g, direction)
+
+    def gradient_change(self, point: Point, step: float, direction: Vector) -> tuple[float, Vector]:
+        """t, and how g changes over t·direction. t is `step` unless f cannot be evaluated there."""
         for factor in _NEARBY:
             try:
-                near = self.space.moved(x, factor * step, direction)
-                return factor * step, self._gradient_alone(near)
+                return factor * step, self._gradient_change(point, factor * step, direction)
             except EvaluationFailed:
                 continue
         raise EvaluationFailed("the gradient cannot be evaluated anywhere near x")
+
+    def _gradient_change(self, point: Point, t: float, direction: Vector) -> Vector:
+        """The entries that have no room to go forward go backward, to a second point."""
+        space, x = self.space, point.x
+        ahead = space.moved(x, t, direction)
+        if self.box is None or (fits := self.box.allows(ahead)).all():
+            return space.moved(self._gradient_alone(ahead), -1.0, point.g)
+        turned = ~fits & self.box.allows(space.moved(x, -t, direction))
+        ends = self.moved(x, t, direction * fits), self.moved(x, -t, direction * turned)
+        front, back = (point.g if (end == x).all() else self._gradient_alone(end) for end in ends)
+        return front - back
 
     def rounding(self, f: float) -> float:
         """Changes of f below this mean nothing."""
@@ -104,6 +131,11 @@ class Objective:
     def sharpen(self, point: Point) -> Point | None:
         """Turns to a more accurate gradient, if there is one."""
         return None
+
+    def report(self, point: Point) -> dict[str, Any]:
+        """The fields of a result that describe the point."""
+        fields = {"x": point.x.copy(), "fun": point.f, "jac": point.g.copy()}
+        return fields | ({"bound_multipliers": point.g - point.projected} if self.box else {})
 
     def _gradient(self, trial: Trial) -> Vector:
         return self._call_jac(self.space.fingerprinted_copy(trial.x)[0])

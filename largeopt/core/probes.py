@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.core.objective import ROUNDING, EvaluationFailed, Point
+from largeopt.core.objective import ROUNDING, EvaluationFailed, Objective, Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.box import Box
 
 # The probe goes this much further than the floor, so that a kink, whose jump does not
 # grow with the step, cannot pass.
@@ -31,32 +32,33 @@ def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int)
         shake = problem.space.random(point.serial + seed)
         shake *= scale
         try:
-            taken, gradient = objective.gradient_near(point.x, step, shake)
+            taken, change = objective.gradient_change(point, step, shake)
         except EvaluationFailed:
             return False
-        gradient -= point.g
-        floor += np.abs(gradient, out=gradient) * (step / abs(taken) / MAGNIFICATION)
+        floor += np.abs(change, out=change) * (step / abs(taken) / MAGNIFICATION)
     floor -= objective.gradient_error(point)
-    return not problem.space.total(np.count_nonzero(np.abs(point.g) > floor))
+    return not problem.space.total(np.count_nonzero(np.abs(point.projected) > floor))
 
 
 def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> None:
     """One more evaluation before a success, since a wrong gradient can vanish too."""
     space, objective = problem.space, problem.objective
-    if objective.gradient_is_dear:
+    if objective.is_differenced:
         return
     direction = space.random(point.serial)
     direction *= space.entry_sizes(point.x)
+    if (box := objective.box) is not None:
+        forward, backward = (box.allows(point.x + t * direction) for t in (_SPOT_STEP, -_SPOT_STEP))
+        direction *= np.where(forward, 1.0, -1.0 * backward)
     try:
-        near = objective.evaluate(space.moved(point.x, _SPOT_STEP, direction))
+        near, slope = objective.nearby(point, _SPOT_STEP, direction)
     except (EvaluationFailed, Halt):
         return
-    here, there = (_SPOT_STEP * space.dot(g, direction) for g in (point.g, near.g))
-    mismatch = abs(near.f - point.f - (here + there) / 2)
+    here, there = _SPOT_STEP * space.dot(point.g, direction), _SPOT_STEP * slope
+    mismatch = abs(near - point.f - (here + there) / 2)
     typical = _SPOT_STEP * space.residual_norm(direction) / math.sqrt(space.size)
     allowed = objective.rounding(point.f) + abs(there - here) / 2
     if mismatch > allowed + _SPOT_ERROR * first_gradient_norm * typical:
-        del near
         check_slope(problem, point, direction)
 
 
@@ -70,10 +72,15 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
     length = space.largest(direction / space.entry_sizes(point.x))
     if not 0 < length < math.inf:
         return
-    slopes = []
+    direction, slopes = direction / length, []
+    if objective.box is not None:
+        try:
+            point, direction = _with_room(objective, objective.box, point, direction)
+        except EvaluationFailed:
+            return
     for h in _DIFFERENCE_STEPS:
         with suppress(EvaluationFailed):
-            slopes.append(_slopes(problem, point, h, direction / length))
+            slopes.append(_slopes(problem, point, h, direction))
     # A second difference shrinks as h². What is left over is noise.
     leftovers = [abs(b.bend - a.bend * (b.h / a.h) ** 2) for a, b in pairwise(slopes[-4:])]
     noise = max(leftovers, default=0.0)
@@ -82,7 +89,7 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
         error = abs(b.measured - b.claimed)
         doubt = max((abs(s.bend) + ROUNDING * abs(point.f) + noise) / s.h for s in (a, b))
         clear = error > doubt + 0.01 * abs(b.claimed) and (b.measured != 0 or point.f == 0)
-        if clear and abs(a.measured - b.measured) <= 0.1 * error and not objective.gradient_is_dear:
+        if clear and abs(a.measured - b.measured) <= 0.1 * error and not objective.is_differenced:
             raise Halt(
                 Outcome.bad_derivative,
                 "The gradient disagrees with the function. Along one direction it gives a slope "
@@ -91,6 +98,16 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
             )
     if leftovers:
         objective.note_noise(4 * noise, point.f)
+
+
+def _with_room(
+    objective: Objective, box: Box, point: Point, direction: Vector
+) -> tuple[Point, Vector]:
+    """A point nearby, and as much of the direction as fits on both sides of it."""
+    reach = _DIFFERENCE_STEPS[0] * np.abs(direction)
+    fits = box.upper - box.lower > 2 * reach
+    centre = np.where(fits, np.clip(point.x, box.lower + reach, box.upper - reach), point.x)
+    return point if (centre == point.x).all() else objective.evaluate(centre), direction * fits
 
 
 class _Slopes(NamedTuple):
@@ -102,7 +119,7 @@ class _Slopes(NamedTuple):
 
 def _slopes(problem: Problem, point: Point, h: float, direction: Vector) -> _Slopes:
     space, objective = problem.space, problem.objective
-    ahead, behind = (objective.value(space.moved(point.x, t, direction)) for t in (h, -h))
+    ahead, behind = (objective.value(objective.moved(point.x, t, direction)) for t in (h, -h))
     claimed = space.dot(point.g, ahead.x - behind.x)  # along the step as it was rounded
     bend = (ahead.f - point.f) - (point.f - behind.f)
     return _Slopes(h, claimed / (2 * h), (ahead.f - behind.f) / (2 * h), bend)

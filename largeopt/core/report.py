@@ -19,12 +19,14 @@ def report(fields: Mapping[str, Any]) -> str:
     for key in ("precond", "factorization"):
         if fields.get(key, "none") != "none":
             method += f" ({key}: {fields[key]})"
-    work = ", ".join(f"{fields[key]:,} {what}" for key, what in _COUNTS.items() if fields.get(key))
+    counts = _COUNTS | ({"njev": "Jacobians"} if "cost" in fields else {})
+    work = ", ".join(f"{fields[key]:,} {what}" for key, what in counts.items() if fields.get(key))
+    value = "cost" if "cost" in fields else "fun"
     rows = {
         "outcome": fields["outcome"],
         "message": fields["message"],
         "method": method,
-        "fun": f"{fields['fun']:.12g}",
+        value: f"{fields[value]:.12g}",
         "optimality": f"{fields['optimality']:.2e}",
         "x": np.array2string(np.asarray(fields["x"]), precision=6, threshold=6, max_line_width=120),
         "work": work or "none",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Tolerances:
 class StopRule:
     """Watches the iterates, keeps their history and judges them."""
 
-    def __init__(self, problem: Problem, tolerances: Tolerances, start: Point) -> None:
+    def __init__(self, problem: Problem, start: Point, tolerances: Tolerances) -> None:
         self.problem, self.tolerances = problem, tolerances
         self.history: list[Record] = []
         self.point = start
@@ -91,9 +92,9 @@ class StopRule:
 
     def _measure(self, before: Point, point: Point) -> float:
         space = self.problem.space
-        self.point, self.survey = point, space.survey(before.x, point.x, point.g, self.unit)
+        self.point, self.survey = point, space.survey(before.x, point.x, point.projected, self.unit)
         if self.tolerances.gtol is None:
-            return space.optimality(point.g, self.survey)
+            return space.optimality(point.projected, self.survey)
         return self.survey.steepest
 
     def optimality_of(self, point: Point) -> float:
@@ -108,14 +109,19 @@ class StopRule:
         if gtol is not None:
             if gradient <= gtol:
                 return f"The largest entry of the gradient is within gtol = {gtol:g}."
-        elif self._has_run_off():
+        elif reason := self._default_test(gradient, stuck):
+            return reason
+        return self._small_change()
+
+    def _default_test(self, gradient: float, stuck: bool) -> str | None:
+        if self._has_run_off():
             self._last_unsettled = self.last.nit
         elif self._stays_settled(gradient, stuck):
             fall = self._steepest / gradient
             return f"The gradient fell by a factor of {fall:.0e}, and x has settled."
         elif self._is_at_floor(stuck):
             return "The gradient is as small as rounding allows."
-        return self._small_change()
+        return None
 
     def _small_change(self) -> str | None:
         ftol, xtol = self.tolerances.ftol, self.tolerances.xtol
@@ -142,7 +148,7 @@ class StopRule:
         if before >= GREAT_REDUCTION * self._first_gradient:
             return True
         if stuck:  # An exact gradient can be asked to reach its rounding floor.
-            return self.problem.objective.gradient_is_dear
+            return self.problem.objective.is_differenced
         confirmed = self.last.nit - self._last_unsettled > CONFIRMATIONS
         return confirmed and gradient < self.history[self._last_unsettled + 1].optimality / 10
 
@@ -213,6 +219,10 @@ class StopRule:
         if idle >= 3 and self._distance_since(nit - 3) <= FROZEN:
             return True
         return idle >= PATIENCE + nit // 4 and self._distance_since(nit - idle) <= LAST_STEP
+
+    def report(self) -> dict[str, Any]:
+        """Further fields of a result that has converged."""
+        return {}
 
     def check_runaway(self, stuck: bool = False) -> None:
         first, scale = self.history[0], max(self.first_size, 1.0)

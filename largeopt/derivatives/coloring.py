@@ -19,6 +19,12 @@ def color_columns(pattern: Any) -> Indices:
     return colors
 
 
+def members(colors: Indices, count: int) -> list[Indices]:
+    """For each colour, the positions that have it."""
+    ends = np.bincount(colors, minlength=count).cumsum()
+    return list(np.split(np.argsort(colors, kind="stable"), ends[:-1]))
+
+
 @jit
 def _greedy(by_row: Csr, by_column: Csr, colors: Indices, barred_by: Indices) -> None:
     row_starts, columns, _ = by_row
@@ -58,8 +64,7 @@ class SymmetricColoring:
         self.count = int(self.colors.max()) + 1
 
         self.unreadable = np.flatnonzero(dense[self.rows] & ~dense[columns])
-        order = np.argsort(self.colors[columns], kind="stable")
-        self.entries_of = np.split(order, np.bincount(self.colors[columns]).cumsum()[:-1])
+        self.entries_of = members(self.colors[columns], self.count)
 
     def read(self, color: int, product: Vector, steps: Vector, entries: Vector) -> None:
         """Fills in the `entries` that the product with `steps`, on the group `color`, reveals."""

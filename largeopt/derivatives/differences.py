@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeWarning
 from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed, Objective, Point, Revisited, Trial
 from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.box import Box
 from largeopt.linalg.space import Space
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -30,11 +31,39 @@ class Differences:
     absolute_step: float | Vector | None = None
     relative_step: float | Vector | None = None
 
+    def steps(self, scheme: str, size: Vector) -> Vector:
+        """For the scheme that is now in use, and entries of this size."""
+        usual: Vector = _RELATIVE_STEP[scheme] * size
+        if self.absolute_step is not None:
+            asked: Vector = np.maximum(self.absolute_step, 4 * EPS * size)
+        elif self.relative_step is not None:
+            asked = np.maximum(self.relative_step, 4 * EPS) * size
+        else:
+            return usual
+        # A step that was meant for forward differences may be too short for central ones.
+        return asked if scheme == self.scheme else np.maximum(asked, usual)
+
+
+def offsets(x: Vector, steps: Vector, box: Box | None) -> tuple[Vector, Vector]:
+    """Two offsets of each entry within the bounds: h and −h if there is room, or else h and 2h."""
+    if box is None:
+        return steps, -steps
+    above, below = box.upper - x, x - box.lower
+    central = np.minimum(above, below) >= steps
+    # Neither may land on the far bound, which a step is likely to want for itself.
+    one_sided = np.minimum(steps, np.maximum(above, below) / 3) * np.where(above >= below, 1, -1)
+    return np.where(central, steps, one_sided), np.where(central, -steps, 2 * one_sided)
+
+
+def parabola_slope(h1: Any, change1: Any, h2: Any, change2: Any) -> Any:
+    """At zero, of the parabola through the origin and two points."""
+    return (change1 * (h2 / h1) - change2 * (h1 / h2)) / (h2 - h1)
+
 
 class DifferencedObjective(Objective):
     """f alone. Forward differences give way to central ones before any success is claimed."""
 
-    gradient_is_dear = True
+    gradient_is_dear = is_differenced = True
 
     def __init__(
         self,
@@ -43,8 +72,9 @@ class DifferencedObjective(Objective):
         x0: Vector,
         space: Space,
         limits: Limits,
+        box: Box | None,
     ) -> None:
-        super().__init__(fun, None, space, limits)
+        super().__init__(fun, None, space, limits, box)
         self.settings, self.typical = settings, typical_size(x0)
         self._use(settings.scheme)
         if space.size >= COSTLY_SIZE:
@@ -70,7 +100,11 @@ class DifferencedObjective(Objective):
     def gradient_error(self, point: Point) -> float:
         if self.scheme == "cs":
             return 0.0
-        return (EPS * abs(point.f) + self.noise(point.f) / 8) / float(self._steps(point.x).min())
+        errors = (EPS * abs(point.f) + self.noise(point.f) / 8) / self._steps(point.x)
+        if self.box is not None:
+            is_surely_held = np.abs(point.g - point.projected) > errors
+            errors[is_surely_held | (self.box.lower == self.box.upper)] = 0.0
+        return float(errors.max())
 
     def _call_fun(self, x: Any) -> tuple[float, None]:
         return self._finite_value(self._counted_fun(x)), None
@@ -79,41 +113,39 @@ class DifferencedObjective(Objective):
         return self.evaluate(x).g
 
     def _gradient(self, trial: Trial) -> Vector:
-        partial = self._complex_step if self.scheme == "cs" else self._difference
-        gradient = [partial(trial, i, h) for i, h in enumerate(self._steps(trial.x).tolist())]
+        steps = self._steps(trial.x)
+        if self.scheme == "cs":
+            gradient = [self._complex_step(trial, i, h) for i, h in enumerate(steps.tolist())]
+        else:
+            pairs = zip(*(side.tolist() for side in offsets(trial.x, steps, self.box)), strict=True)
+            gradient = [self._difference(trial, i, *pair) for i, pair in enumerate(pairs)]
         self.njev += 1
         return self._finite_gradient(gradient, "the gradient")
 
     def _steps(self, x: Vector) -> Vector:
-        size, settings = np.maximum(np.abs(x), self.typical), self.settings
-        usual: Vector = _RELATIVE_STEP[self.scheme] * size
-        if settings.absolute_step is not None:
-            asked: Vector = np.maximum(settings.absolute_step, 4 * EPS * size)
-        elif settings.relative_step is not None:
-            asked = np.maximum(settings.relative_step, 4 * EPS) * size
-        else:
-            return usual
-        # A step that was meant for forward differences may be too short for central ones.
-        return asked if self.scheme == settings.scheme else np.maximum(asked, usual)
+        return self.settings.steps(self.scheme, np.maximum(np.abs(x), self.typical))
 
-    def _difference(self, trial: Trial, i: int, h: float) -> float:
-        """One-sided where the function fails on the other side."""
-        ahead = self._shifted(trial.x, i, h)
-        behind = self._shifted(trial.x, i, -h) if self.scheme == "3-point" or not ahead else None
-        if not (ahead or behind):
-            return math.nan
-        (right, f_right), (left, f_left) = (
-            side or (float(trial.x[i]), trial.f) for side in (ahead, behind)
-        )
-        return (f_right - f_left) / (right - left)
+    def _difference(self, trial: Trial, i: int, first: float, second: float) -> float:
+        """One-sided where the function fails on the other side, and zero for a fixed entry."""
+        if trial.x[i] + first == trial.x[i]:
+            return 0.0
+        one = self._shifted(trial, i, first)
+        other = self._shifted(trial, i, second) if self.scheme == "3-point" or not one else None
+        if one and other and one[0] != other[0]:
+            return float(parabola_slope(*one, *other))
+        h, change = one or other or (1.0, math.nan)
+        return change / h
 
-    def _shifted(self, x: Vector, i: int, h: float) -> tuple[float, float] | None:
-        """The entry as it was rounded, and f there."""
-        shifted = x.copy()
-        for nudge in (1.0, 1.01, 1.03, 1.07):
-            shifted[i] = entry = float(x[i]) + nudge * h
+    def _shifted(self, trial: Trial, i: int, h: float) -> tuple[float, float] | None:
+        """The offset as it was rounded, and the change of f."""
+        shifted, entry = trial.x.copy(), float(trial.x[i])
+        for nudge in (1.0, 0.99, 0.97, 0.93):
+            shifted[i] = entry + nudge * h
+            if self.box is not None:
+                shifted[i] = min(max(shifted[i], self.box.lower[i]), self.box.upper[i])
             try:
-                return entry, self._call_fun(self._first_visit(shifted))[0]
+                value = self._call_fun(self._first_visit(shifted))[0]
+                return float(shifted[i]) - entry, value - trial.f
             except Revisited:
                 continue
             except EvaluationFailed:

@@ -44,7 +44,7 @@ class HessianProducts:
 
 def _difference_steps(objective: Objective, x: Vector) -> Vector:
     """How far each entry of x may move in a difference of gradients."""
-    relative = math.sqrt(objective.gradient_precision) * (30 if objective.gradient_is_dear else 1)
+    relative = math.sqrt(objective.gradient_precision) * (30 if objective.is_differenced else 1)
     return relative * objective.space.entry_sizes(x)
 
 
@@ -64,8 +64,7 @@ class DifferencedProducts:
             length = space.residual_norm(p * per_step) / math.sqrt(space.size)
             if not 0 < length < math.inf:
                 return length * p
-            h, gradient = objective.gradient_near(point.x, 1 / length, p)
-            difference = space.moved(gradient, -1.0, point.g)
+            h, difference = objective.gradient_change(point, 1 / length, p)
             difference /= h
             return difference
 
@@ -78,12 +77,19 @@ class ColoredHessian:
     def __init__(self, objective: Objective, pattern: Any, exact: HessianProducts | None) -> None:
         self.objective, self.exact = objective, exact
         self.coloring = SymmetricColoring(pattern)
+        self._last: tuple[Vector, Operator] | None = None
 
     @property
     def evaluations(self) -> int:
         return self.exact.evaluations if self.exact else 0
 
     def at(self, point: Point) -> Operator:
+        if self._last is None or self._last[0] is not point.x:
+            self._last = None
+            self._last = point.x, self._recovered(point)
+        return self._last[1]
+
+    def _recovered(self, point: Point) -> Operator:
         coloring = self.coloring
         steps = _difference_steps(self.objective, point.x)
         entries = np.empty(coloring.rows.size)
@@ -95,5 +101,5 @@ class ColoredHessian:
     def _product(self, point: Point, step: Vector) -> Vector:
         if self.exact:
             return self.exact.at(point).times(step)
-        h, gradient = self.objective.gradient_near(point.x, 1.0, step)
-        return (gradient - point.g) / h
+        h, difference = self.objective.gradient_change(point, 1.0, step)
+        return difference / h

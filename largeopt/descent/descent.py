@@ -15,11 +15,14 @@ from largeopt.linalg.preconditioners import warn_not_definite
 
 M = TypeVar("M")
 
+BEYOND = 1 + 1e-9  # A step this far past a bound reaches it despite rounding.
+
 
 class Proposal(NamedTuple):
     direction: Vector
     slope: float  # g·direction
     first_step: float = 1.0
+    inside: bool = False  # Whether the first step is known to stay within the bounds.
 
 
 class Direction(Protocol[M]):
@@ -75,15 +78,21 @@ class Descent(Generic[M]):
         state.point = new
 
     def _search(self, problem: Problem, point: Point, proposal: Proposal | None) -> Point | None:
-        if proposal is None or not -math.inf < proposal.slope < 0:
+        if proposal is None:
             return None
-        line = Line(problem, point, proposal.direction, proposal.slope)
-        sample, accepted = self.line_search.search(line, proposal.first_step)
+        (direction, slope, t, inside), bend = proposal, math.inf
+        if not inside and (box := problem.objective.box):
+            slope, bend, last_bend = box.trim(point.x, point.g, direction)
+            t = min(t, BEYOND * last_bend)
+        if not -math.inf < slope < 0:
+            return None
+        line = Line(problem, point, direction, slope, BEYOND * bend)
+        sample, accepted = self.line_search.search(line, t)
         new = sample.point
         if accepted:
             return new
-        if not problem.objective.gradient_is_dear:
-            check_slope(problem, point, proposal.direction)  # The usual cause of a failure.
+        if not problem.objective.is_differenced:
+            check_slope(problem, point, direction)  # The usual cause of a failure.
         return new if new and point.f - new.f > problem.objective.rounding(point.f) else None
 
     def escape(self, problem: Problem, state: DescentState[M]) -> bool:
@@ -97,9 +106,9 @@ def steepest_descent(problem: Problem, point: Point, inverse: Operator | None) -
     """d = −Pg. The first step has length 1, so that the units of f do not matter."""
     space = problem.space
     # Scaling g first keeps g·Pg from overflowing.
-    downhill = point.g / -(space.largest(point.g) or 1.0)
+    downhill = point.projected / -(space.largest(point.projected) or 1.0)
     direction = downhill if inverse is None else inverse.times(downhill)
-    slope = space.dot(point.g, direction)
+    slope = space.dot(point.projected, direction)
     if inverse is not None and not slope < 0 and downhill.any():
         warn_not_definite()
         return steepest_descent(problem, point, None)
@@ -108,7 +117,7 @@ def steepest_descent(problem: Problem, point: Point, inverse: Operator | None) -
         raise Halt(Outcome.numerical_error, message)
     if inverse is not None and inverse is not space.riesz:
         # A preconditioner knows the scale: −Pg is its guess at Newton's step.
-        return Proposal(direction, slope, space.largest(point.g))
+        return Proposal(direction, slope, space.largest(point.projected))
     return Proposal(direction, slope, first_length(problem, point) / (space.norm(direction) or 1.0))
 
 

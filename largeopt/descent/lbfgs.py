@@ -6,6 +6,9 @@ With the steps s and the changes of gradient y as the rows of S and Y, R the upp
     H = (I − SᵀR⁻ᵀY) γH₀ (I − YᵀR⁻¹S) + SᵀR⁻ᵀD R⁻¹S,    γ = s·y / y·H₀y for the newest pair.
 
 Applied from right to left, it reads S twice and Y once. H₀ may change from one step to the next.
+
+With bounds, g is the projected gradient, and y is zero wherever s is. Once the same bounds hold for
+m steps, that is L-BFGS on the free variables.
 """
 
 import math
@@ -46,14 +49,20 @@ class Pairs:
     iteration: int = 0
 
     def add(self, space: Space, old: Point, new: Point) -> None:
-        old_Sg, slot = self.projections(space, old), (self.newest + 1) % len(self.S)
-        pair = record_pair(space.span, old.x, new.x, old.g, new.g, self.S[slot], self.Y[slot])
-        sy, yy = space.total(pair)
+        slot, bounded = (self.newest + 1) % len(self.S), new.projected is not new.g
+        old_Sg = self.Sg[:0] if bounded else self.projections(space, old)
+        s, y = self.S[slot], self.Y[slot]
+        sy, yy = space.total(record_pair(space.span, old.x, new.x, old.g, new.g, bounded, s, y))
         self.count = max(self.count, slot + 1)
         curved = 1e-300 < sy < math.inf and 0 < yy < math.inf
+        # Without bounds y is the change of g, so Sy needs no pass of its own.
+        Sy = (
+            _project(space, self.S[: self.count], y)
+            if bounded
+            else self.projections(space, new)[: old_Sg.size] - old_Sg
+        )
         # A pair without curvature stays in the ring with no weight, until the next replaces it.
-        Sg, pivot = self.projections(space, new), 1 / sy if curved else 0.0
-        replace_pair(self.R_inverse, slot, old_Sg, Sg, pivot)
+        replace_pair(self.R_inverse, slot, Sy, 1 / sy if curved else 0.0)
         if curved:
             self.newest, self.yy, self.D[slot] = slot, yy, sy
         elif self.newest in (-1, slot):
@@ -66,7 +75,10 @@ class Pairs:
     def projections(self, space: Space, point: Point) -> Vector:
         """Sg, which the update and the next direction share."""
         if self.projected != point.serial:
-            self.Sg, self.projected = _project(space, self.S[: self.count], point.g), point.serial
+            self.Sg, self.projected = (
+                _project(space, self.S[: self.count], point.projected),
+                point.serial,
+            )
         return self.Sg
 
     def descend(
@@ -123,7 +135,9 @@ class LimitedMemoryBfgs:
         if memory.count == 0:
             return None
         space, first = problem.space, self.first_matrix(problem, memory, point)
-        return Proposal(*memory.descend(space, first, point.g, memory.projections(space, point)))
+        return Proposal(
+            *memory.descend(space, first, point.projected, memory.projections(space, point))
+        )
 
     def learn(self, problem: Problem, memory: Pairs, old: Point, new: Point, restart: bool) -> None:
         if restart:

@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
-from largeopt.core.objective import Point
+from largeopt.core.objective import Point, Trial
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.box import Chord
 
 # On a step this short, relative to x, a mismatch of values and slopes is more likely rounding in a
 # long sum than a lack of smoothness.
@@ -31,34 +32,65 @@ class Found(NamedTuple):
 
 
 class Line:
-    def __init__(self, problem: Problem, origin: Point, direction: Vector, slope: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        origin: Point,
+        direction: Vector,
+        slope: float,
+        bend: float = math.inf,
+    ) -> None:
+        """`bend` is the t at which the first entry meets its bound."""
+        self.bend = bend
         self.space, self.objective = problem.space, problem.objective
         self.origin, self.direction, self.slope = origin, direction, slope
 
     def sample(self, t: float, wanted: float) -> Sample:
         """φ(t), which the caller hopes is below `wanted`. Raises `EvaluationFailed`."""
+        x = self.objective.moved(self.origin.x, t, self.direction)
+        return self.measure(t, self.objective.value(x), wanted)
+
+    def measure(self, t: float, trial: Trial, wanted: float) -> Sample:
+        """As `sample`, for a point that has been evaluated."""
         objective, origin = self.objective, self.origin
-        trial = objective.value(self.space.moved(origin.x, t, self.direction))
         change, rounding = trial.f - origin.f, objective.rounding(origin.f)
-        if objective.gradient_is_dear and change > wanted + rounding:
+        if objective.gradient_is_dear and change > (0.0 if objective.box else wanted) + rounding:
             return Sample(t, change)
         point = objective.differentiate(trial)
-        slope = self.space.dot(point.g, self.direction)
+        chord = self._chord(t, point)
+        slope = chord.onward_slope
         if not math.isfinite(slope):
             return Sample(t, math.inf)
 
         # Where rounding hides the change, the trapezoid rule on the slopes knows it better.
-        by_slopes = t * (self.slope + slope) / 2
+        by_slopes = (chord.first_slope + chord.last_slope) / 2
         mismatch = abs(change - by_slopes)
-        if mismatch <= rounding or (change > wanted and mismatch <= self._noise(t, slope, point)):
+        if mismatch <= rounding or (change > wanted and mismatch <= self._noise(chord, point)):
             change = by_slopes
+        if (
+            chord.clipped
+            and change <= max(wanted, wanted * chord.first_slope / (t * self.slope)) < 0
+        ):
+            # A path that the bounds have bent has kinks, so only the decrease is asked of it.
+            return Sample(t, min(change, wanted), min(slope, 0.0), point)
         return Sample(t, change, slope, point)
 
-    def _noise(self, t: float, slope: float, point: Point) -> float:
+    def _chord(self, t: float, point: Point) -> Chord:
+        origin, box = self.origin, self.objective.box
+        if box is not None:
+            chord = box.chord(origin.x, origin.g, point.x, point.g, self.direction)
+            if chord.clipped:
+                return chord
+            slope = chord.onward_slope
+        else:
+            slope = self.space.dot(point.g, self.direction)
+        return Chord(t * self.slope, t * slope, slope, 0)
+
+    def _noise(self, chord: Chord, point: Point) -> float:
         """A generous bound on the rounding in f, whose terms may be far larger than f itself."""
         x = self.origin.x
         step = self.space.survey(x, point.x, point.g, self.space.largest(x)).change
         if not 0 < step <= SHORT_STEP:
             return 0.0
-        quadratic_terms = abs(t * (slope - self.slope)) / step / step
+        quadratic_terms = abs(chord.last_slope - chord.first_slope) / step / step
         return SUM_ROUNDING * abs(point.f) + CANCELLATION * quadratic_terms

@@ -8,9 +8,11 @@ from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
 from largeopt.descent.descent import Proposal, first_length
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.held import Restricted, held_firmly
 from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
+from largeopt.linalg.preconditioners import Unpreconditioned, UserSupplied
 
 SMALL = 50  # With a matrix this small, an exact step costs less than another iteration.
 FAILURES_BORNE = 3  # Hessians in a row
@@ -32,7 +34,7 @@ class NewtonCg:
     max_steps: int | None = None
 
     def start(self, problem: Problem, point: Point) -> NewtonMemory:
-        return NewtonMemory(self.loosest, problem.space.residual_norm(point.g))
+        return NewtonMemory(self.loosest, problem.space.residual_norm(point.projected))
 
     def first_matrix(self, problem: Problem, memory: NewtonMemory, point: Point) -> Operator | None:
         return problem.space.riesz
@@ -41,7 +43,7 @@ class NewtonCg:
         self, problem: Problem, memory: NewtonMemory, point: Point, radius: float = math.inf
     ) -> ConjugateGradients | None:
         """Minimises g·p + ½p·Hp within the radius. None if the Hessian fails at this point."""
-        cg = run_cg(problem, point, -point.g, memory.forcing, self.max_steps, radius)
+        cg = run_cg(problem, point, -point.projected, memory.forcing, self.max_steps, radius)
         if cg is None and memory.steps_without_model >= FAILURES_BORNE:
             raise Halt(
                 Outcome.evaluation_failed,
@@ -66,7 +68,7 @@ class NewtonCg:
     def learn(
         self, problem: Problem, memory: NewtonMemory, old: Point, new: Point, restart: bool
     ) -> None:
-        norm = problem.space.residual_norm(new.g)
+        norm = problem.space.residual_norm(new.projected)
         ratio = min(norm / memory.gradient_norm, 1.0) if memory.gradient_norm else 1.0
         memory.forcing = min(max(0.9 * ratio * ratio, self.tightest), self.loosest)
         memory.gradient_norm = norm
@@ -83,18 +85,28 @@ def run_cg(
     reduction: float,
     max_steps: int | None = None,
     radius: float = math.inf,
+    matrix: Operator | None = None,
+    free: Mask | None = None,
 ) -> ConjugateGradients | None:
-    """Preconditioned CG with the Hessian at `point`. None if the Hessian fails there."""
+    """Preconditioned CG with `matrix`, or the Hessian of the free variables. None if that fails."""
     space, cg = problem.space, None
     max_steps = max_steps or 20 + 10 * space.size  # In rounded arithmetic n steps are not enough.
     try:
-        hessian = problem.hessian.at(point)
+        hessian, free = (matrix, None) if matrix else _free_hessian(problem, point, free)
         if space.size <= SMALL and isinstance(hessian, SparseOperator | DenseOperator):
             reduction = min(reduction, 1e-12)
         tolerance, pulse = reduction * space.residual_norm(rhs), problem.limits.check_time
         cg = ConjugateGradients(
             Quadratic(
-                space, hessian, rhs, tolerance, max_steps, radius, pulse, at_least_two_steps=True
+                space,
+                hessian,
+                rhs,
+                tolerance,
+                max_steps,
+                radius,
+                pulse,
+                at_least_two_steps=True,
+                free=free,
             )
         )
         problem.preconditioning.solve(cg, point.x)
@@ -103,3 +115,16 @@ def run_cg(
     finally:
         problem.ncg += cg.steps if cg else 0
     return None if cg.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER) and not cg.decrease else cg
+
+
+def _free_hessian(
+    problem: Problem, point: Point, free: Mask | None
+) -> tuple[Operator, Mask | None]:
+    hessian, box = problem.hessian.at(point), problem.objective.box
+    if box is not None and free is None:
+        free = ~box.held(point.x, point.g)
+    if free is None or free.all():
+        return hessian, None
+    if isinstance(problem.preconditioning, UserSupplied | Unpreconditioned):
+        return Restricted(hessian, free), free  # They could not cope with stiff springs.
+    return held_firmly(hessian, free), free

@@ -11,13 +11,13 @@ TILE = np.uint64(1024)
 
 @kernel
 def record_pair(
-    span: Span, x0: Vector, x1: Vector, g0: Vector, g1: Vector, s: Vector, y: Vector
+    span: Span, x0: Vector, x1: Vector, g0: Vector, g1: Vector, bounded: bool, s: Vector, y: Vector
 ) -> tuple[float, float]:
     """s = x₁ − x₀ and y = g₁ − g₀. Returns s·y and y·y."""
     sy = yy = 0.0
     for i in range(*span):
         s[i] = step = x1[i] - x0[i]
-        y[i] = change = g1[i] - g0[i]
+        y[i] = change = 0.0 if bounded & (step == 0) else g1[i] - g0[i]
         sy += step * change
         yy += change * change
     return sy, yy
@@ -66,17 +66,17 @@ def _three_after(a: int, count: int) -> tuple[int, int, int]:
 
 
 @jit
-def replace_pair(R_inverse: Matrix, slot: int, Sg0: Vector, Sg1: Vector, pivot: float) -> None:
-    """Drops the oldest pair, in `slot`, and adds a newest with Sy = Sg₁ − Sg₀ and 1/s·y = `pivot`.
+def replace_pair(R_inverse: Matrix, slot: int, Sy: Vector, pivot: float) -> None:
+    """Drops the oldest pair, in `slot`, and adds a newest with 1/s·y = `pivot`.
 
     R is triangular, so dropping its first row and column drops those of its inverse.
     """
-    for i in range(Sg1.size):
+    for i in range(len(R_inverse)):
         R_inverse[slot, i] = R_inverse[i, slot] = 0.0
-    for i in range(Sg0.size):
+    for i in range(Sy.size):
         total = 0.0
-        for j in range(Sg0.size):
-            total += R_inverse[i, j] * (Sg1[j] - Sg0[j])
+        for j in range(Sy.size):
+            total += R_inverse[i, j] * Sy[j]
         R_inverse[i, slot] = -pivot * total
     R_inverse[slot, slot] = pivot
 

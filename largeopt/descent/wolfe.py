@@ -78,6 +78,8 @@ class StrongWolfe:
                 t = _between(low, high, 0.5)
             else:
                 t = _interpolate(low, high)
+            if low.t < line.bend < high.t and (low.t > 0 or t < line.bend):
+                t = line.bend  # The minimum may be this kink, which no interpolation would hit.
             widths.append(width)
         return Found(low, False)
 

@@ -11,6 +11,7 @@ Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPS = float(np.finfo(np.float64).eps)
+INFINITE = 1e20  # A bound this large is no bound.
 
 
 def as_real(value: object, name: str) -> NDArray[np.float64]:
@@ -46,3 +47,14 @@ def finite_vector(value: object, name: str, size: int | None = None) -> Vector:
         index = int(np.argmin(finite))
         raise ValueError(f"{name} must be finite, but {name}[{index}] is {vector[index]}")
     return vector
+
+
+def as_bounds(value: object, name: str, size: int, absent: float) -> Vector:
+    given = as_real(absent if value is None else value, name)
+    bounds = np.full(size, given) if given.ndim == 0 else as_vector(given, name, size).copy()
+    huge = np.abs(bounds) >= INFINITE
+    bounds[huge] *= np.inf
+    if (wrong := np.isnan(bounds) | (bounds == -absent)).any():
+        index = int(wrong.argmax())
+        raise ValueError(f"{name}[{index}] is {bounds[index]}. For no bound, use {absent}")
+    return bounds

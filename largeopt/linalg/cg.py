@@ -7,7 +7,7 @@ from enum import IntEnum
 from typing import Any
 
 from largeopt.linalg import csr, kernels
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.jit import jittable
 from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.space import Space, T
@@ -43,6 +43,9 @@ class Quadratic:
     pulse: Callable[[], None] = lambda: None
     # One step can remove a stiff part that was nearly all of the residual and little of the answer.
     at_least_two_steps: bool = False
+    free: Mask | None = None  # The other entries are held at zero by the matrix.
+    # A further reason to stop, asked between iterations.
+    enough: Callable[["ConjugateGradients"], bool] | None = None
 
 
 class ConjugateGradients:
@@ -112,6 +115,9 @@ class ConjugateGradients:
             self.stop = Stop(stop)
             self.steps += steps
             self.decrease += decrease
+            going = self.stop in (Stop.UNFINISHED, Stop.BAD_PRECONDITIONER)
+            if going and quadratic.enough and quadratic.enough(self):
+                self.stop = Stop.CONVERGED
 
     def _repack(self) -> None:
         if isinstance(self._matrix, SparseOperator):

@@ -1,5 +1,6 @@
 """A sparse Cholesky factor as a preconditioner."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import analyse, factor_if_definite
+from largeopt.linalg.matrices import have_one_pattern, numbered
 from largeopt.linalg.operators import Operator
 
 LEAST_SHIFT = 1e-13  # It lets a singular matrix through.
@@ -20,38 +22,53 @@ class Cholesky(Operator):
     def __init__(self, matrix: Any) -> None:
         """Only analyses the pattern."""
         super().__init__(matrix.shape)
-        self._pattern = _lower_triangle(matrix)
-        self.factorization = analyse(self._pattern, definite=True)
+        matrix = _canonical(matrix)
+        self._pattern = matrix.copy()
+        self._lower = _lower_triangle(numbered(matrix))
+        self._places = self._lower.data.astype(np.intp)
+        self.factorization = analyse(self._lower, definite=True)
         fill = self.factorization.fill
         self.factor_time, self.solve_time = CALL_TIME + fill.factor_time, fill.solve_time
         self._shift = 0.0
 
     def refactored(self, matrix: Any) -> "Cholesky | None":
         """A new object if the pattern has changed, and None if the matrix is not finite."""
-        lower, known = _lower_triangle(matrix), self._pattern
-        if not all(
-            map(np.array_equal, (lower.indptr, lower.indices), (known.indptr, known.indices))
-        ):
+        matrix = _canonical(matrix)
+        if not have_one_pattern(matrix, self._pattern):
             return Cholesky(matrix).refactored(matrix)
-        if not np.isfinite(lower.data).all():
+        values, diagonal = np.append(0.0, matrix.data)[self._places], self._lower.indptr[:-1]
+        if not np.isfinite(values).all():
             return None
-        sizes = abs(lower).sum(axis=0) + abs(lower).sum(axis=1)
-        sizes[sizes == 0] = sizes.mean() or 1.0
-        diagonal = lower.indptr[:-1]
-        pivots, shift = lower.data[diagonal], LEAST_SHIFT
-        while shift < 100:  # Past 1 the sum is diagonally dominant.
-            lower.data[diagonal] = pivots + shift * sizes
-            if factor_if_definite(self.factorization, lower.data):
+        pivots = values[diagonal]
+        for shift, sizes in self._shifts(matrix, pivots):
+            values[diagonal] = pivots + shift * sizes
+            if factor_if_definite(self.factorization, values):
                 self._shift = shift
                 return self
-            shift = max(SHIFT_GROWTH * shift, FIRST_SHIFT, self._shift / SHIFT_GROWTH)
         return None
+
+    def _shifts(self, matrix: Any, pivots: Vector) -> Iterator[tuple[float, Vector]]:
+        if pivots.min() > 0:
+            yield LEAST_SHIFT, pivots
+        sizes, shift = abs(matrix).sum(axis=1), LEAST_SHIFT
+        sizes[sizes == 0] = sizes.mean() or 1.0
+        while shift < 100:  # Past 1 the sum is diagonally dominant.
+            if shift > LEAST_SHIFT or pivots.min() <= 0:
+                yield shift, sizes
+            shift = max(SHIFT_GROWTH * shift, FIRST_SHIFT, self._shift / SHIFT_GROWTH)
 
     def apply(self, x: Vector, out: Vector) -> None:
         out[:] = self.factorization.solve(x)
 
     def _adjoint(self) -> Operator:
         return self
+
+
+def _canonical(matrix: Any) -> Any:
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
 
 
 def _lower_triangle(matrix: Any) -> Any:

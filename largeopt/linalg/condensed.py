@@ -16,14 +16,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import Indices, Mask, Vector
-from largeopt.linalg.csr import Csr, csr_arrays
+from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.csr import csr_arrays
 from largeopt.linalg.factor import Factorization, analyse
 from largeopt.linalg.factor.interface import Fill
-from largeopt.linalg.jit import jit
-from largeopt.linalg.memory import require_memory
-
-_ONE = np.uint64(1)
+from largeopt.linalg.gram import add_lower_values, lower_pattern
 
 SOLVES = 6  # with each factor
 INDEFINITE_PENALTY = 2.0  # The normal equations are the more stable, and have the faster library.
@@ -43,7 +40,7 @@ class Condensed:
             by_row = by_column.tocsr()
             by_column = by_row.tocsc()
         self._arrays = csr_arrays(by_row), csr_arrays(by_column)
-        lower = self._normal_pattern()
+        lower = lower_pattern(*self._arrays)
         if self.kept.size:
             lower = self._bordered(lower, border, quadratic)
         self._pattern = csr_arrays(lower)
@@ -59,20 +56,6 @@ class Condensed:
     def cost(self) -> float:
         fill = self.factorization.fill
         return _time(fill) * (INDEFINITE_PENALTY if self.kept.size and not fill.is_light else 1.0)
-
-    def _normal_pattern(self) -> Any:
-        """The lower triangle of AAᵀ + I, holding zeros."""
-        m = self.rows
-        starts, seen_by = np.zeros(m + 1, np.int64), np.empty(m, np.int64)
-        columns = np.empty(0, np.int32)
-        for _ in ("count", "fill"):
-            require_memory(40.0 * starts[-1], "The matrix of the normal equations")
-            columns, seen_by[:] = np.empty(starts[-1], np.int32), -1
-            _find_pattern(*self._arrays, seen_by, starts, columns)
-        narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-        lower = sp.csc_array((np.zeros(columns.size), columns, narrow), shape=(m, m))
-        lower.sort_indices()
-        return lower
 
     def _bordered(self, normal: Any, border: Any, quadratic: Any | None) -> Any:
         """Adds A_K and −Q_K, which never change."""
@@ -92,7 +75,7 @@ class Condensed:
     def values(self, weights: Vector, hessian_diagonal: Vector) -> Vector:
         """The entries for D = `weights`, without δ."""
         values = self._pattern[2].copy()
-        _add_normal_values(*self._arrays, weights, self._pattern, self._scratch, values)
+        add_lower_values(*self._arrays, weights, self._pattern, self._scratch, values)
         values[self.diagonal[self.rows :]] = -hessian_diagonal[self.kept]
         return values
 
@@ -135,50 +118,3 @@ def cheapest_form(by_row: Any, by_column: Any, quadratic: Any | None, coupled: M
 
 def _time(fill: Fill) -> float:
     return fill.factor_time + SOLVES * fill.solve_time
-
-
-@jit
-def _find_pattern(
-    by_row: Csr, by_column: Csr, seen_by: Indices, starts: Indices, found: Indices
-) -> None:
-    """Sets `starts`, and writes the row indices into `found` unless that is empty."""
-    row_starts, columns, _ = by_row
-    column_starts, rows, _ = by_column
-    count = 0
-    for i in range(seen_by.size):
-        if found.size:
-            found[count] = i
-        count += 1
-        for entry in range(row_starts[i], row_starts[i + 1]):
-            k = column_starts[columns[entry] + _ONE] - _ONE
-            while rows[k] > i:
-                if seen_by[rows[k]] != i:
-                    seen_by[rows[k]] = i
-                    if found.size:
-                        found[count] = rows[k]
-                    count += 1
-                k -= _ONE
-        starts[i + 1] = count
-
-
-@jit
-def _add_normal_values(
-    by_row: Csr, by_column: Csr, weights: Vector, pattern: Csr, scratch: Vector, out: Vector
-) -> None:
-    """out += A D Aᵀ on the pattern, a column at a time. `scratch` starts and ends as zeros."""
-    row_starts, columns, row_values = by_row
-    column_starts, rows, values = by_column
-    starts, indices, _ = pattern
-    for i in range(row_starts.size - 1):
-        pivot = 0.0
-        for entry in range(row_starts[i], row_starts[i + 1]):
-            scaled = row_values[entry] * weights[columns[entry]]
-            pivot += scaled * row_values[entry]
-            k = column_starts[columns[entry] + _ONE] - _ONE
-            while rows[k] > i:
-                scratch[rows[k]] += scaled * values[k]
-                k -= _ONE
-        scratch[i] = pivot
-        for k in range(starts[i], starts[i + 1]):
-            out[k] += scratch[indices[k]]
-            scratch[indices[k]] = 0.0

@@ -35,6 +35,16 @@ def as_dense(value: object, name: str) -> Matrix:
     return matrix
 
 
+def have_one_pattern(a: Any, b: Any) -> bool:
+    return bool(np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
+
+
+def numbered(matrix: Any) -> Any:
+    """A compressed matrix whose entries hold their places, counted from 1."""
+    places = np.arange(1, matrix.nnz + 1, dtype=matrix.indptr.dtype)
+    return type(matrix)((places, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def require_real(dtype: Any, name: str) -> None:
     if np.dtype(dtype).kind == "c":
         raise TypeError(f"{name} must hold real numbers, got complex values")

@@ -1,5 +1,7 @@
 """Algebraic multigrid: pyamg coarsens, and the V-cycle runs on our threaded kernels."""
 
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from largeopt.linalg import csr
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.coarsening import interpolation
+from largeopt.linalg.held import Springs, Sprung
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.threads import span
 
@@ -17,6 +20,7 @@ MOST_LEVELS = 30
 LARGEST_PRODUCT = 40
 LARGEST_HIERARCHY = 8
 NULL_EIGENVALUE = 1e-11
+RESISTANCE = 4.0  # The stiffest spring that a coarse level feels, in diagonals of the finer one.
 
 
 class Unsuitable(Exception):
@@ -32,7 +36,12 @@ class _Level:
 
     def __init__(self, matrix: SparseOperator) -> None:
         self.weights, self.rhs, self.x, self.smoothed = np.empty((4, matrix.shape[0]))
+        self.plain = matrix
         self.set_matrix(matrix)
+
+    @cached_property
+    def springs(self) -> Springs:
+        return Springs(self.plain)
 
     def set_matrix(self, matrix: SparseOperator) -> None:
         self.matrix = matrix
@@ -47,12 +56,15 @@ class Multigrid(Operator):
         super().__init__(matrix.shape)
         if matrix.arrays[1].dtype != np.uint32:  # pyamg has 32-bit indices only.
             raise Unsuitable
-        self.levels = [_Level(matrix)]
+        self.levels = [_Level(matrix.plain if isinstance(matrix, Sprung) else matrix)]
         self.transfers: list[tuple[SparseOperator, SparseOperator]] = []
         self.coarsest_inverse: Matrix | None = None
         while len(self.levels) < MOST_LEVELS and self._coarsen():
             if self.complexity > LARGEST_HIERARCHY:
                 raise Unsuitable
+        self._sprung = False
+        if isinstance(matrix, Sprung):
+            self.follow(matrix)
 
     def _coarsen(self) -> bool:
         """Adds a Galerkin level. If there is none to add, smoothing has to do the rest."""
@@ -83,6 +95,20 @@ class Multigrid(Operator):
     def follow(self, matrix: SparseOperator) -> None:
         """Smooths with a newer matrix and keeps the coarse levels. The cycle stays definite."""
         self.levels[0].set_matrix(matrix)
+        if isinstance(matrix, Sprung) or self._sprung:
+            self._sprung = isinstance(matrix, Sprung)
+            self._lump(matrix.stiffness if isinstance(matrix, Sprung) else np.zeros(self.shape[0]))
+
+    def _lump(self, stiffness: Vector) -> None:
+        """Puts springs on the coarse levels. Smoothing deals with a stiff one, so it is capped."""
+        for (fine, coarse), (restriction, _) in zip(
+            pairwise(self.levels), self.transfers, strict=True
+        ):
+            yielding = fine.springs.diagonal * RESISTANCE
+            stiffness = np.abs(restriction.times(stiffness * yielding / (stiffness + yielding)))
+            coarse.set_matrix(coarse.springs.added(stiffness))
+        if self.coarsest_inverse is not None:
+            self.coarsest_inverse = _pseudo_inverse(self.levels[-1].matrix.matrix.toarray())
 
     def apply(self, x: Vector, out: Vector) -> None:
         self._cycle(0, x, out)

@@ -33,6 +33,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """The diagonal, if the entries are known."""
         return None
 
+    def entries(self) -> Any | None:
+        """The matrix in CSR form, if the entries are known."""
+        return None
+
+    def transposed_times(self, y: Vector) -> Vector:
+        return np.asarray(self._rmatvec(y))
+
     def times(self, x: Vector) -> Vector:
         out = np.empty(self.shape[0])
         self.apply(x, out)
@@ -62,6 +69,9 @@ class SparseOperator(Operator):
         csr.diagonal(self.rows, self.arrays, out)
         return out
 
+    def entries(self) -> Any:
+        return self.matrix
+
     def _rmatvec(self, x: Vector) -> Any:
         return self.matrix.T @ x
 
@@ -78,8 +88,12 @@ class DenseOperator(Operator):
     def diagonal(self) -> Vector:
         return self.matrix.diagonal().copy()
 
+    def entries(self) -> Any:
+        return sp.csr_array(self.matrix)
+
     def _rmatvec(self, x: Vector) -> Vector:
-        return self.matrix.T @ x
+        with np.errstate(all="ignore"):
+            return self.matrix.T @ x
 
 
 class DiagonalOperator(Operator):
@@ -92,6 +106,9 @@ class DiagonalOperator(Operator):
 
     def diagonal(self) -> Vector:
         return self.weights
+
+    def entries(self) -> Any:
+        return sp.diags_array(self.weights, format="csr")
 
     def _adjoint(self) -> Operator:
         return self
@@ -114,6 +131,14 @@ class OpaqueOperator(Operator):
 
     def apply(self, x: Vector, out: Vector) -> None:
         out[:] = as_vector(self.product(x.copy()), f"the product of {self.name}", out.size)
+
+    def transposed_times(self, y: Vector) -> Vector:
+        name = f"the transposed product of {self.name}"
+        try:
+            product = self.transposed_product(y.copy())
+        except NotImplementedError:
+            raise TypeError(f"{self.name} needs an rmatvec as well as a matvec") from None
+        return as_vector(product, name, self.shape[1]).copy()
 
     def _adjoint(self) -> Operator:
         return OpaqueOperator(self.shape[::-1], self.name, self.transposed_product, self.product)

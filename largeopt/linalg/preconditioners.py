@@ -14,14 +14,9 @@ import numpy as np
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.cg import ConjugateGradients, Stop
 from largeopt.linalg.cholesky import Cholesky
-from largeopt.linalg.matrices import as_csr
+from largeopt.linalg.held import Restricted
 from largeopt.linalg.multigrid import Indefinite, Multigrid, Unsuitable
-from largeopt.linalg.operators import (
-    DenseOperator,
-    DiagonalOperator,
-    Operator,
-    SparseOperator,
-)
+from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
 
 SETUP_IN_CYCLES = 20  # of multigrid, measured on 2-D and 3-D grids
 FEWEST_STALE_STEPS = 8  # A factor that costs fewer CG steps than this is always renewed.
@@ -53,11 +48,11 @@ def jacobi(matrix: Operator) -> DiagonalOperator:
 
 
 def sparse_form(matrix: Operator, name: str) -> SparseOperator:
-    if isinstance(matrix, DenseOperator):
-        return SparseOperator(as_csr(matrix.matrix, "the matrix"))
-    if not isinstance(matrix, SparseOperator):
+    if isinstance(matrix, SparseOperator):
+        return matrix
+    if (entries := matrix.entries()) is None:
         raise _entries_needed(name)
-    return matrix
+    return SparseOperator(entries)
 
 
 def _entries_needed(name: str) -> ValueError:
@@ -68,6 +63,14 @@ def _entries_needed(name: str) -> ValueError:
     )
 
 
+def _on_free(whole: Operator | None, cg: ConjugateGradients) -> Operator | None:
+    """A preconditioner that knows nothing of the bounds must not move what they hold."""
+    free = cg.quadratic.free
+    if free is None:
+        return whole
+    return DiagonalOperator(free.astype(float)) if whole is None else Restricted(whole, free)
+
+
 class Unpreconditioned:
     """CG in the inner product of the space."""
 
@@ -76,7 +79,7 @@ class Unpreconditioned:
     def solve(self, cg: ConjugateGradients, x: Vector) -> None:
         riesz = cg.quadratic.space.riesz
         self.name = "none" if riesz is None else "metric"
-        cg.run(riesz)
+        cg.run(_on_free(riesz, cg))
 
 
 class Jacobi:
@@ -96,10 +99,10 @@ class UserSupplied:
         self.at = at
 
     def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        cg.run(self.at(x))
+        cg.run(_on_free(self.at(x), cg))
         if cg.stop == Stop.BAD_PRECONDITIONER:
             warn_not_definite()
-            cg.run(cg.quadratic.space.riesz)
+            cg.run(_on_free(cg.quadratic.space.riesz, cg))
 
 
 def warn_not_definite() -> None:

@@ -161,6 +161,11 @@ class TallyingKernel(Kernel[P, None]):
         return None
 
 
+def on_each_block(function: Callable[[Span], R], size: int) -> list[R]:
+    """For work that is more than one kernel. It runs in parallel where it lets go of the GIL."""
+    return _pool.run(_Job(function, size, ()))
+
+
 def tallying_kernel(function: Callable[P, None]) -> TallyingKernel[P]:
     return TallyingKernel(function)
 

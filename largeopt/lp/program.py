@@ -7,10 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
+from largeopt.linalg.arrays import as_bounds, finite_vector
 from largeopt.linalg.matrices import finite_csr
 
-INFINITE = 1e20  # A bound this large is no bound.
 _FIELDS = (
     *("c", "A", "row_lower", "row_upper", "lower", "upper"),
     *("Q", "offset", "sense", "name", "row_names", "column_names"),
@@ -82,17 +81,6 @@ def row_names(program: Program) -> list[str]:
 
 def column_names(program: Program) -> list[str]:
     return program.column_names or [f"C{j}" for j in range(program.c.size)]
-
-
-def as_bounds(value: object, name: str, size: int, absent: float) -> Vector:
-    given = as_real(absent if value is None else value, name)
-    bounds = np.full(size, given) if given.ndim == 0 else as_vector(given, name, size).copy()
-    huge = np.abs(bounds) >= INFINITE
-    bounds[huge] *= np.inf
-    if (wrong := np.isnan(bounds) | (bounds == -absent)).any():
-        index = int(wrong.argmax())
-        raise ValueError(f"{name}[{index}] is {bounds[index]}. For no bound, use {absent}")
-    return bounds
 
 
 def _symmetric(value: object, n: int) -> Any | None:

@@ -10,19 +10,32 @@ from largeopt.linalg.arrays import Vector
 
 @dataclass(frozen=True, kw_only=True)
 class Example:
-    """Solve it with `minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess)`."""
+    """Solve it with `minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess, bounds=p.bounds)`."""
 
     name: str
     x0: Vector
     fun_and_grad: Callable[[Vector], tuple[float, Vector]]
     hess: Callable[[Vector], Any]  # returns a sparse matrix
     shape: tuple[int, ...]  # of the grid on which x lives
+    bounds: Any = None  # a `Bounds`
 
     def fun(self, x: Vector) -> float:
         return self.fun_and_grad(x)[0]
 
     def grad(self, x: Vector) -> Vector:
         return self.fun_and_grad(x)[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitExample:
+    """Solve it with `least_squares(p.residuals, p.x0, jac=p.jac)`."""
+
+    name: str
+    x0: Vector
+    residuals: Callable[[Vector], Vector]
+    jac: Callable[[Vector], Any]
+    truth: Vector | None = None  # from which the data were made
+    noise_level: float | None = None  # the norm of the noise in the data
 
 
 def require_size(value: object, name: str, least: int = 1) -> None:

@@ -69,9 +69,9 @@ def test_bad_input_is_named(bad, message):
         lo.minimize(**GOOD | bad)
 
 
-def test_bounds_are_refused_and_not_ignored():
-    with pytest.raises(NotImplementedError, match="bounds"):
-        lo.minimize(**GOOD, bounds=[(0, 1), (0, 1)])
+def test_constraints_are_refused_and_not_ignored():
+    with pytest.raises(NotImplementedError, match="constraints"):
+        lo.minimize(**GOOD, constraints={"type": "eq", "fun": sum})
 
 
 def test_an_unknown_option_names_the_nearest():

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.lp.mps.text import MpsError
-from largeopt.lp.program import INFINITE, Program
+from largeopt.linalg.arrays import INFINITE
+from largeopt.lp.mps.errors import MpsError
+from largeopt.lp.program import Program
 
 
 class Triplets:

@@ -4,11 +4,10 @@ import os
 import warnings
 from pathlib import Path
 
+from largeopt.core.text import MAX_SIZE, FileError, Source
+from largeopt.lp.mps.errors import MpsError, Unreadable
 from largeopt.lp.mps.sections import Sections
-from largeopt.lp.mps.text import MpsError, Source, Unreadable
 from largeopt.lp.program import Program
-
-MAX_SIZE = 2_000_000_000
 
 
 def read_mps(
@@ -28,7 +27,7 @@ def read_mps(
             source.utf8 = False
             sections = _parse(source, relax)
         program = sections.builder.program()
-    except MpsError as error:
+    except FileError as error:
         raise MpsError(error.cause, error.line, str(path)) from None
     for note in sections.builder.notes.values():
         warnings.warn(f"{path}: {note}", stacklevel=2)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Container, Iterator
 from functools import partial
 from itertools import chain
 
+from largeopt.linalg.arrays import INFINITE
 from largeopt.lp.mps.builder import Builder
-from largeopt.lp.mps.text import MpsError, Unreadable
-from largeopt.lp.program import INFINITE
+from largeopt.lp.mps.errors import MpsError, Unreadable
 
 Fields = list[str]
 

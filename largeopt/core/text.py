@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 LONGEST_LINE = 65_536
+MAX_SIZE = 2_000_000_000
 CHUNK = 1 << 18
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
@@ -22,8 +23,8 @@ _MARKS = {
 }
 
 
-class MpsError(ValueError):
-    """A file is not a model that can be read. `line` counts from 1, and is 0 for the whole file."""
+class FileError(ValueError):
+    """A file cannot be read. `line` counts from 1, and is 0 for the whole file."""
 
     def __init__(self, cause: str, line: int = 0, path: str = "") -> None:
         super().__init__(cause, line, path)
@@ -31,10 +32,6 @@ class MpsError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.path}{f', line {self.line}' if self.line else ''}: {self.cause}"
-
-
-class Unreadable(MpsError):
-    """No other reading of the text could help."""
 
 
 class Source:
@@ -52,7 +49,7 @@ class Source:
             raw.seek(0)
             for magic, kind in _ARCHIVES.items():
                 if head.startswith(magic):
-                    raise Unreadable(f"this is a {kind} file. Unpack it, or use gzip, bzip2 or xz")
+                    raise FileError(f"this is a {kind} file. Unpack it, or use gzip, bzip2 or xz")
             packer = next((m for magic, m in _COMPRESSIONS.items() if head.startswith(magic)), None)
             try:
                 with packer.open(raw) if packer else raw as stream:
@@ -60,7 +57,7 @@ class Source:
             except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
                 if packer is None:
                     raise
-                raise Unreadable(f"the compressed file is truncated or damaged ({error})") from None
+                raise FileError(f"the compressed file is truncated or damaged ({error})") from None
 
     def _open(self) -> IO[bytes]:
         return self.path.open("rb") if self._piped is None else io.BytesIO(self._piped)
@@ -74,11 +71,11 @@ class Source:
                 size += len(chunk)
                 if size > self.max_size:
                     cause = f"it expands to over {self.max_size:,.0f} characters. See max_size"
-                    raise Unreadable(cause)
+                    raise FileError(cause)
                 lines = (rest + chunk).split("\n")
                 if max(map(len, lines)) > LONGEST_LINE:
                     at = next(k for k, line in enumerate(lines, 1) if len(line) > LONGEST_LINE)
-                    raise Unreadable(f"a line has over {LONGEST_LINE:,} characters", count + at)
+                    raise FileError(f"a line has over {LONGEST_LINE:,} characters", count + at)
                 rest = lines.pop()
                 count += len(lines)
                 yield lines if chunk.strip() else [""] * len(lines)
@@ -99,4 +96,4 @@ def _read(text: IO[str], encoding: str) -> str:
     except UnicodeError:
         if encoding == "utf-8-sig":
             raise
-        raise Unreadable(f"the text starts as {encoding}, but is truncated or damaged") from None
+        raise FileError(f"the text starts as {encoding}, but is truncated or damaged") from None

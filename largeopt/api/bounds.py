@@ -1,0 +1,47 @@
+"""The intake for `bounds`."""
+
+from typing import Any
+
+import numpy as np
+
+from largeopt.linalg.arrays import Vector, as_bounds, as_real
+from largeopt.linalg.box import Box
+from largeopt.linalg.space import Space
+
+
+def from_pairs(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    """`Bounds`, a (lower, upper) pair for each entry, or one pair for all. None is no bound."""
+    if hasattr(bounds, "lb"):
+        return from_sides(bounds, size)
+    if not isinstance(bounds, np.ndarray) or bounds.dtype == object:
+        bounds = np.array(list(bounds) if hasattr(bounds, "__iter__") else bounds, dtype=object)
+        if bounds.size % 2 == 0:
+            absent = np.tile((-np.inf, np.inf), bounds.size // 2).reshape(bounds.shape)
+            bounds = np.where(np.equal(bounds, np.array(None)), absent, bounds)
+    pairs = as_real(bounds, "bounds")
+    if pairs.size != 2 and pairs.shape != (size, 2):
+        raise ValueError(f"bounds must be one pair or {size} pairs, got shape {pairs.shape}")
+    return from_sides(pairs.reshape(-1, 2).T, size)
+
+
+def from_sides(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    """`Bounds`, or all the lower bounds and all the upper ones."""
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not hasattr(sides, "__len__") or len(sides) != 2:
+        raise ValueError("bounds must be a Bounds, or the pair (lower bounds, upper bounds)")
+    lower, upper = (np.ravel(side)[0] if np.size(side) == 1 else side for side in sides)
+    return as_bounds(lower, "lower bounds", size, -np.inf), as_bounds(
+        upper, "upper bounds", size, np.inf
+    )
+
+
+def as_box(space: Space, lower: Vector, upper: Vector) -> Box | None:
+    """None if nothing is bounded."""
+    for k in np.flatnonzero(lower > upper)[:1]:
+        raise ValueError(
+            f"the bounds at index {k} are crossed: the lower, {lower[k]}, is above "
+            f"the upper, {upper[k]}"
+        )
+    return (
+        Box(space, lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
+    )

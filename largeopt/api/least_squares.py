@@ -1,0 +1,226 @@
+"""`least_squares`."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeWarning
+
+from largeopt.api.bounds import as_box, from_sides
+from largeopt.api.callbacks import as_observer
+from largeopt.api.functions import as_jacobian, with_args
+from largeopt.api.options import Options, as_number, known_name
+from largeopt.core.driver import Observer, run
+from largeopt.core.history import print_record
+from largeopt.core.limits import Limits
+from largeopt.core.outcome import Outcome
+from largeopt.core.problem import Method, Problem
+from largeopt.core.result import Result
+from largeopt.core.stopping import Tolerances
+from largeopt.descent.descent import Descent
+from largeopt.descent.first_matrix import first_matrix
+from largeopt.descent.wolfe import StrongWolfe
+from largeopt.linalg.arrays import Indices, Vector, finite_vector
+from largeopt.linalg.automatic import as_preconditioning
+from largeopt.linalg.metric import MetricSpace
+from largeopt.linalg.normal_solvers import AutomaticNormal
+from largeopt.linalg.preconditioners import Preconditioning, Unpreconditioned
+from largeopt.linalg.space import Space
+from largeopt.lsq.gauss_newton import GaussNewton
+from largeopt.lsq.levenberg import LevenbergMarquardt
+from largeopt.lsq.losses import LOSSES, Loss
+from largeopt.lsq.objective import SumOfSquares
+from largeopt.lsq.stopping import FitRule
+from largeopt.lsq.uncertainty import MOST_ERRORS, errors_of
+
+METHODS = "lm", "gauss-newton", "trf", "dogbox"
+TAU = 1.1
+_LIMITS = Outcome.iteration_limit, Outcome.evaluation_limit, Outcome.time_limit
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    jac: Any = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    x_scale: ArrayLike | str | None = None,
+    loss: str | Callable[[Vector], Any] = "linear",
+    f_scale: float = 1.0,
+    diff_step: ArrayLike | None = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+    *,
+    precond: Any = "auto",
+    metric: Any = None,
+    noise_level: float | None = None,
+    standard_errors: bool | ArrayLike = False,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Minimises ½ Σ ρ(rᵢ(x)²). The arguments are those of `scipy.optimize.least_squares`.
+
+    Parameters
+    ----------
+    fun
+        `fun(x, *args, **kwargs)` returns the residuals r. Where it has none it may return NaN or
+        infinity, or raise `EvaluationFailed`.
+    jac
+        A function that returns a dense or sparse matrix or a `LinearOperator`, or a constant one.
+        Or "2-point", "3-point" or "cs" for differences, which `jac_sparsity` makes cheap.
+    bounds
+        A `Bounds`, or (lower bounds, upper bounds). Nothing is evaluated outside them.
+    method
+        "lm", the default, which also serves "trf" and "dogbox"; or "gauss-newton".
+    ftol, xtol, gtol
+        SciPy's tests. Without `gtol` the stop rule is free of units.
+    x_scale
+        The typical size of each unknown. By default it is taken from the Jacobian.
+    tr_solver, tr_options, workers
+        These have no effect. `precond` chooses how a step is solved for.
+    precond
+        An approximate inverse of JᵀJ, in any form that `minimize` takes.
+    metric
+        The matrix M of the inner product in which steps are damped.
+    noise_level
+        δ, the norm of the noise in r. The fit stops at the first iterate with ‖r‖ ≤ τδ.
+    standard_errors
+        True, or the indices of the unknowns whose `standard_errors` the result should have.
+    options
+        `maxiter`, `time_limit`, and `tau` (1.1).
+
+    Returns
+    -------
+    Result
+        `outcome` says how the run ended, and `x` is the best point whatever it is.
+    """
+    start = finite_vector(x0, "x0")
+    size, settings = start.size, Options(options)
+    if size == 0:
+        raise ValueError("x0 must have at least one entry")
+    limits = Limits(
+        maxiter=settings.number("maxiter", 10_000),
+        maxfun=math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1),
+        time_limit=settings.number("time_limit", math.inf),
+    )
+    space = Space(size) if metric is None else MetricSpace(size, metric)
+    box = None if bounds is None else as_box(space, *from_sides(bounds, size))
+    start = start if box is None else box.clipped(start)
+    bind = partial(with_args, args=tuple(args), kwargs=kwargs)
+    jacobian = as_jacobian(jac, jac_sparsity, diff_step, bind, start, box)
+    objective = SumOfSquares(bind(fun, "fun"), jacobian, _loss(loss, f_scale), space, limits, box)
+
+    tau, regularising = settings.number("tau", TAU, least=1), noise_level is not None
+    discrepancy = tau * as_number(noise_level, "noise_level") if regularising else None
+    if x_scale is not None and metric is not None:
+        raise ValueError("x_scale and metric both set the size of a step. Give only one")
+    asked = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
+    tolerances = Tolerances(**{k: as_number(v, k) for k, v in asked.items() if v is not None})
+    solver = _method(method, _scales(x_scale, size, regularising), regularising, tolerances)
+    preconditioning = _preconditioning(precond, size, regularising and solver.name != "lm")
+    first = first_matrix(Unpreconditioned(), objective, space)
+    problem = Problem(space, objective, objective, preconditioning, first, limits)
+    wanted = _error_indices(standard_errors, size)
+    observers = _observers(verbose, callback)
+    _check_unused(tr_solver, workers)
+    settings.warn_of_unused(solver.name)
+
+    rule = partial(FitRule, tolerances=tolerances, discrepancy=discrepancy)
+    result = run(solver, problem, start, rule, observers)
+    del result["nhev"]
+    if not result.success:
+        result.status = 0 if result.outcome in _LIMITS else -1 - (result.outcome == "interrupted")
+    if wanted is not None:
+        result.standard_errors = errors_of(result, wanted, jacobian)
+    if verbose:
+        print(f"\n{result}" if verbose == 2 else result)
+    return result
+
+
+def _method(
+    method: object, scales: Vector | None, regularising: bool, asked: Tolerances
+) -> Method[Any]:
+    if method is not None and known_name(method, METHODS) == "gauss-newton":
+        return Descent("gauss-newton", GaussNewton(regularising), StrongWolfe())
+    return LevenbergMarquardt(
+        scales=scales, regularising=regularising, thorough=asked == Tolerances()
+    )
+
+
+def _preconditioning(precond: object, size: int, truncated: bool) -> Preconditioning:
+    if isinstance(precond, str) and precond.lower() == "auto":
+        return Unpreconditioned() if truncated else AutomaticNormal()
+    return as_preconditioning(precond, size)
+
+
+def _loss(loss: Any, f_scale: float) -> Loss | None:
+    if not (callable(loss) or (isinstance(loss, str) and loss in ("linear", *LOSSES))):
+        names = ", ".join(f'"{name}"' for name in ("linear", *LOSSES))
+        raise ValueError(f"loss must be a function or one of {names}; got {loss!r}")
+    if loss == "linear":
+        return None
+    return Loss(
+        loss if callable(loss) else LOSSES[loss], as_number(f_scale, "f_scale", 1e-150, 1e150)
+    )
+
+
+def _scales(x_scale: Any, size: int, regularising: bool) -> Vector | None:
+    """Scaling by the Jacobian would magnify the noise in the unknowns that the data hardly see."""
+    if x_scale is None:
+        return np.ones(size) if regularising else None
+    if isinstance(x_scale, str):
+        if x_scale != "jac":
+            raise ValueError(f'x_scale must be "jac" or positive numbers, got {x_scale!r}')
+        return None
+    scales = finite_vector(x_scale, "x_scale", size if np.size(x_scale) > 1 else 1)
+    if not (scales > 0).all():
+        raise ValueError(f"x_scale must be positive, but one entry is {scales.min()}")
+    return scales * np.ones(size)
+
+
+def _error_indices(wanted: Any, size: int) -> Indices | None:
+    if isinstance(wanted, bool | np.bool_ | None):
+        if wanted and size > MOST_ERRORS:
+            raise ValueError(
+                f"past {MOST_ERRORS:,} unknowns each standard error costs a solve. Pass the "
+                "indices of those that you want as standard_errors"
+            )
+        return np.arange(size) if wanted else None
+    try:
+        return np.atleast_1d(np.arange(size)[wanted if np.ndim(wanted) == 0 else list(wanted)])
+    except IndexError as error:
+        raise ValueError(f"standard_errors must be True or indices into x: {error}") from None
+
+
+def _observers(verbose: int, callback: Any) -> list[Observer]:
+    if verbose not in (0, 1, 2):
+        raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
+    observers: list[Observer] = [lambda record, _: print_record(record)] if verbose == 2 else []
+    if callback is not None:
+        observers.append(as_observer(callback, _described))
+    return observers
+
+
+def _described(point: Any) -> dict[str, Any]:
+    return {"fun": point.details.residuals.values.copy(), "cost": point.f, "grad": point.g.copy()}
+
+
+def _check_unused(tr_solver: object, workers: object) -> None:
+    if tr_solver not in (None, "exact", "lsmr"):
+        raise ValueError(f'tr_solver must be None, "exact" or "lsmr", got {tr_solver!r}')
+    if workers not in (None, 1, map):
+        message = "workers is ignored: differences are taken one after another."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)

@@ -1,0 +1,65 @@
+"""A quadratic model of f, over the steps that stay within the bounds."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from largeopt.core.objective import Point
+from largeopt.descent.descent import BEYOND
+from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.box import Box
+from largeopt.linalg.operators import Operator
+
+# Solves with the rows and columns of the free variables. None means that it could not.
+Solver = Callable[[Vector, Mask], Vector | None]
+
+MOST_ROUNDS = 8
+MOST_BACKTRACKS = 20
+SUFFICIENT = 0.01
+
+
+class BoxModel:
+    """g·p + ½p·Hp."""
+
+    def __init__(self, point: Point, box: Box, hessian: Operator) -> None:
+        self.g, self.space, self.hessian = point.g, box.space, hessian
+        self.steps = Box(box.space, BEYOND * (box.lower - point.x), BEYOND * (box.upper - point.x))
+
+    def gradient(self, step: Vector) -> Vector:
+        return self.g + self.hessian.times(step)
+
+    def value(self, step: Vector, gradient: Vector) -> float:
+        return self.space.dot(self.g + gradient, step) / 2
+
+    def descend(self, direction: Vector, free: Mask, solve: Solver) -> Vector:
+        """Follows `direction`, bent by the bounds. Then holds what has met one, solves for the
+        rest, and goes on so until no bound is met (Lin and Moré 1999)."""
+        step, gradient = np.zeros_like(direction), self.g
+        for _ in range(MOST_ROUNDS):
+            step, gradient, met = self._search(step, gradient, direction)
+            free = free & ~met
+            if not (met.any() and free.any()):
+                break
+            if (onward := solve(-gradient * free, free)) is None:
+                break
+            direction = onward * free
+        return step
+
+    def _search(
+        self, step: Vector, gradient: Vector, direction: Vector
+    ) -> tuple[Vector, Vector, Mask]:
+        """The new step, the gradient there, and the entries that were clipped."""
+        steps, t = self.steps, 1.0
+        with np.errstate(all="ignore"):
+            room = (np.where(direction > 0, steps.upper, steps.lower) - step) / direction
+        first_bend = float(room.min(initial=1.0, where=room > 0))
+        for _ in range(MOST_BACKTRACKS):
+            trial = steps.moved(step, t, direction)
+            after, move = self.gradient(trial), trial - step
+            slope = self.space.dot(gradient, move)
+            if (slope + self.space.dot(after, move)) / 2 <= SUFFICIENT * slope <= 0:
+                return trial, after, (direction != 0) & (room <= t)
+            if t <= BEYOND * first_bend:
+                break
+            t = max(t / 3, BEYOND * first_bend)
+        return step, gradient, np.zeros(step.size, bool)

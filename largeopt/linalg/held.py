@@ -1,0 +1,76 @@
+"""A Hessian some of whose variables are held at their bounds, firmly or by springs."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import Indices, Mask, Vector
+from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
+
+FIRM = 1e8  # A spring this many times the diagonal does not give.
+
+
+class Springs:
+    """Adds to the diagonal of a sparse matrix."""
+
+    def __init__(self, plain: SparseOperator) -> None:
+        self.plain, self.matrix = plain, plain.matrix
+        self.places = _diagonal_places(self.matrix)
+        if self.places.size != plain.shape[0] or not self.matrix.has_canonical_format:
+            entries, every = self.matrix.tocoo(), np.arange(plain.shape[0], dtype=np.int32)
+            places = np.append(entries.row, every), np.append(entries.col, every)
+            self.matrix = sp.csr_array((np.append(entries.data, 0.0 * every), places), plain.shape)
+            self.places = _diagonal_places(self.matrix)
+        sizes = np.abs(self.matrix.data[self.places])
+        self.diagonal: Vector = np.where(sizes > 0, sizes, sizes.mean() or 1.0)
+
+    def firm(self, free: Mask) -> Vector:
+        """The stiffness that holds the other variables."""
+        return FIRM * self.diagonal * ~free
+
+    def added(self, stiffness: Vector) -> "Sprung":
+        entries = self.matrix.data.copy()
+        entries[self.places] += stiffness
+        matrix = sp.csr_array((entries, self.matrix.indices, self.matrix.indptr), self.plain.shape)
+        return Sprung(matrix, self.plain, stiffness)
+
+
+class Sprung(SparseOperator):
+    """`plain` + diag(`stiffness`). Multigrid coarsens the plain part, which lasts longer."""
+
+    def __init__(self, matrix: Any, plain: SparseOperator, stiffness: Vector) -> None:
+        super().__init__(matrix)
+        self.plain, self.stiffness = plain, stiffness
+
+
+def _diagonal_places(matrix: Any) -> Indices:
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    return np.flatnonzero(matrix.indices == rows)
+
+
+class Restricted(Operator):
+    """The rows and columns of the free variables, with zeros for the others."""
+
+    def __init__(self, whole: Operator, free: Mask) -> None:
+        super().__init__(whole.shape)
+        self.whole, self.free = whole, free
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.whole.apply(x * self.free, out)
+        out *= self.free
+
+    def diagonal(self) -> Vector | None:
+        return self.whole.diagonal()
+
+
+def held_firmly(matrix: Operator, free: Mask) -> Operator:
+    """A matrix whose solutions are zero off `free`. Known entries stay known."""
+    if isinstance(matrix, SparseOperator):
+        springs = Springs(matrix)
+        return springs.added(springs.firm(free))
+    if not isinstance(matrix, DenseOperator):
+        return Restricted(matrix, free)
+    entries = matrix.matrix * free * free[:, None]
+    np.fill_diagonal(entries, matrix.diagonal())
+    return DenseOperator(entries)

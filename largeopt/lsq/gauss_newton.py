@@ -1,0 +1,47 @@
+"""The Gauss–Newton direction."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from largeopt.core.objective import Point
+from largeopt.core.problem import Problem
+from largeopt.descent.descent import Proposal
+from largeopt.linalg.normal import undamped
+from largeopt.linalg.operators import Operator
+from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after
+
+REGULARISED_GAIN = 0.3  # of the cost, in one step
+
+
+@dataclass
+class Forcing:
+    value: float
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """p minimises ‖r + Jp‖. If it is `regularising`, CG is cut short as soon as it has explained
+    some of r, so that the iterates take in the noise last (Hanke 1997)."""
+
+    regularising: bool = False
+
+    def start(self, problem: Problem, point: Point) -> Forcing:
+        return Forcing(LOOSEST)
+
+    def first_matrix(self, problem: Problem, memory: Forcing, point: Point) -> Operator | None:
+        return problem.space.riesz
+
+    def propose(self, problem: Problem, memory: Forcing, point: Point) -> Proposal | None:
+        matrix = undamped(point.details.normal)
+        wanted = REGULARISED_GAIN * point.f if self.regularising else math.inf
+        step = LinearModel(problem, point, matrix, memory.value, wanted).minimum()
+        return Proposal(step, problem.space.dot(point.g, step), inside=True)
+
+    def learn(
+        self, problem: Problem, memory: Forcing, old: Point, new: Point, restart: bool
+    ) -> None:
+        memory.value = forcing_after(old, new)
+
+    def report(self, problem: Problem, memory: Forcing) -> dict[str, Any]:
+        return {"precond": problem.preconditioning.name}

@@ -1,0 +1,95 @@
+"""The linear model of the residuals, and its minimum."""
+
+import math
+from contextlib import suppress
+
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.problem import Problem
+from largeopt.descent.box_model import BoxModel
+from largeopt.linalg.arrays import EPS, Mask, Vector
+from largeopt.linalg.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.normal import Damped, undamped
+from largeopt.linalg.normal_solvers import MOST_FOR_SVD
+from largeopt.lsq.objective import nonzero, scaled_norm
+
+LOOSEST, TIGHTEST = 0.1, 5e-3  # forcing terms
+# Shares of the cost that are worth going on for, when the unknowns are few and when they are many.
+WORTHWHILE_IF_FEW, WORTHWHILE = 1e-12, 1e-6
+VANISHED = 1e-15  # residuals, relative to the terms that make them up
+
+
+class LinearModel:
+    """g·p + ½p·(JᵀWJ + λB)p. CG stops once its residual has fallen by the factor `forcing`,
+    with each entry measured against the length of its column, or once it has gained `wanted`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        point: Point,
+        matrix: Damped,
+        forcing: float,
+        wanted: float = math.inf,
+    ) -> None:
+        self.problem, self.point, self.matrix = problem, point, matrix
+        self.forcing, self.wanted = forcing, wanted
+        self.per_length = 1 / nonzero(point.details.lengths)
+
+    def minimum(self) -> Vector:
+        """Within the bounds."""
+        point, box = self.point, self.problem.objective.box
+        if box is None:
+            return self.solve(-point.g, None)
+        free = ~box.held(point.x, point.g)
+        direction = self.solve(-point.projected, free)
+        return BoxModel(point, box, self.matrix).descend(direction, free, self.solve)
+
+    def solve(self, rhs: Vector, free: Mask | None) -> Vector:
+        problem, space = self.problem, self.problem.space
+        free = None if free is None or free.all() else free
+        rounding = EPS * self.point.details.size * math.sqrt(space.size)  # in Jᵀr
+        target = max(self.forcing * space.residual_norm(rhs * self.per_length), rounding)
+
+        def enough(cg: ConjugateGradients) -> bool:
+            left = space.residual_norm(cg.residual * self.per_length)
+            return left <= target or cg.decrease >= self.wanted
+
+        cg = ConjugateGradients(
+            Quadratic(
+                space, self.matrix.on(free), rhs, 0.0, 20 + 2 * space.size,
+                pulse=problem.limits.check_time, free=free, enough=enough,
+            )
+        )  # fmt: skip
+        try:
+            problem.preconditioning.solve(cg, self.point.x)
+        finally:
+            problem.ncg += cg.steps
+        self.wanted -= cg.decrease
+        return cg.x if free is None else cg.x * free
+
+
+def forcing_after(old: Point, new: Point) -> float:
+    """Eisenstat and Walker's choice 2."""
+    before, now = (scaled_norm(point.projected, point.details.lengths) for point in (old, new))
+    ratio = min(now / before, 1.0) if before else 1.0
+    return min(max(0.9 * ratio * ratio, TIGHTEST), LOOSEST)
+
+
+def look_further(problem: Problem, point: Point) -> Point | None:
+    """A clearly lower point along the undamped step, which a small gradient does not rule out."""
+    objective, details = problem.objective, point.details
+    if details.size <= VANISHED * details.terms_size:
+        return None
+    share = WORTHWHILE_IF_FEW if point.x.size <= MOST_FOR_SVD else WORTHWHILE
+    worthwhile = share * point.f + objective.rounding(point.f)
+    step = LinearModel(problem, point, undamped(details.normal), LOOSEST).minimum()
+    slope = problem.space.dot(point.g, step)
+    for t in (1.0, 0.1, 0.01, 0.001):
+        if not -t * slope > 2 * worthwhile:
+            break
+        with suppress(EvaluationFailed):
+            trial = objective.value(objective.moved(point.x, t, step))
+            # Far along a null vector of J, rounding alone can make the cost look lower.
+            blur = 16 * EPS * details.size * problem.space.residual_norm(t * step * details.lengths)
+            if trial.f < point.f - worthwhile - blur:
+                return objective.differentiate(trial)
+    return None

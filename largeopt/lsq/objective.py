@@ -1,0 +1,210 @@
+"""A sum of squares as an objective, with the promises that `Objective` makes about the function."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.core.limits import Limits
+from largeopt.core.objective import EvaluationFailed, Objective, Point, Trial
+from largeopt.derivatives.jacobians import DifferencedJacobian
+from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector
+from largeopt.linalg.box import Box
+from largeopt.linalg.jacobian import Layout, SparseJacobian
+from largeopt.linalg.normal import Normal
+from largeopt.linalg.operators import (
+    DenseOperator,
+    OpaqueOperator,
+    Operator,
+    SparseOperator,
+    as_operator,
+)
+from largeopt.linalg.space import Space
+from largeopt.lsq.losses import Loss, Terms
+
+
+class Residuals(NamedTuple):
+    """The details of a trial."""
+
+    values: Vector
+    terms: Terms | None  # with a robust loss
+
+
+class Linearization(NamedTuple):
+    """The details of a point."""
+
+    residuals: Residuals
+    normal: Normal  # Gauss and Newton's Hessian
+    # The length of each column of J. Of an operator only a typical one is known.
+    lengths: Vector
+    size: float  # ‖r‖. A robust loss weights both this and the lengths.
+    terms_size: float  # of the terms whose differences are the residuals
+
+
+def nonzero(lengths: Vector) -> Vector:
+    return np.where(lengths > 0, lengths, lengths.max() or 1.0)
+
+
+def scaled_norm(gradient: Vector, lengths: Vector) -> float:
+    """The norm that the gradient would have if each column of J had length 1."""
+    return math.sqrt(_squared(gradient / nonzero(lengths)))
+
+
+class SumOfSquares(Objective):
+    """f = ½ Σ ρ(r²). As in SciPy, `nfev` leaves out the calls that are made for differences."""
+
+    gradient_is_dear = True
+    evaluations = 0  # It is its own `Hessian`, which takes no call of the user's.
+
+    def __init__(
+        self,
+        fun: Callable[[Any], Any],
+        jac: Callable[[Vector], Any] | DifferencedJacobian,
+        loss: Loss | None,
+        space: Space,
+        limits: Limits,
+        box: Box | None,
+    ) -> None:
+        super().__init__(fun, None, space, limits, box)
+        self.source, self.loss = jac, loss
+        self._layout: Layout | None = None
+        self.is_differenced = isinstance(jac, DifferencedJacobian)
+        self._count: int | None = None  # of the residuals
+        self._terms_size = 0.0
+
+    def value(self, x: Vector) -> Trial:
+        r = self._finite(self._counted_fun(self._first_visit(x)))
+        terms = self.loss.terms(r) if self.loss else None
+        f = terms.cost if terms else _squared(r) / 2
+        if not math.isfinite(f):
+            self.failures += 1
+            raise EvaluationFailed("the cost is not finite")
+        return Trial(x, f, None, Residuals(r, terms))
+
+    def differentiate(self, trial: Trial) -> Point:
+        r, terms = residuals = trial.details
+        normal = Normal(self._jacobian(trial.x, r), terms and terms.weights)
+        pull = normal.weighted(r)
+        g = self._finite_gradient(normal.jacobian.transposed_times(pull), "Jᵀr")
+        lengths, size = self._lengths(normal, g), math.sqrt(float(np.einsum("i,i", r, pull)))
+        if terms:
+            projected = g if self.box is None else self.box.projected(trial.x, g)
+            slope = scaled_norm(projected, lengths) / (size or 1.0)
+            normal = Normal(normal.jacobian, _curvatures(terms, slope))
+        self._terms_size = math.sqrt(_squared(lengths * trial.x))
+        details = Linearization(residuals, normal, lengths, size, self._terms_size)
+        return super().differentiate(Trial(trial.x, trial.f, g, details))
+
+    def at(self, point: Point) -> Normal:
+        normal: Normal = point.details.normal
+        return normal
+
+    def nearby(self, point: Point, t: float, direction: Vector) -> tuple[float, float]:
+        """The slope comes from the model, which saves a Jacobian."""
+        slope = self.space.dot(point.g, direction) + t * self.at(point).curvature(direction)
+        return self.value(self.moved(point.x, t, direction)).f, slope
+
+    def rounding(self, f: float) -> float:
+        """A residual is a difference of terms that may be far larger than itself."""
+        return super().rounding(f) + 2 * EPS * self._terms_size * math.sqrt(2 * abs(f))
+
+    def sharpen(self, point: Point) -> Point | None:
+        if not (isinstance(self.source, DifferencedJacobian) and self.source.scheme == "2-point"):
+            return None
+        self.source.scheme = "3-point"
+        try:
+            return self.differentiate(Trial(point.x, point.f, None, point.details.residuals))
+        except EvaluationFailed:
+            return None
+
+    def report(self, point: Point) -> dict[str, Any]:
+        fields = super().report(point)
+        fields |= {"cost": point.f, "grad": fields["jac"], "fun": None, "jac": None}
+        if point.details is not None:
+            r, terms = point.details.residuals
+            fields |= {"fun": r.copy(), "jac": _as_reported(self.at(point).jacobian, terms)}
+        active = np.zeros(point.x.size, int)
+        if self.box is not None:
+            active[point.x >= self.box.upper], active[point.x <= self.box.lower] = 1, -1
+        return fields | {"active_mask": active}
+
+    def _finite(self, answer: object) -> Vector:
+        r = as_real(answer, "the value of fun")
+        is_lone_failure = r.ndim == 0 and not np.isfinite(r)
+        r = as_vector(r, "the value of fun", None if is_lone_failure else self._count).copy()
+        if r.size == 0:
+            raise ValueError("fun must return at least one residual")
+        if not (finite := np.isfinite(r)).all():
+            self.failures += 1
+            raise EvaluationFailed(f"residual {finite.argmin()} is {r[finite.argmin()]}")
+        self._count = r.size
+        return r
+
+    def _nearby(self, x: Any) -> Any:
+        """The residuals at a point of a difference."""
+        self.limits.check_time()
+        if x.dtype.kind != "c":
+            return self._finite(self._call(self.fun, self._first_visit(x)))
+        answer = np.ravel(self._call(self.fun, x))
+        if answer.dtype.kind != "c":
+            raise TypeError('with jac="cs", fun must return complex values for a complex x')
+        return answer
+
+    def _jacobian(self, x: Vector, r: Vector) -> Operator:
+        """Our own copy, since the user may fill the same matrix again."""
+        self.njev += 1
+        if isinstance(self.source, DifferencedJacobian):
+            matrix = self.source.at(self._nearby, x, r)
+            return self._sparse(matrix) if sp.issparse(matrix) else DenseOperator(matrix)
+        answer, shape = self._call(self.source, x.copy()), (r.size, x.size)
+        if isinstance(answer, np.ndarray | list | tuple) and 1 in shape:
+            answer = as_vector(answer, "jac(x)", max(shape)).reshape(shape)
+        jacobian = as_operator(answer, "jac(x)", shape)
+        if isinstance(jacobian, SparseOperator):
+            return self._sparse(jacobian.matrix)
+        return (
+            DenseOperator(jacobian.matrix.copy())
+            if isinstance(jacobian, DenseOperator)
+            else jacobian
+        )
+
+    def _sparse(self, matrix: Any) -> Operator:
+        jacobian = SparseJacobian(matrix, self._layout)
+        self._layout = jacobian.layout
+        return jacobian
+
+    def _lengths(self, normal: Normal, g: Vector) -> Vector:
+        squares = normal.diagonal()
+        if squares is None:
+            direction = g / (self.space.largest(g) or 1.0)
+            squares = np.full(g.size, normal.curvature(direction) / (_squared(direction) or 1.0))
+        if not np.isfinite(squares).all():
+            self.failures += 1
+            raise EvaluationFailed("the Jacobian is not finite")
+        return np.sqrt(squares)
+
+
+def _squared(v: Vector) -> float:
+    return float(np.einsum("i,i", v, v))  # BLAS would wake its threads.
+
+
+def _curvatures(terms: Terms, slope: float) -> Vector:
+    """Far away, the weights of reweighted least squares are the safer model. Close by, the true
+    curvatures are the quicker. `slope` goes from about 1 to 0 between the two."""
+    return np.maximum(terms.curvatures, min(max(slope, 1e-6), 1.0) * np.abs(terms.weights))
+
+
+def _as_reported(jacobian: Operator, terms: Terms | None) -> Any:
+    """As in SciPy, the rows are scaled so that JᵀJ approximates the Hessian of the cost."""
+    matrix = getattr(jacobian, "matrix", None)
+    if terms is None:
+        return jacobian if matrix is None else matrix
+    scale = np.sqrt(np.maximum(terms.curvatures, EPS))
+    if matrix is not None:
+        return sp.diags_array(scale) @ matrix
+    return OpaqueOperator(
+        jacobian.shape, "jac(x)",
+        lambda x: scale * jacobian.times(x), lambda y: jacobian.transposed_times(scale * y),
+    )  # fmt: skip
