@@ -63,6 +63,7 @@ def linprog(
     result = run(program, method, Options(options), observers)
     x, y, z = result.x, result.row_dual, result.column_dual
     result.update(_residuals(program, split, x), crossover_nit=0)
+    result.update(mip_node_count=0, mip_dual_bound=0.0, mip_gap=0.0)
     for key, residual, marginals in (
         ("ineqlin", result.slack, y[:split]),
         ("eqlin", result.con, y[split:]),

@@ -21,9 +21,11 @@ class Limits:
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 
-    def check_time(self) -> None:
-        if self.elapsed() >= self.time_limit:
-            message = f"The time limit of {self.time_limit:g} s was reached. {_GO_ON} time_limit."
+    def check_time(self, ahead: float = 0.0) -> None:
+        """`ahead` is the time of the next piece of work, if that cannot be interrupted."""
+        if (now := self.elapsed()) + ahead >= self.time_limit:
+            verb = "was reached" if now >= self.time_limit else "is too short for the next step"
+            message = f"The time limit of {self.time_limit:g} s {verb}. {_GO_ON} time_limit."
             raise Halt(Outcome.time_limit, message)
 
     def check_iterations(self, done: int) -> None:

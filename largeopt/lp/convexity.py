@@ -6,11 +6,11 @@ import scipy.sparse as sp
 
 from largeopt.linalg.factor import analyse, factor_if_definite
 
-# Entries kept to six digits can push a zero eigenvalue down by this share of a row's size.
-ROUNDING = 2e-6
+# Rounded entries can push a zero eigenvalue down by this share of a row's size.
+SIX_DIGITS, DOUBLE = 2e-6, 1e-12
 
 
-def is_semidefinite(matrix: Any) -> bool:
+def is_semidefinite(matrix: Any, rounding: float) -> bool:
     diagonal, sizes = matrix.diagonal(), abs(matrix).sum(axis=1)
     if (2 * diagonal >= sizes).all():
         return True
@@ -19,6 +19,6 @@ def is_semidefinite(matrix: Any) -> bool:
         return False
     scales = sp.diags_array(diagonal[used] ** -0.5)
     unit = scales @ matrix[used][:, used] @ scales
-    lower = sp.tril(unit + sp.diags_array(ROUNDING * abs(unit).sum(axis=1)), format="csc")
+    lower = sp.tril(unit + sp.diags_array(rounding * abs(unit).sum(axis=1)), format="csc")
     lower.sort_indices()
     return factor_if_definite(analyse(lower, definite=True), lower.data)

@@ -17,9 +17,10 @@ from largeopt.linalg.factor import Breakdown
 from largeopt.linalg.kkt import KktSystem
 from largeopt.linalg.threads import span
 from largeopt.lp import kernels
+from largeopt.lp.checks import TERMS
 from largeopt.lp.regularisation import Regularisation
 from largeopt.lp.standard import StandardForm
-from largeopt.lp.start import Point, starting_point
+from largeopt.lp.start import Point, Scales, starting_point
 
 # A Newton step may leave this share of each residual, or else the floor, relative to the scales.
 INEXACTNESS, FLOOR = 0.05, 1e-11
@@ -34,6 +35,7 @@ LONG_STEP, WORTHWHILE_GAIN = 0.9, 1.05
 BLOCKING_SHARE = 0.15
 LEAD = 0.01
 RUNAWAY = 1e7
+CONSTANT = 10.0
 
 
 class Progress(NamedTuple):
@@ -64,10 +66,18 @@ class Direction(NamedTuple):
 
 
 class InteriorPoint:
-    def __init__(self, form: StandardForm, regularisation: float, boldness: float) -> None:
-        self.form, self.kkt, self.last_step = form, KktSystem(form.A, form.Q), 0.0
-        self.point, self.scales = starting_point(form, self.kkt, boldness)
-        self.weights = Regularisation(regularisation, self.scales)
+    def __init__(
+        self,
+        form: StandardForm,
+        kkt: KktSystem,
+        regularisation: float,
+        boldness: float,
+        reach: Scales,
+    ) -> None:
+        self.form, self.kkt, self.last_step = form, kkt, 0.0
+        self.point, self.scales = starting_point(form, self.kkt, boldness, reach)
+        self.reach = reach
+        self.weights = Regularisation(regularisation, self.scales, reach)
         fill = self.kkt.factorization.fill
         direction_time = fill.solve_time + 5 * form.A.nnz + 40 * form.c.size + 1e5
         worth = 1 + math.log2(fill.factor_time / direction_time + 0.5)
@@ -93,17 +103,22 @@ class InteriorPoint:
         objective = form.objective(x, gradient)
         self.residual_gap = abs(dual_x + primal_y)
         gap = max(products, abs(products - dual_x - primal_y))
-        size = abs(objective) + min(1.0, scales.primal * scales.dual)
+        # A constant in the objective must not loosen the test of x.
+        varying = abs(objective - form.offset) if form.offset else math.inf
+        size = min(abs(objective), CONSTANT * varying) + min(1.0, scales.primal * scales.dual)
         self.tolerances = (
             max(INEXACTNESS * dual_error, _floor(scales.dual, size, x_norm)),
             max(INEXACTNESS * primal_error, _floor(scales.primal, size, y_norm)),
         )
+        x_growth, y_growth, reach = x_size / scales.primal, y_size / scales.dual, self.reach
         errors = (
-            max(primal_error, bound_error) / scales.primal,
-            dual_error / scales.dual,
+            max(primal_error, bound_error) / scales.primal / _blur(min(x_growth, reach.primal)),
+            dual_error / scales.dual / _blur(min(y_growth, reach.dual)),
             gap / size,
         )
-        diverging = max(x_size / scales.primal, y_size / scales.dual) > RUNAWAY and gap > size / 10
+        diverging = (
+            max(x_growth / reach.primal, y_growth / reach.dual) > RUNAWAY and gap > size / 10
+        )
         self.progress = Progress(objective, *errors, gap, diverging)
 
     def step(self) -> None:
@@ -131,7 +146,7 @@ class InteriorPoint:
 
     def _predictor(self, change: Vector) -> Direction:
         """Factors, and factors again in a more stable way if the solve comes out poor."""
-        typical = max(self.typical_x, self.scales.primal)
+        typical = max(self.typical_x, self.reach.primal * self.scales.primal)
         kernels.raise_theta(LOOSEST * self.mu, self.point.x, typical, self.theta)
         for retry in range(RETRIES):
             with suppress(Breakdown):
@@ -196,6 +211,11 @@ class InteriorPoint:
 def _short_of(longest: float, wanted: float, product: float) -> float:
     spare = wanted / product if product > 0 else 1.0
     return min(longest * (1 - min(max(spare, 1e-6), 0.1)), 1.0)
+
+
+def _blur(growth: float) -> float:
+    """A residual is excused the rounding of a large solution."""
+    return max(TERMS * growth, 1.0)
 
 
 def _floor(scale: float, objective: float, partner_norm: float) -> float:

@@ -7,16 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largeopt.core.limits import Limits
 from largeopt.linalg.factor import Breakdown
+from largeopt.linalg.kkt import KktSystem
 from largeopt.lp.interior import InteriorPoint, Progress
 from largeopt.lp.model import Model, Solution
 from largeopt.lp.presolve import NoOptimum, Reduction, presolve
 from largeopt.lp.standard import StandardForm
-from largeopt.lp.start import Point
+from largeopt.lp.start import Point, Scales
 
 MOST_ITERATIONS = 400
 PATIENCE = 12  # iterations in which no error falls by GAIN, or a third as many that diverge
 GAIN = 0.7
+SURELY = 1e-10  # seconds for a unit of `Fill`, on a machine ten times faster than was measured
 
 
 class Tactic(NamedTuple):
@@ -24,6 +27,8 @@ class Tactic(NamedTuple):
     regularisation: float = 1e-10
     # How far inside to start. A start far smaller than the solution's duals creeps.
     boldness: float = 1.0
+    # How many times larger than the data suggest x and y may be. The start is put out that far.
+    reach: Scales = Scales(1.0, 1.0)
 
 
 class Iterate(NamedTuple):
@@ -33,7 +38,7 @@ class Iterate(NamedTuple):
     factorization: str = "none"
 
 
-def follow_path(model: Model, tactic: Tactic) -> Iterator[Iterate]:
+def follow_path(model: Model, tactic: Tactic, limits: Limits) -> Iterator[Iterate]:
     """Yields the start and each iterate, or nothing if presolve sees that there is no optimum."""
     try:
         reduction = presolve(model) if tactic.presolve else Reduction(model)
@@ -50,7 +55,9 @@ def follow_path(model: Model, tactic: Tactic) -> Iterator[Iterate]:
         return reduction.restore(form.unscaled(point.x, point.y, point.z))
 
     try:
-        method, watch = InteriorPoint(form, tactic.regularisation, tactic.boldness), _Watch()
+        kkt = KktSystem(form.A, form.Q)
+        limits.check_time(ahead=SURELY * kkt.factorization.fill.factor_time)
+        method, watch = InteriorPoint(form, kkt, *tactic[1:]), _Watch()
         for _ in range(MOST_ITERATIONS):
             solution, name = partial(restore, method.point), method.kkt.description
             yield Iterate(method.progress, solution, method.last_step, name)

@@ -11,11 +11,15 @@ RISE, HIGHEST_RISE = 30.0, 100.0
 
 
 class Regularisation:
-    def __init__(self, first: float, scales: Scales) -> None:
+    def __init__(self, first: float, scales: Scales, reach: Scales) -> None:
         ratio = scales.dual / scales.primal
         self.rho, self.delta = first * ratio, first / ratio
-        self._least_rho, self._least_delta = LEAST * ratio, LEAST / ratio
         self._most_rho, self._most_delta = HIGHEST_RISE * self.rho, HIGHEST_RISE * self.delta
+        self.rho, self.delta = self.rho / reach.primal, self.delta / reach.dual
+        self._least_rho, self._least_delta = (
+            LEAST * ratio / reach.primal,
+            LEAST / ratio / reach.dual,
+        )
         self._needed_rho = 0.0
 
     def relax(self, dx: float, dy: float, dual_goal: float, primal_goal: float) -> None:

@@ -12,17 +12,20 @@ from largeopt.core.limits import Limits, interruption
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
 from largeopt.lp import auxiliary
+from largeopt.lp.certificates import EXACT, Verdict, proof_of_infeasibility, ray
 from largeopt.lp.checks import Errors, Judge
-from largeopt.lp.convexity import is_semidefinite
+from largeopt.lp.convexity import DOUBLE, SIX_DIGITS, is_semidefinite
 from largeopt.lp.log import Record
-from largeopt.lp.model import Model, Solution, as_minimisation
+from largeopt.lp.model import Model, Solution, as_minimisation, largest
 from largeopt.lp.path import Iterate, Tactic, follow_path
 from largeopt.lp.program import Program, column_names, row_names
+from largeopt.lp.start import Scales
 
 AIM, ENOUGH = 1e-8, 1e-6
 LAST_TRIES = 3  # iterations that may fail to improve on an answer that is good enough
 NEARLY_SOLVED = 1e-4
 FEWEST_TO_PRESOLVE = 4000  # nonzeros. With fewer, presolve takes longer than it saves.
+MOST_DOUBT = 1e-9  # in a certificate that is accepted for want of anything better
 EXHAUSTED = 1e-13  # An auxiliary LP solved this well has no more to give.
 
 # The codes of SciPy's `linprog`.
@@ -68,6 +71,13 @@ def solve_program(program: Program, settings: Settings) -> dict[str, Any]:
     raise AssertionError
 
 
+def _has_costly_fixed_column(model: Model) -> bool:
+    """Left in, it would set the scale of the duals and of the gap."""
+    fixed = model.lower == model.upper
+    costs = model.c[fixed] * np.maximum(np.abs(model.lower[fixed]), 1.0)
+    return largest(costs) > 10 * largest(model.c[~fixed])
+
+
 class _Search:
     """Each way to end is a `Halt`."""
 
@@ -80,6 +90,8 @@ class _Search:
         self.unjudged: Iterate | None = None
         self.feasible: Vector | None = None
         self.certificate: Vector | None = None
+        self.doubtful: Verdict | None = None
+        self.least_scaled_error, self.caveat = math.inf, ""
         self.records: list[Record] = []
         self.nit, self.factorization = 0, "none"
 
@@ -87,11 +99,13 @@ class _Search:
         self._require_ordered_bounds()
         self._require_convex()
         presolve = self.settings.presolve
-        large = self.model.A.nnz > FEWEST_TO_PRESOLVE
+        worthwhile = self.model.A.nnz > FEWEST_TO_PRESOLVE or _has_costly_fixed_column(self.model)
         tactics = [
-            Tactic(presolve and large),
+            Tactic(presolve and worthwhile),
             Tactic(presolve, 1e-12, 1e6),
+            Tactic(presolve, reach=Scales(1e10, 1e3)),
             Tactic(False, 1e-8, 1e2),
+            Tactic(presolve, reach=Scales(1e8, 1e8)),
         ]
         diagnosed = False
         for tactic in tactics:
@@ -99,11 +113,14 @@ class _Search:
             if not diagnosed and (self._error > NEARLY_SOLVED or tactic is tactics[-1]):
                 self._diagnose()
                 diagnosed = True
+        if self.doubtful and self.doubtful.certificate.doubt <= MOST_DOUBT:
+            self._end_with(self.doubtful)
+        error = max(self._error, self.least_scaled_error)
         raise Halt(
-            Outcome.stalled if self._error < NEARLY_SOLVED else Outcome.numerical_error,
-            f"The errors would not fall below {self._error:.1e}, and nothing proves that there is "
-            "no optimum. The model may be nearly infeasible or badly scaled: check its largest "
-            "and smallest numbers.",
+            Outcome.stalled if error < NEARLY_SOLVED else Outcome.numerical_error,
+            f"The errors, as given or once scaled, would not fall below {error:.1e}, and nothing "
+            "proves that there is no optimum. The model may be nearly infeasible or badly scaled: "
+            "check its largest and smallest numbers.",
         )
 
     def _require_ordered_bounds(self) -> None:
@@ -113,6 +130,9 @@ class _Search:
             ("column", column_names, p.lower, p.upper),
         ):
             for k in np.flatnonzero(lower > upper)[:1]:
+                m, n = self.model.A.shape
+                excess = Errors(float((lower[k] - upper[k]) / (1 + abs(upper[k]))), 0.0, 0.0)
+                self.best = self._judged(np.zeros(n), np.zeros(m))._replace(errors=excess)
                 raise Halt(
                     Outcome.infeasible,
                     f"The model is infeasible: {kind} {k} ({names(p)[k]}) has the lower bound "
@@ -122,7 +142,10 @@ class _Search:
     def _require_convex(self) -> None:
         model = self.model
         free = model.lower < model.upper
-        if model.Q is not None and not is_semidefinite(model.Q[free][:, free]):
+        if model.Q is None or is_semidefinite(quadratic := model.Q[free][:, free], DOUBLE):
+            return
+        self.caveat = " Q is convex only to six digits, so a distant point may be better."
+        if not is_semidefinite(quadratic, SIX_DIGITS):
             kind = "positive" if self.sign > 0 else "negative"
             raise ValueError(
                 f"The program is not convex: to {self.program.sense}imise, Q must be {kind} "
@@ -132,7 +155,7 @@ class _Search:
     def _iterates(self, phase: str, model: Model, tactic: Tactic) -> Iterator[Iterate]:
         """The path, with the log and the limits kept."""
         limits, sign = self.settings.limits, self.sign if model is self.model else 1.0
-        for count, iterate in enumerate(follow_path(model, tactic)):
+        for count, iterate in enumerate(follow_path(model, tactic, limits)):
             self.nit += count > 0
             if model is self.model or self.factorization == "none":
                 self.factorization = iterate.factorization
@@ -172,9 +195,10 @@ class _Search:
             elif iterate.progress.primal <= aim and inside is None:
                 inside = iterate
         self._judge_pending()
+        self.least_scaled_error = min(self.least_scaled_error, least)
         if max(least, self._error) <= enough:
             message = f"Optimal: feasibility and the duality gap hold to {self._error:.1e}."
-            raise Halt(Outcome.converged, message)
+            raise Halt(Outcome.converged, message + self.caveat)
 
     @property
     def _error(self) -> float:
@@ -202,8 +226,7 @@ class _Search:
         if inside is not None:
             self._offer(*inside.solution()[:2])
         self._end_if_infeasible(solution)
-        if self.feasible is not None:
-            self._end_if_unbounded(solution.x)
+        self._end_if_unbounded(solution.x)
 
     def _diagnose(self) -> None:
         tactics = [Tactic(self.settings.presolve), Tactic(False, 1e-12, 1e2)]
@@ -233,30 +256,24 @@ class _Search:
                 return
 
     def _end_if_infeasible(self, solution: Solution) -> None:
-        self.certificate = self.judge.proof_of_infeasibility(solution.y)
-        if self.certificate is not None:
-            self.best, self.unjudged = self._judged(solution.x, np.zeros_like(solution.y)), None
-            worst = np.argsort(-np.abs(self.certificate), kind="stable")[:3]
-            names = row_names(self.program)
-            rows = ", ".join(names[i] for i in worst if abs(self.certificate[i]) > 1e-6)
-            raise Halt(
-                Outcome.infeasible,
-                "The model is infeasible. `certificate` weights rows that cannot all hold; the "
-                f"heaviest: {rows}.",
-            )
+        if proof := proof_of_infeasibility(self.judge, solution.y):
+            self._consider(Verdict(Outcome.infeasible, proof, solution.x))
 
     def _end_if_unbounded(self, direction: Vector) -> None:
-        self.certificate = self.judge.ray(direction)
-        if self.certificate is not None:
-            assert self.feasible is not None
-            nothing = np.zeros(self.model.A.shape[0])
-            self.best, self.unjudged = self._judged(self.feasible, nothing), None
-            column = column_names(self.program)[int(np.abs(self.certificate).argmax())]
-            raise Halt(
-                Outcome.unbounded,
-                "The model is unbounded: from the feasible x, the objective improves for ever "
-                f"along `certificate`. Column {column} moves most, and may lack a bound.",
-            )
+        if self.feasible is not None and (proof := ray(self.judge, direction)):
+            self._consider(Verdict(Outcome.unbounded, proof, self.feasible))
+
+    def _consider(self, verdict: Verdict) -> None:
+        """One that is not exact waits until every search for an optimum has failed."""
+        if verdict.certificate.doubt <= EXACT:
+            self._end_with(verdict)
+        if not self.doubtful or verdict.certificate.doubt < self.doubtful.certificate.doubt:
+            self.doubtful = verdict
+
+    def _end_with(self, verdict: Verdict) -> None:
+        self.certificate = verdict.certificate.vector
+        self.best, self.unjudged = self._judged(verdict.x, np.zeros(self.model.A.shape[0])), None
+        raise Halt(verdict.outcome, verdict.message(self.program))
 
     def fields(self, halt: Halt) -> dict[str, Any]:
         self._judge_pending()

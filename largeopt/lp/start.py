@@ -29,7 +29,9 @@ class Scales(NamedTuple):
     dual: float
 
 
-def starting_point(form: StandardForm, kkt: KktSystem, boldness: float) -> tuple[Point, Scales]:
+def starting_point(
+    form: StandardForm, kkt: KktSystem, boldness: float, reach: Scales
+) -> tuple[Point, Scales]:
     """Least-squares estimates of x and y, with s and z pushed well inside."""
     m, n = form.A.shape
     x = np.clip(0.0, form.lower, form.upper)
@@ -52,6 +54,10 @@ def starting_point(form: StandardForm, kkt: KktSystem, boldness: float) -> tuple
         total = inner(near, z) / 2
         s, z = s + total / z.sum(), z + total / near.sum()
         z *= np.minimum((near + total / z.sum()) / s, 1.0)
+    if max(reach) > 1:
+        far = reach.primal * scales.primal
+        s = np.maximum(s, far)
+        z = reach.dual * scales.dual * far / s
     return Point(x, y, s * boldness ** (1 / 3), z * boldness), scales
 
 

@@ -199,3 +199,37 @@ def test_a_damaged_file_is_an_error_or_a_model(read, content, where, cut, insert
             assert lo.solve(program).outcome in ("converged", "infeasible", "unbounded")
             return
     assert "model.mps" in message
+
+
+PLAIN = "NAME t\nROWS\n N c\n G r\nCOLUMNS\n x c -1 r 1\n y c -2 r 1\nRHS\n b r 4\nENDATA\n"
+
+
+@pytest.mark.parametrize(
+    "text", ["*SENSE:Maximize\n" + PLAIN, PLAIN.replace("ROWS", " OBJSENSE MAX\nROWS")]
+)
+def test_other_ways_to_maximise(tmp_path, text):
+    (tmp_path / "model").write_text(text)
+    assert lo.read_mps(tmp_path / "model").sense == "max"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (PLAIN.replace("ROWS", "OBJSENSE\nROWS"), "line 3: OBJSENSE"),
+        (PLAIN + PLAIN, "line 12: a second model"),
+        ("ENDATA\n", "no model"),
+        (PLAIN.replace("r 4", "r 1e30"), "line 9: row 'r'"),
+        (PLAIN.replace("ENDATA", "BOUNDS\n UP b y\nENDATA"), "line 11: .* a value"),
+    ],
+)
+def test_what_is_not_one_whole_model(tmp_path, text, cause):
+    (tmp_path / "model").write_text(text)
+    with pytest.raises(lo.MpsError, match=cause):
+        lo.read_mps(tmp_path / "model")
+
+
+@pytest.mark.parametrize("section", ["QUADOBJ\n x y 1\n y x 1", "QMATRIX\n x y 1"])
+def test_the_wrong_triangles_get_a_warning(tmp_path, section):
+    (tmp_path / "model").write_text(PLAIN.replace("ENDATA", f"{section}\nENDATA"))
+    with pytest.warns(UserWarning, match=section[:7]):
+        lo.read_mps(tmp_path / "model")

@@ -3,13 +3,16 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 
 import largeopt as lo
 from benchmarks import verdicts
+from largeopt.core.limits import Limits
 from largeopt.lp import path
 from largeopt.lp.model import as_minimisation
 from largeopt.lp.presolve import presolve
+from largeopt.problems.grids import laplacian
 from tests.lp.generators import random_program, scipy_answer
 
 SEEDS = range(150)
@@ -62,7 +65,7 @@ def test_postsolve_restores_the_duals_at_the_first_attempt(quadratic):
         model = as_minimisation(program)
         removed += sum(model.A.shape) - presolve(model).size
         with np.errstate(all="ignore"):
-            iterates = path.follow_path(model, path.Tactic())
+            iterates = path.follow_path(model, path.Tactic(), Limits())
             x, y, z = next(i for i in iterates if i.progress.error < 1e-9).solution()
         assert verdicts.kkt_error(program, lo.Result(x=x, row_dual=y, column_dual=z)) < 1e-6, seed
     assert removed > 300
@@ -197,3 +200,50 @@ def test_a_solve_in_a_forked_child():
     child = context.Process(target=lambda: answers.put(heavy_optimum()), daemon=True)
     child.start()
     assert answers.get(timeout=120) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("steps", "rate"), [(180, 1.1), (360, 1.05), (10, 10.0), (26, 2.0)])
+@pytest.mark.parametrize("kind", ["at most", "exactly", "at least"])
+def test_compound_growth_is_neither_infeasible_nor_unbounded(steps, rate, kind):
+    chain = sp.eye_array(steps) - rate * sp.eye_array(steps, k=-1)
+    first, last = np.eye(steps)[[0, -1]]
+    sides = None if kind == "at most" else first, None if kind == "at least" else first
+    result = lo.solve(lo.Program(last, chain, *sides, sense="max" if kind == "at most" else "min"))
+    assert result.success
+    assert result.fun == pytest.approx(rate ** (steps - 1), rel=1e-5)
+
+
+@pytest.mark.parametrize("sense", ["min", "max"])
+def test_a_loaded_beam(sense):
+    """The mean of u with u⁗ = 1 and hinged ends is 1/120."""
+    n = 100
+    line, load = laplacian(n, 1), (n + 1.0) ** -4
+    sides = (load, None) if sense == "min" else (None, load)
+    result = lo.solve(lo.Program(np.full(n, 1 / (n + 1)), line @ line, *sides, sense=sense))
+    assert result.success
+    assert result.fun == pytest.approx(1 / 120, rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [1e8, 1e10, 1e12])
+@pytest.mark.parametrize("seed", range(8))
+def test_huge_bounds_that_hold(seed, size):
+    rng = np.random.default_rng(seed)
+    a, b, c = rng.integers(-3, 4, (8, 20)), rng.integers(0, 9, 8), rng.integers(-5, 3, 20)
+    result, peer = (
+        solver(c, a, b, bounds=(0, size)) for solver in (lo.linprog, scipy.optimize.linprog)
+    )
+    assert result.success
+    assert result.fun == pytest.approx(peer.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("constant", [1e8, -1e12])
+def test_a_constant_costs_no_digits_of_x(constant):
+    a, b = [[1, 1, 0], [1, 3, 0]], [4, 6]
+    for c, offset in ([-1, -2, 0], constant), ([-1, -2, constant], 0):
+        result = lo.solve(lo.Program(c, a, None, b, [0, 0, 1], [9, 9, 1], offset=offset))
+        assert result.x == pytest.approx([3, 1, 1], abs=1e-6)
+
+
+def test_a_q_that_is_barely_convex_is_mentioned():
+    result = lo.solve(lo.Program([0, 0], lower=-1, upper=1, Q=[[1, 1.000003], [1.000003, 1]]))
+    assert "six digits" in result.message

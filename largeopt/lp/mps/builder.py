@@ -35,7 +35,8 @@ class Builder:
         self.rows: dict[str, int] = {}
         self.kinds: list[str] = []
         self.columns: dict[str, int] = {}
-        self.entries, self.quadratic = Triplets(), Triplets()
+        self.entries = Triplets()
+        self.triangle, self.square = Triplets(), Triplets()  # of Q
         self.rhs: dict[int, float] = {}
         self.ranges: dict[int, float] = {}
         self.lower: dict[int, float] = {}
@@ -51,7 +52,7 @@ class Builder:
             self.notes["repeats"] = "entries that are given twice in COLUMNS were added up"
         objective = self._objective_row()
         constraints = np.flatnonzero(kinds != "N")
-        quadratic = self.quadratic.matrix((n, n)) if self.quadratic.values else None
+        quadratic = self._quadratic(n)
         try:
             with np.errstate(all="ignore"):
                 floors, ceilings = self._row_bounds(kinds)
@@ -61,7 +62,7 @@ class Builder:
                     floors[constraints],
                     ceilings[constraints],
                     *self._column_bounds(),
-                    Q=None if quadratic is None else (quadratic + quadratic.T) / 2,
+                    Q=quadratic,
                     offset=0.0 if objective is None else 0.0 - self.rhs.get(objective, 0.0),
                     sense=self.sense,
                     name=self.name,
@@ -70,6 +71,18 @@ class Builder:
                 )
         except ValueError as error:
             raise MpsError(f"the model is not valid: {error}") from None
+
+    def _quadratic(self, n: int) -> Any | None:
+        """Readers differ on a section that lists the wrong triangles, so that gets a warning."""
+        if not (self.triangle.values or self.square.values):
+            return None
+        triangle, square = self.triangle.matrix((n, n)), self.square.matrix((n, n))
+        if sp.triu(triangle, 1).multiply(triangle.T).count_nonzero():
+            self.notes["Q"] = "QUADOBJ lists entries in both triangles, which were added up"
+        if (square != square.T).nnz:
+            self.notes["Q"] = "QMATRIX is not symmetric, so it was averaged with its transpose"
+        mirrored = (sp.triu(triangle, 1) + sp.tril(triangle, -1)).T
+        return triangle + mirrored + (square + square.T) / 2
 
     def _objective_row(self) -> int | None:
         if self.objective is None:

@@ -48,6 +48,8 @@ class Sections:
         self.split: Callable[[str], Fields] = _fixed_fields if fixed else str.split
         self.handle: Callable[[Fields], None] = self._outside
         self.section = ""
+        self.seen: set[str] = set()
+        self.awaits_sense = False
         self.first_sets: dict[str, str] = {}
         self.handlers: dict[str, Callable[[Fields], None]] = {
             "NAME": self._name,
@@ -59,9 +61,9 @@ class Sections:
             "RHS": partial(self._row_values, self.builder.rhs),
             "RANGES": partial(self._row_values, self.builder.ranges),
             "BOUNDS": self._bound,
-            "QUADOBJ": partial(self._quadratic, 2.0),
-            "QSECTION": partial(self._quadratic, 2.0),
-            "QMATRIX": partial(self._quadratic, 1.0),
+            "QUADOBJ": partial(self._quadratic, True),
+            "QSECTION": partial(self._quadratic, True),
+            "QMATRIX": partial(self._quadratic, False),
             "SOS": lambda _: self._discrete("an SOS set"),
             "SETS": lambda _: self._discrete("an SOS set"),
             "ENDATA": self._outside,
@@ -81,10 +83,9 @@ class Sections:
                         self._reconsider(line, error)
         except MpsError as error:
             raise type(error)(error.cause, error.line or number) from None
-        if self.section != "ENDATA":
-            cause = (
-                "there is no ENDATA, so it is truncated" if self.section else "it holds no model"
-            )
+        if self.section != "ENDATA" or "ROWS" not in self.seen:
+            is_cut = self.section not in ("", "ENDATA")
+            cause = "there is no ENDATA, so it is truncated" if is_cut else "it holds no model"
             raise Unreadable(f"the file ends here, and {cause}", number)
         return self
 
@@ -93,7 +94,9 @@ class Sections:
         first, *rest = line.split()
         if isinstance(error, Unreadable):
             raise error
-        if first[0] not in "*$" and not (self._is_known(first) and (not rest or not self.section)):
+        if first[0] not in "*$" and not (
+            self._is_known(first) and (not rest or self.section in ("", "NAME"))
+        ):
             raise error
         self._is_header_or_comment(line.lstrip())
 
@@ -102,6 +105,8 @@ class Sections:
 
     def _is_header_or_comment(self, line: str) -> bool:
         """Opens the section, if the line is a header. Free format lets data start at the margin."""
+        if not self.section and line.strip().upper() == "*SENSE:MAXIMIZE":  # as PuLP writes it
+            self.builder.sense = "max"
         if line[0] in "*$\x1a" or line.isspace():
             return True
         word, *rest = _without_comment(line.split(), 1)
@@ -120,7 +125,13 @@ class Sections:
             return False  # Its column or set has the name of a section.
         if section in _UNSUPPORTED:
             raise Unreadable(f"{section}: {_UNSUPPORTED[section]} are not supported")
+        if self.awaits_sense:
+            raise MpsError("OBJSENSE must be followed by MIN or MAX")
+        if section == "ROWS" and "ENDATA" in self.seen:
+            raise Unreadable("a second model starts here, and a file may hold only one")
         self.section, self.handle = section, self.handlers[section]
+        self.seen.add(section)
+        self.awaits_sense = section.startswith("OBJSENS")
         if section == "NAME":
             self.builder.name = self.builder.name or line[4:].strip()
         elif rest and section.startswith("OBJ"):
@@ -147,6 +158,7 @@ class Sections:
         if fields[0].upper() not in _SENSES:
             raise MpsError(f"OBJSENSE must be MIN or MAX, got {_shown(fields[0])}")
         self.builder.sense = "max" if fields[0].upper().startswith("MAX") else "min"
+        self.awaits_sense = False
 
     def _objective_name(self, fields: Fields) -> None:
         self.builder.objective = fields[0]
@@ -219,9 +231,16 @@ class Sections:
         pairs = self._pairs(fields[named:])
         if not named or self._is_first_set(fields[0]):
             for row, value in pairs:
+                if abs(value) >= INFINITE and self.section == "RHS":
+                    self._require_reachable(row, value)
                 if values.setdefault(row, value) != value:
                     name = list(self.builder.rows)[row]
                     raise MpsError(f"row {_shown(name)} has two different values in {self.section}")
+
+    def _require_reachable(self, row: int, value: float) -> None:
+        if self.builder.kinds[row] in ("E", "G" if value > 0 else "L"):
+            name = list(self.builder.rows)[row]
+            raise MpsError(f"row {_shown(name)} cannot meet the infinite right-hand side {value:g}")
 
     def _is_first_set(self, name: str) -> bool:
         """A file may hold several right-hand sides, ranges or bounds, of which the first counts."""
@@ -244,7 +263,8 @@ class Sections:
             len(rest) == 1 or (len(rest) == 2 and rest[1] in builder.columns)
         ):
             rest = [*rest, "inf"]
-        if len(rest) not in (2, 3):
+        lacks_value = len(rest) == 2 and not _NUMBER.fullmatch(rest[1])
+        if len(rest) not in (2, 3) or (lacks_value and rest[1] in builder.columns):
             raise MpsError(
                 f"expected a set, a column and a value after {kind}, got {_shown(*rest)}"
             )
@@ -264,8 +284,8 @@ class Sections:
                         f"no value of {_shown(rest[-2])} can meet the bound {kind} {value}"
                     )
 
-    def _quadratic(self, mirrored: float, fields: Fields) -> None:
-        """QUADOBJ lists one triangle and QMATRIX both. Q is the symmetric part of their sum."""
+    def _quadratic(self, is_triangle: bool, fields: Fields) -> None:
+        """QUADOBJ lists one triangle and QMATRIX both."""
         fields = _without_comment(fields, 3, 5, unless=self.builder.columns)
         if len(fields) not in (3, 5):
             raise MpsError(f"expected two columns and a value, got {_shown(*fields)}")
@@ -277,7 +297,7 @@ class Sections:
         for j, value in others:
             if math.isinf(value):
                 raise MpsError(f"an entry of Q is {value}")
-            self.builder.quadratic.add(i, j, value if i == j else mirrored * value)
+            (self.builder.triangle if is_triangle else self.builder.square).add(i, j, value)
 
     def _row_index(self, name: str) -> int:
         if name not in self.builder.rows:
