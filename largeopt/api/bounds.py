@@ -9,10 +9,10 @@ from largeopt.linalg.box import Box
 from largeopt.linalg.space import Space
 
 
-def from_pairs(bounds: Any, size: int) -> tuple[Vector, Vector]:
+def from_pairs(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector, Vector]:
     """`Bounds`, a (lower, upper) pair for each entry, or one pair for all. None is no bound."""
     if hasattr(bounds, "lb"):
-        return from_sides(bounds, size)
+        return from_sides(bounds, size, infinite)
     if not isinstance(bounds, np.ndarray) or bounds.dtype == object:
         bounds = np.array(list(bounds) if hasattr(bounds, "__iter__") else bounds, dtype=object)
         if bounds.size % 2 == 0:
@@ -21,17 +21,18 @@ def from_pairs(bounds: Any, size: int) -> tuple[Vector, Vector]:
     pairs = as_real(bounds, "bounds")
     if pairs.size != 2 and pairs.shape != (size, 2):
         raise ValueError(f"bounds must be one pair or {size} pairs, got shape {pairs.shape}")
-    return from_sides(pairs.reshape(-1, 2).T, size)
+    return from_sides(pairs.reshape(-1, 2).T, size, infinite)
 
 
-def from_sides(bounds: Any, size: int) -> tuple[Vector, Vector]:
+def from_sides(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector, Vector]:
     """`Bounds`, or all the lower bounds and all the upper ones."""
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if not hasattr(sides, "__len__") or len(sides) != 2:
         raise ValueError("bounds must be a Bounds, or the pair (lower bounds, upper bounds)")
     lower, upper = (np.ravel(side)[0] if np.size(side) == 1 else side for side in sides)
-    return as_bounds(lower, "lower bounds", size, -np.inf), as_bounds(
-        upper, "upper bounds", size, np.inf
+    return (
+        as_bounds(lower, "lower bounds", size, -np.inf, infinite),
+        as_bounds(upper, "upper bounds", size, np.inf, infinite),
     )
 
 

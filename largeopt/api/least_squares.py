@@ -21,16 +21,16 @@ from largeopt.core.outcome import Outcome
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import Tolerances
-from largeopt.descent.descent import Descent
 from largeopt.descent.first_matrix import first_matrix
 from largeopt.descent.wolfe import StrongWolfe
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
 from largeopt.linalg.automatic import as_preconditioning
 from largeopt.linalg.metric import MetricSpace
 from largeopt.linalg.normal_solvers import AutomaticNormal
+from largeopt.linalg.operators import DiagonalOperator
 from largeopt.linalg.preconditioners import Preconditioning, Unpreconditioned
 from largeopt.linalg.space import Space
-from largeopt.lsq.gauss_newton import GaussNewton
+from largeopt.lsq.gauss_newton import GaussNewton, GaussNewtonDescent
 from largeopt.lsq.levenberg import LevenbergMarquardt
 from largeopt.lsq.losses import LOSSES, Loss
 from largeopt.lsq.objective import SumOfSquares
@@ -115,11 +115,14 @@ def least_squares(
         maxiter=settings.number("maxiter", 10_000),
         maxfun=math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1),
         time_limit=settings.number("time_limit", math.inf),
+        maxfun_name="max_nfev",
     )
     space = Space(size) if metric is None else MetricSpace(size, metric)
     box = None if bounds is None else as_box(space, *from_sides(bounds, size))
     start = start if box is None else box.clipped(start)
-    bind = partial(with_args, args=tuple(args), kwargs=kwargs)
+    bind = partial(
+        with_args, args=tuple(args) if isinstance(args, tuple | list) else (args,), kwargs=kwargs
+    )
     jacobian = as_jacobian(jac, jac_sparsity, diff_step, bind, start, box)
     objective = SumOfSquares(bind(fun, "fun"), jacobian, _loss(loss, f_scale), space, limits, box)
 
@@ -129,8 +132,9 @@ def least_squares(
         raise ValueError("x_scale and metric both set the size of a step. Give only one")
     asked = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
     tolerances = Tolerances(**{k: as_number(v, k) for k, v in asked.items() if v is not None})
-    solver = _method(method, _scales(x_scale, size, regularising), regularising, tolerances)
-    preconditioning = _preconditioning(precond, size, regularising and solver.name != "lm")
+    scales = _scales(x_scale, size, regularising)
+    solver = _method(method, scales, regularising, tolerances)
+    preconditioning = _preconditioning(precond, size, scales, regularising and solver.name != "lm")
     first = first_matrix(Unpreconditioned(), objective, space)
     problem = Problem(space, objective, objective, preconditioning, first, limits)
     wanted = _error_indices(standard_errors, size)
@@ -154,16 +158,19 @@ def _method(
     method: object, scales: Vector | None, regularising: bool, asked: Tolerances
 ) -> Method[Any]:
     if method is not None and known_name(method, METHODS) == "gauss-newton":
-        return Descent("gauss-newton", GaussNewton(regularising), StrongWolfe())
-    return LevenbergMarquardt(
-        scales=scales, regularising=regularising, thorough=asked == Tolerances()
-    )
+        return GaussNewtonDescent("gauss-newton", GaussNewton(regularising), StrongWolfe(), asked)
+    return LevenbergMarquardt(scales=scales, regularising=regularising, asked=asked)
 
 
-def _preconditioning(precond: object, size: int, truncated: bool) -> Preconditioning:
-    if isinstance(precond, str) and precond.lower() == "auto":
-        return Unpreconditioned() if truncated else AutomaticNormal()
-    return as_preconditioning(precond, size)
+def _preconditioning(
+    precond: object, size: int, scales: Vector | None, truncated: bool
+) -> Preconditioning:
+    """A `truncated` CG regularises only if it works in the user's own norm."""
+    if not (isinstance(precond, str) and precond.lower() == "auto"):
+        return as_preconditioning(precond, size)
+    uneven = DiagonalOperator(scales**2) if scales is not None and np.ptp(scales) else None
+    plain = as_preconditioning(uneven, size)
+    return plain if truncated else AutomaticNormal(plain)
 
 
 def _loss(loss: Any, f_scale: float) -> Loss | None:

@@ -13,7 +13,7 @@ from largeopt.api.bounds import from_pairs
 from largeopt.api.options import Options
 from largeopt.api.solve import run
 from largeopt.core.result import Result
-from largeopt.linalg.arrays import Vector, as_bounds, as_real, finite_vector
+from largeopt.linalg.arrays import INFINITE, Vector, as_bounds, as_real, finite_vector
 from largeopt.linalg.matrices import finite_csr
 from largeopt.lp.log import Record
 from largeopt.lp.program import Program
@@ -50,7 +50,7 @@ def linprog(
     below, ceilings = _rows(A_ub, b_ub, "ub", cost.size)
     equal, values = _rows(A_eq, b_eq, "eq", cost.size)
     unset = bounds is None or (isinstance(bounds, list | tuple | np.ndarray) and not len(bounds))
-    lower, upper = from_pairs((0, None) if unset else bounds, cost.size)
+    lower, upper = from_pairs((0, None) if unset else bounds, cost.size, INFINITE)
     if integrality is not None:
         _relax(integrality, relax, lower, upper)
     if x0 is not None:

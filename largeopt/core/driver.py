@@ -30,12 +30,14 @@ def run(
     rule: Callable[[Problem, Point], StopRule],
     observers: Sequence[Observer] = (),
 ) -> Result:
-    f0 = math.nan
+    f0, box = math.nan, problem.objective.box
     try:
         trial = problem.objective.value(x0)
         f0 = trial.f
         start = problem.objective.differentiate(trial)
     except EvaluationFailed as failure:
+        if box is not None and box.back_off(x0, np.full_like(x0, np.nan)):
+            return run(method, problem, box.clipped(x0), rule, observers)
         reason = str(failure) or "it raised EvaluationFailed"
         message = f"The function failed at x0: {reason}. Start where it is defined."
         halt = Halt(Outcome.evaluation_failed, message)

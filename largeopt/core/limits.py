@@ -16,6 +16,7 @@ class Limits:
     maxiter: float = math.inf
     maxfun: float = math.inf
     time_limit: float = math.inf
+    maxfun_name: str = "maxfun"
     started: float = field(default_factory=time.perf_counter)
 
     def elapsed(self) -> float:
@@ -36,8 +37,8 @@ class Limits:
 
     def check_evaluations(self, done: int) -> None:
         if done >= self.maxfun:
-            message = f"The limit of {self.maxfun:.0f} evaluations was reached. {_GO_ON} maxfun."
-            raise Halt(Outcome.evaluation_limit, message)
+            message = f"The limit of {self.maxfun:.0f} evaluations was reached. {_GO_ON}"
+            raise Halt(Outcome.evaluation_limit, f"{message} {self.maxfun_name}.")
         self.check_time()
 
 

@@ -22,7 +22,11 @@ class EvaluationFailed(Exception):
 
 
 class Revisited(EvaluationFailed):
-    """The point has been evaluated before, usually because the step is lost in rounding."""
+    """The point has been evaluated before, as when a step is lost in rounding or clipped."""
+
+    def __init__(self, f: float = math.nan) -> None:
+        super().__init__()
+        self.f = f  # what it gave then, if that is known
 
 
 class Point(NamedTuple):
@@ -51,6 +55,8 @@ class Objective:
     # Whether a gradient costs so much more than a value that it is worth putting off.
     gradient_is_dear = False
     is_differenced = False
+    # What to check if the gradient disagrees with f. None if it comes from f alone.
+    suspect: str | None = "the gradient for a wrong sign, factor or term"
     # The gradient's error, relative to its change when x changes by its own size.
     gradient_precision = EPS
 
@@ -67,13 +73,21 @@ class Objective:
         self.nfev = self.njev = self.failures = 0
         self._noise = self._relative_noise = 0.0
         self.best: Point | None = None
-        self._visited: set[int] = set()
+        self._visited: dict[int, float] = {}
 
     def evaluate(self, x: Vector) -> Point:
         return self.differentiate(self.value(x))
 
     def value(self, x: Vector) -> Trial:
-        return Trial(x, *self._call_fun(self._first_visit(x)))
+        copy = self._first_visit(x)
+        fingerprint = next(reversed(self._visited))
+        self._visited[fingerprint] = math.inf  # in case it fails
+        trial = self._trial(x, copy)
+        self._visited[fingerprint] = trial.f
+        return trial
+
+    def _trial(self, x: Vector, copy: Vector) -> Trial:
+        return Trial(x, *self._call_fun(copy))
 
     def differentiate(self, trial: Trial) -> Point:
         g = trial.g if trial.g is not None else self._gradient(trial)
@@ -151,8 +165,8 @@ class Objective:
         if fingerprint is None:
             raise EvaluationFailed("x is not finite")
         if fingerprint in self._visited:
-            raise Revisited
-        self._visited.add(fingerprint)
+            raise Revisited(self._visited[fingerprint])
+        self._visited[fingerprint] = math.nan
         return copy
 
     def _call_fun(self, x: Any) -> tuple[float, Vector | None]:

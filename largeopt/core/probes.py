@@ -43,7 +43,7 @@ def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int)
 def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> None:
     """One more evaluation before a success, since a wrong gradient can vanish too."""
     space, objective = problem.space, problem.objective
-    if objective.is_differenced:
+    if not objective.suspect:
         return
     direction = space.random(point.serial)
     direction *= space.entry_sizes(point.x)
@@ -89,12 +89,12 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
         error = abs(b.measured - b.claimed)
         doubt = max((abs(s.bend) + ROUNDING * abs(point.f) + noise) / s.h for s in (a, b))
         clear = error > doubt + 0.01 * abs(b.claimed) and (b.measured != 0 or point.f == 0)
-        if clear and abs(a.measured - b.measured) <= 0.1 * error and not objective.is_differenced:
+        if clear and abs(a.measured - b.measured) <= 0.1 * error and objective.suspect:
             raise Halt(
                 Outcome.bad_derivative,
                 "The gradient disagrees with the function. Along one direction it gives a slope "
-                f"of {b.claimed:.6g}, but differences of f give {b.measured:.6g}. Check the "
-                "gradient for a wrong sign, factor or term.",
+                f"of {b.claimed:.6g}, but differences of f give {b.measured:.6g}. Check "
+                f"{objective.suspect}.",
             )
     if leftovers:
         objective.note_noise(4 * noise, point.f)

@@ -64,6 +64,7 @@ class DifferencedObjective(Objective):
     """f alone. Forward differences give way to central ones before any success is claimed."""
 
     gradient_is_dear = is_differenced = True
+    suspect = None
 
     def __init__(
         self,

@@ -13,8 +13,8 @@ from largeopt.linalg.operators import Operator
 # Solves with the rows and columns of the free variables. None means that it could not.
 Solver = Callable[[Vector, Mask], Vector | None]
 
-MOST_ROUNDS = 8
-MOST_BACKTRACKS = 20
+FEW_ROUNDS, MANY_ROUNDS, SMALL = 8, 50, 500  # A small problem can afford many.
+MOST_BACKTRACKS = 10
 SUFFICIENT = 0.01
 
 
@@ -23,6 +23,7 @@ class BoxModel:
 
     def __init__(self, point: Point, box: Box, hessian: Operator) -> None:
         self.g, self.space, self.hessian = point.g, box.space, hessian
+        self.is_unfinished = False  # Whether `descend` ran out of rounds.
         self.steps = Box(box.space, BEYOND * (box.lower - point.x), BEYOND * (box.upper - point.x))
 
     def gradient(self, step: Vector) -> Vector:
@@ -35,7 +36,7 @@ class BoxModel:
         """Follows `direction`, bent by the bounds. Then holds what has met one, solves for the
         rest, and goes on so until no bound is met (Lin and Moré 1999)."""
         step, gradient = np.zeros_like(direction), self.g
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MANY_ROUNDS if step.size <= SMALL else FEW_ROUNDS):
             step, gradient, met = self._search(step, gradient, direction)
             free = free & ~met
             if not (met.any() and free.any()):
@@ -43,6 +44,8 @@ class BoxModel:
             if (onward := solve(-gradient * free, free)) is None:
                 break
             direction = onward * free
+        else:
+            self.is_unfinished = True
         return step
 
     def _search(
@@ -53,7 +56,7 @@ class BoxModel:
         with np.errstate(all="ignore"):
             room = (np.where(direction > 0, steps.upper, steps.lower) - step) / direction
         first_bend = float(room.min(initial=1.0, where=room > 0))
-        for _ in range(MOST_BACKTRACKS):
+        for left in range(MOST_BACKTRACKS, -1, -1):
             trial = steps.moved(step, t, direction)
             after, move = self.gradient(trial), trial - step
             slope = self.space.dot(gradient, move)
@@ -61,5 +64,5 @@ class BoxModel:
                 return trial, after, (direction != 0) & (room <= t)
             if t <= BEYOND * first_bend:
                 break
-            t = max(t / 3, BEYOND * first_bend)
-        return step, gradient, np.zeros(step.size, bool)
+            t = max(t / 3 if left > 1 else 0.0, BEYOND * first_bend)
+        return step, gradient, (direction != 0) & (room <= 0)

@@ -91,7 +91,7 @@ class Descent(Generic[M]):
         new = sample.point
         if accepted:
             return new
-        if not problem.objective.is_differenced:
+        if problem.objective.suspect:
             check_slope(problem, point, direction)  # The usual cause of a failure.
         return new if new and point.f - new.f > problem.objective.rounding(point.f) else None
 

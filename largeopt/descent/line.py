@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from largeopt.core.objective import Point, Trial
+from largeopt.core.objective import EvaluationFailed, Point, Revisited, Trial
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.box import Chord
@@ -48,7 +48,19 @@ class Line:
     def sample(self, t: float, wanted: float) -> Sample:
         """φ(t), which the caller hopes is below `wanted`. Raises `EvaluationFailed`."""
         x = self.objective.moved(self.origin.x, t, self.direction)
-        return self.measure(t, self.objective.value(x), wanted)
+        try:
+            return self.measure(t, self.objective.value(x), wanted)
+        except Revisited as earlier:
+            change = earlier.f - self.origin.f
+            if change > self.objective.rounding(self.origin.f):
+                return Sample(t, change)
+            if t >= self.bend:  # Going further may only lead to the same corner.
+                return Sample(t, math.inf)
+            raise
+        except EvaluationFailed:
+            if self.objective.box is not None:
+                self.objective.box.back_off(x, self.origin.x)
+            raise
 
     def measure(self, t: float, trial: Trial, wanted: float) -> Sample:
         """As `sample`, for a point that has been evaluated."""

@@ -55,7 +55,9 @@ def _improved(
     clipped = model.steps.clipped(plain)
     gradient = model.gradient(clipped)
     left = space.residual_norm(model.steps.projected(clipped, gradient))
-    if left <= 2 * forcing * space.residual_norm(point.projected):
+    if not (
+        np.isfinite(gradient).all() and left > 2 * forcing * space.residual_norm(point.projected)
+    ):
         return None
 
     def solve(rhs: Vector, free: Mask) -> Vector | None:

@@ -49,10 +49,14 @@ def finite_vector(value: object, name: str, size: int | None = None) -> Vector:
     return vector
 
 
-def as_bounds(value: object, name: str, size: int, absent: float) -> Vector:
+def as_bounds(
+    value: object, name: str, size: int, absent: float, infinite: float = INFINITE
+) -> Vector:
+    if isinstance(value, list | tuple):
+        value = [absent if entry is None else entry for entry in value]
     given = as_real(absent if value is None else value, name)
     bounds = np.full(size, given) if given.ndim == 0 else as_vector(given, name, size).copy()
-    huge = np.abs(bounds) >= INFINITE
+    huge = np.abs(bounds) >= infinite
     bounds[huge] *= np.inf
     if (wrong := np.isnan(bounds) | (bounds == -absent)).any():
         index = int(wrong.argmax())

@@ -9,6 +9,8 @@ from largeopt.linalg.jit import inlined
 from largeopt.linalg.space import Space
 from largeopt.linalg.threads import Span, kernel, kernel_merged_by
 
+HAIR = 1e-12
+
 
 class Chord(NamedTuple):
     """The straight line from a point to where a clipped step ended."""
@@ -24,9 +26,20 @@ class Box:
 
     def __init__(self, space: Space, lower: Vector, upper: Vector) -> None:
         self.space, self.lower, self.upper = space, lower, upper
+        self._given: tuple[Vector, Vector] | None = None
 
     def clipped(self, x: Vector) -> Vector:
         return np.clip(x, self.lower, self.upper)
+
+    def back_off(self, failed: Vector, sound: Vector) -> bool:
+        """Moves the bounds that only `failed` touches a hair inward, in case the function is
+        singular on them. Returns whether there were any."""
+        given = self._given = self._given or (self.lower.copy(), self.upper.copy())
+        room = np.fmin(np.abs(failed - sound), (given[1] - given[0]) / 3)
+        hair = np.minimum(room, HAIR * np.maximum(np.abs(failed), np.minimum(room, 1.0)))
+        below, above = ((failed == side) & (hair > 0) for side in given)
+        self.lower[below], self.upper[above] = (failed + hair)[below], (failed - hair)[above]
+        return bool(below.any() or above.any())
 
     def allows(self, x: Vector) -> Mask:
         return (self.lower <= x) & (x <= self.upper)

@@ -58,7 +58,7 @@ class Restricted(Operator):
 
     def apply(self, x: Vector, out: Vector) -> None:
         self.whole.apply(x * self.free, out)
-        out *= self.free
+        np.copyto(out, 0.0, where=~self.free)
 
     def diagonal(self) -> Vector | None:
         return self.whole.diagonal()
@@ -67,10 +67,19 @@ class Restricted(Operator):
 def held_firmly(matrix: Operator, free: Mask) -> Operator:
     """A matrix whose solutions are zero off `free`. Known entries stay known."""
     if isinstance(matrix, SparseOperator):
-        springs = Springs(matrix)
+        springs = Springs(_finite_where_held(matrix, free))
         return springs.added(springs.firm(free))
     if not isinstance(matrix, DenseOperator):
         return Restricted(matrix, free)
-    entries = matrix.matrix * free * free[:, None]
-    np.fill_diagonal(entries, matrix.diagonal())
+    entries = np.where(free & free[:, None], matrix.matrix, 0.0)
+    entries[~free, ~free] = np.abs(entries.diagonal()).max() or 1.0
     return DenseOperator(entries)
+
+
+def _finite_where_held(matrix: SparseOperator, free: Mask) -> SparseOperator:
+    """The curvature may be infinite on a bound."""
+    if np.isfinite(matrix.matrix.data).all():
+        return matrix
+    entries = matrix.matrix.tocoo(copy=True)
+    entries.data[~(free[entries.row] & free[entries.col])] = 0.0
+    return SparseOperator(entries.tocsr())

@@ -11,7 +11,13 @@ from largeopt.linalg.cholesky import Cholesky
 from largeopt.linalg.gram import dense_rows
 from largeopt.linalg.normal import Damped
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
-from largeopt.linalg.preconditioners import KeptCholesky, Unpreconditioned, jacobi, sparse_form
+from largeopt.linalg.preconditioners import (
+    KeptCholesky,
+    Preconditioning,
+    Unpreconditioned,
+    jacobi,
+    sparse_form,
+)
 
 MOST_FOR_SVD = 150  # columns
 # Measured times, in the units of `Fill`.
@@ -25,7 +31,8 @@ class AutomaticNormal:
 
     name = "none"
 
-    def __init__(self) -> None:
+    def __init__(self, for_operators: Preconditioning | None = None) -> None:
+        self.for_operators = for_operators or Unpreconditioned()
         self.analysed: Cholesky | None = None
         self.cholesky: KeptCholesky | None = None
         self.may_factor = True
@@ -40,9 +47,8 @@ class AutomaticNormal:
             self.name = "svd"
             cg.run(_pseudo_inverse(matrix), 1)
         elif matrix.diagonal() is None:
-            plain = Unpreconditioned()
-            plain.solve(cg, x)
-            self.name = plain.name
+            self.for_operators.solve(cg, x)
+            self.name = self.for_operators.name
         elif isinstance(jacobian, SparseOperator):
             self._solve_sparse(cg, x, jacobian)
         else:

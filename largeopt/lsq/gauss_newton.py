@@ -1,15 +1,16 @@
 """The Gauss–Newton direction."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from largeopt.core.objective import Point
 from largeopt.core.problem import Problem
-from largeopt.descent.descent import Proposal
+from largeopt.core.stopping import Tolerances
+from largeopt.descent.descent import Descent, DescentState, Proposal
 from largeopt.linalg.normal import undamped
 from largeopt.linalg.operators import Operator
-from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after
+from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after, look_further
 
 REGULARISED_GAIN = 0.3  # of the cost, in one step
 
@@ -45,3 +46,13 @@ class GaussNewton:
 
     def report(self, problem: Problem, memory: Forcing) -> dict[str, Any]:
         return {"precond": problem.preconditioning.name}
+
+
+@dataclass(frozen=True)
+class GaussNewtonDescent(Descent[Forcing]):
+    asked: Tolerances = field(default_factory=Tolerances)
+
+    def escape(self, problem: Problem, state: DescentState[Forcing]) -> bool:
+        lower = look_further(problem, state.point, self.asked)
+        state.point = lower or state.point
+        return lower is not None

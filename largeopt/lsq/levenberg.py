@@ -2,15 +2,16 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point, Trial
+from largeopt.core.objective import EvaluationFailed, Point, Revisited, Trial
 from largeopt.core.problem import Problem, Stall
+from largeopt.core.stopping import Tolerances
 from largeopt.descent.line import Line
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.metric import MetricSpace
 from largeopt.linalg.normal import Damped
 from largeopt.linalg.operators import DiagonalOperator, OpaqueOperator, Operator, SparseOperator
@@ -53,7 +54,7 @@ class LevenbergMarquardt:
     name: str = "lm"
     scales: Vector | None = None
     regularising: bool = False
-    thorough: bool = True  # Whether it tries an undamped step before it stops.
+    asked: Tolerances = field(default_factory=Tolerances)
 
     def start(self, problem: Problem, point: Point) -> DampedState:
         damping = 1.0 if self.regularising else FIRST_DAMPING
@@ -70,7 +71,9 @@ class LevenbergMarquardt:
             step = _Step(LinearModel(problem, old, matrix, state.forcing))
             new, rho = step.tried()
             if new is not None and (attempt > MOST_RETREATS or not _has_evaporated(old, new)):
-                state.damping = max(damping * self._easing(rho), LEAST_DAMPING)
+                # Damping also makes it easier to tell which bounds hold.
+                easing = max(self._easing(rho), float(step.model.is_unfinished))
+                state.damping = max(damping * easing, LEAST_DAMPING)
                 state.forcing = forcing_after(old, new)
                 state.move_to(new)
                 return
@@ -93,7 +96,7 @@ class LevenbergMarquardt:
         return max(1 - (2 * min(rho, 1.0) - 1) ** 3, quickest)
 
     def escape(self, problem: Problem, state: DampedState) -> bool:
-        lower = look_further(problem, state.point) if self.thorough else None
+        lower = look_further(problem, state.point, self.asked)
         if lower is not None:
             state.damping = max(1e-6 * state.damping, LEAST_DAMPING)
             state.move_to(lower)
@@ -118,14 +121,17 @@ class _Step:
         old, objective = self.old, self.objective
         if not -math.inf < self.predicted < 0:
             return None, 0.0
+        x = objective.moved(old.x, 1.0, self.p)
         try:
-            trial = objective.value(objective.moved(old.x, 1.0, self.p))
+            trial = objective.value(x)
             if trial.f - old.f > POOR * self.predicted + objective.rounding(old.f):
                 trial = self._corrected(trial)
             move = trial.x - old.x
             line = Line(self.model.problem, old, move, self.space.dot(old.g, move))
             sample = line.measure(1.0, trial, ACCEPTABLE * self.predicted)
-        except EvaluationFailed:
+        except EvaluationFailed as failure:
+            if objective.box is not None and not isinstance(failure, Revisited):
+                objective.box.back_off(x, old.x)
             return None, 0.0
         if sample.point is None or sample.change > ACCEPTABLE * self.predicted:
             return None, 0.0
@@ -149,7 +155,7 @@ class _Step:
     def damping_to_shorten(self, by: float) -> float:
         """Damping that is small beside the curvature along the step would hardly shorten it."""
         square = self._square(self.p)
-        along = self.curvature / square if 0 < square < math.inf else 0.0
+        along = self.curvature / square if 0 < square < math.inf else EPS
         return min(by * self.model.matrix.damping + (by - 1) * along, 1 / LEAST_DAMPING)
 
     def _square(self, step: Vector) -> float:

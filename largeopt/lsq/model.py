@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
+from largeopt.core.stopping import Tolerances
 from largeopt.descent.box_model import BoxModel
 from largeopt.linalg.arrays import EPS, Mask, Vector
 from largeopt.linalg.cg import ConjugateGradients, Quadratic
@@ -32,6 +33,7 @@ class LinearModel:
     ) -> None:
         self.problem, self.point, self.matrix = problem, point, matrix
         self.forcing, self.wanted = forcing, wanted
+        self.is_unfinished = False
         self.per_length = 1 / nonzero(point.details.lengths)
 
     def minimum(self) -> Vector:
@@ -41,7 +43,10 @@ class LinearModel:
             return self.solve(-point.g, None)
         free = ~box.held(point.x, point.g)
         direction = self.solve(-point.projected, free)
-        return BoxModel(point, box, self.matrix).descend(direction, free, self.solve)
+        model = BoxModel(point, box, self.matrix)
+        step = model.descend(direction, free, self.solve)
+        self.is_unfinished = model.is_unfinished
+        return step
 
     def solve(self, rhs: Vector, free: Mask | None) -> Vector:
         problem, space = self.problem, self.problem.space
@@ -74,16 +79,19 @@ def forcing_after(old: Point, new: Point) -> float:
     return min(max(0.9 * ratio * ratio, TIGHTEST), LOOSEST)
 
 
-def look_further(problem: Problem, point: Point) -> Point | None:
+def look_further(problem: Problem, point: Point, asked: Tolerances) -> Point | None:
     """A clearly lower point along the undamped step, which a small gradient does not rule out."""
     objective, details = problem.objective, point.details
     if details.size <= VANISHED * details.terms_size:
         return None
+    if asked.gtol and problem.space.largest(point.projected) <= asked.gtol:
+        return None
     share = WORTHWHILE_IF_FEW if point.x.size <= MOST_FOR_SVD else WORTHWHILE
+    share = max(share, asked.ftol or 0.0, asked.xtol or 0.0)
     worthwhile = share * point.f + objective.rounding(point.f)
     step = LinearModel(problem, point, undamped(details.normal), LOOSEST).minimum()
     slope = problem.space.dot(point.g, step)
-    for t in (1.0, 0.1, 0.01, 0.001):
+    for t in (10.0**-k for k in range(12)):
         if not -t * slope > 2 * worthwhile:
             break
         with suppress(EvaluationFailed):

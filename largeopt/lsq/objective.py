@@ -70,12 +70,15 @@ class SumOfSquares(Objective):
         super().__init__(fun, None, space, limits, box)
         self.source, self.loss = jac, loss
         self._layout: Layout | None = None
-        self.is_differenced = isinstance(jac, DifferencedJacobian)
+        self.suspect = "the Jacobian for a wrong sign, factor or term"
+        if isinstance(jac, DifferencedJacobian):
+            self.is_differenced = True
+            self.suspect = None if jac.pattern is None else "jac_sparsity for missing entries"
         self._count: int | None = None  # of the residuals
         self._terms_size = 0.0
 
-    def value(self, x: Vector) -> Trial:
-        r = self._finite(self._counted_fun(self._first_visit(x)))
+    def _trial(self, x: Vector, copy: Vector) -> Trial:
+        r = self._finite(self._counted_fun(copy))
         terms = self.loss.terms(r) if self.loss else None
         f = terms.cost if terms else _squared(r) / 2
         if not math.isfinite(f):

@@ -57,6 +57,29 @@ def test_the_multipliers_are_the_rates_at_which_the_bounds_cost(minimize):
     assert result.optimality < 1e-8
 
 
+def test_a_corner_that_was_tried_before(minimize):
+    result = minimize(rosen, [0, 0], jac=rosen_der, bounds=[(0, 0.5), (0, 1)])
+    assert result.success
+    assert_allclose(result.x, [0.5, 0.25])
+
+
+@pytest.mark.parametrize("form", [np.diag, sp.diags_array])
+@pytest.mark.parametrize("power", [0.5, 1.5])
+def test_derivatives_may_be_infinite_on_a_bound(minimize, form, power):
+    def derivative(x, order):
+        with np.errstate(all="ignore"):
+            smooth = (x - [-3, 9]) ** (2 - order) / (2 if order == 0 else 1)
+            return smooth + np.prod(power - np.arange(order)) * x ** (power - order)
+
+    result = minimize(
+        lambda x: derivative(x, 0).sum(), [1, 1], jac=lambda x: derivative(x, 1),
+        hess=lambda x: form(derivative(x, 2)), bounds=(0, None),
+    )  # fmt: skip
+    assert result.success
+    assert result.x[0] < 1e-11
+    assert abs(derivative(result.x, 1)[1]) < 1e-5
+
+
 def test_all_fixed(minimize):
     result = minimize(rosen, START, bounds=[(2, 2)] * 4)
     assert (result.outcome, result.nit) == ("converged", 0)

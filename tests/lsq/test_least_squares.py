@@ -180,6 +180,40 @@ def test_differences_keep_within_the_bounds(fit, pattern):
     assert_allclose(result.x, [2.5, 0.35, 2, 0.5])
 
 
+@pytest.mark.parametrize("shape", [(20, 60), (100, 200)])
+def test_ill_conditioned_non_negative_least_squares(fit, shape):
+    rng, (s, t) = np.random.default_rng(1), (np.linspace(0, 1, k) for k in shape)
+    a = np.exp(-(np.subtract.outer(s, t) ** 2) / 0.01)
+    b = a @ (rng.random(t.size) < 0.2) + 1e-3 * rng.normal(size=s.size)
+    result = fit(lambda x: a @ x - b, np.ones(t.size), a, (0, np.inf))
+    assert result.success
+    assert 2 * result.cost == pytest.approx(
+        scipy.optimize.nnls(a, b, maxiter=9999)[1] ** 2, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("weight", [1e7, 1e9, 1e12])
+@pytest.mark.parametrize("asked", [{}, {"ftol": 1e-8}, {"xtol": 1e-12}])
+def test_a_heavy_row_does_not_hide_the_light_ones(fit, weight, asked):
+    a, b = np.array([[weight, weight], [1, 0], [0, 1]]), [weight, 3, 1]
+    assert_allclose(fit(lambda x: a @ x - b, [0, 0], a, **asked).x, [1.5, -0.5], rtol=1e-6)
+
+
+def test_a_huge_bound_is_a_bound(fit):
+    assert fit(lambda x: x / 1e23 - 6, [1e22], bounds=(1e21, 2e23)).x == 2e23
+
+
+def test_a_start_on_a_singular_bound(fit):
+    result = fit(lambda x: np.log(x) - 1 if x[0] else np.inf, [0], bounds=(0, np.inf))
+    assert result.x == pytest.approx(np.e)
+
+
+def test_a_pattern_with_entries_missing_is_named(fit):
+    result = fit(WAVE.residuals, WAVE.x0, jac_sparsity=np.ones((200, 4)) * [1, 0, 1, 1])
+    assert result.outcome == "bad_derivative"
+    assert "jac_sparsity" in result.message
+
+
 def geman_mcclure(z):
     return z / (1 + z), (1 + z) ** -2, -2 * (1 + z) ** -3
 
