@@ -114,12 +114,13 @@ def generated() -> Iterator[Row]:
 
 
 MILLION = """
-import resource, largeopt as lo
+import largeopt as lo
 from benchmarks.verdicts import kkt_error
 program = lo.problems.grid_transport(501)
 result = lo.solve(program)
 assert result.success and kkt_error(program, result) < 1e-6
-print(result.time, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+status = open("/proc/self/status").read()  # `getrusage` would count the parent's peak too.
+print(result.time, int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9)
 """
 
 

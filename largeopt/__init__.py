@@ -7,11 +7,16 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult as OptimizeResult
     from scipy.optimize import OptimizeWarning as OptimizeWarning
 
+    from largeopt import methods as methods
     from largeopt import problems as problems
+    from largeopt.api.diagnosis import classify_point as classify_point
+    from largeopt.api.diagnosis import convergence_order as convergence_order
     from largeopt.api.least_squares import least_squares as least_squares
     from largeopt.api.linear import cg as cg
     from largeopt.api.linprog import linprog as linprog
     from largeopt.api.minimize import minimize as minimize
+    from largeopt.api.scalar import minimize_scalar as minimize_scalar
+    from largeopt.api.solve import analytic_center as analytic_center
     from largeopt.api.solve import solve as solve
     from largeopt.core.objective import EvaluationFailed as EvaluationFailed
     from largeopt.core.outcome import Outcome as Outcome
@@ -32,10 +37,15 @@ _HOMES = {
     "Outcome": "largeopt.core.outcome",
     "Program": "largeopt.lp.program",
     "Result": "largeopt.core.result",
+    "analytic_center": "largeopt.api.solve",
     "cg": "largeopt.api.linear",
+    "classify_point": "largeopt.api.diagnosis",
+    "convergence_order": "largeopt.api.diagnosis",
     "least_squares": "largeopt.api.least_squares",
     "linprog": "largeopt.api.linprog",
+    "methods": "largeopt.methods",
     "minimize": "largeopt.api.minimize",
+    "minimize_scalar": "largeopt.api.scalar",
     "problems": "largeopt.problems",
     "read_mps": "largeopt.lp.mps.read",
     "solve": "largeopt.api.solve",
@@ -49,7 +59,9 @@ if not TYPE_CHECKING:
         if name not in _HOMES:
             raise AttributeError(f"module 'largeopt' has no attribute {name!r}")
         module = importlib.import_module(_HOMES[name])
-        globals()[name] = value = module if name == "problems" else getattr(module, name)
+        globals()[name] = value = (
+            module if name in ("methods", "problems") else getattr(module, name)
+        )
         return value
 
     def __dir__() -> list[str]:

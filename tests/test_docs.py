@@ -21,6 +21,8 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_an_example_converges(script, monkeypatch):
+def test_an_example_converges(script, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr(sys, "argv", [script.name, "64"])
     assert runpy.run_path(str(script))["result"].success

@@ -1,13 +1,14 @@
-"""SciPy's two styles of callback."""
+"""Ways to watch a run: SciPy's two styles of callback, the printed table, and the iterates."""
 
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 from largeopt.core.driver import Observer
-from largeopt.core.history import Record
+from largeopt.core.history import Record, print_record
 from largeopt.core.objective import Point
 from largeopt.core.result import Result
+from largeopt.linalg.arrays import Vector
 
 
 def _with_gradient(point: Point) -> dict[str, Any]:
@@ -35,3 +36,20 @@ def as_observer(
             callback(point.x.copy())
 
     return observer
+
+
+class Watch:
+    """Prints a run if `disp` asks, and keeps its iterates if `return_all` does."""
+
+    def __init__(self, disp: bool, return_all: bool = False) -> None:
+        self.disp, self.iterates = disp, list[Vector]()
+        self.observers: list[Observer] = [lambda record, _: print_record(record)] if disp else []
+        if return_all:
+            self.observers.append(lambda _, point: self.iterates.append(point.x.copy()))
+
+    def finished(self, result: Result) -> Result:
+        if self.iterates:
+            result["allvecs"] = self.iterates
+        if self.disp:
+            print(f"\n{result}")
+        return result

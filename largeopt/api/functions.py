@@ -97,7 +97,8 @@ def as_hessian(
     """As in SciPy, `hess` wins over `hessp`."""
     shape = objective.space.size, objective.space.size
     if isinstance(hess, HessianUpdateStrategy):
-        raise TypeError('hess cannot be a quasi-Newton update. Use method="lbfgs" without hess')
+        names = '"lbfgs", "trust-bfgs" or "trust-sr1"'
+        raise TypeError(f"hess cannot be a quasi-Newton update. Use method={names} without hess")
     if isinstance(hess, str):
         if hess not in SCHEMES:
             raise ValueError(f'hess must be a function, a matrix or "2-point"; got {hess!r}')

@@ -21,8 +21,8 @@ from largeopt.core.outcome import Outcome
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import Tolerances
+from largeopt.descent.descent import Descent
 from largeopt.descent.first_matrix import first_matrix
-from largeopt.descent.wolfe import StrongWolfe
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
 from largeopt.linalg.automatic import as_preconditioning
 from largeopt.linalg.metric import MetricSpace
@@ -30,7 +30,7 @@ from largeopt.linalg.normal_solvers import AutomaticNormal
 from largeopt.linalg.operators import DiagonalOperator
 from largeopt.linalg.preconditioners import Preconditioning, Unpreconditioned
 from largeopt.linalg.space import Space
-from largeopt.lsq.gauss_newton import GaussNewton, GaussNewtonDescent
+from largeopt.lsq.gauss_newton import GaussNewton
 from largeopt.lsq.levenberg import LevenbergMarquardt
 from largeopt.lsq.losses import LOSSES, Loss
 from largeopt.lsq.objective import SumOfSquares
@@ -158,7 +158,7 @@ def _method(
     method: object, scales: Vector | None, regularising: bool, asked: Tolerances
 ) -> Method[Any]:
     if method is not None and known_name(method, METHODS) == "gauss-newton":
-        return GaussNewtonDescent("gauss-newton", GaussNewton(regularising), StrongWolfe(), asked)
+        return Descent(GaussNewton(regularising, asked))
     return LevenbergMarquardt(scales=scales, regularising=regularising, asked=asked)
 
 

@@ -15,9 +15,9 @@ from largeopt.api.solve import run
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import INFINITE, Vector, as_bounds, as_real, finite_vector
 from largeopt.linalg.matrices import finite_csr
+from largeopt.lp.frame import Observer
 from largeopt.lp.log import Record
 from largeopt.lp.program import Program
-from largeopt.lp.solver import Observer
 
 _DISCRETE = {1: "integer", 2: "semi-continuous", 3: "semi-integer"}
 
@@ -40,8 +40,9 @@ def linprog(
     """Minimises c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and the bounds.
 
     The arguments, the fields, the `status` codes and the signs of the marginals are those of
-    `scipy.optimize.linprog`. Every `method` of SciPy's runs our interior point, and `options` are
-    as for `solve`. `integrality` is refused unless `relax` asks for the continuous relaxation.
+    `scipy.optimize.linprog`. Every `method` of SciPy's runs our interior point. The other methods
+    and the `options` are as for `solve`.
+    `integrality` is refused unless `relax` asks for the continuous relaxation.
     `row_dual` and a `certificate` of infeasibility cover the rows of A_ub and then those of A_eq.
     """
     cost = finite_vector(as_real(c, "c").squeeze(), "c")

@@ -6,59 +6,122 @@ from typing import Any
 
 from largeopt.api.options import Options, known_name
 from largeopt.core.problem import Method
-from largeopt.descent.descent import Descent
-from largeopt.descent.lbfgs import LimitedMemoryBfgs
-from largeopt.descent.newton import NewtonCg
-from largeopt.descent.projected_newton import ProjectedNewton
-from largeopt.descent.trust_region import TrustRegion
+from largeopt.descent.blocks import BlockCoordinate
+from largeopt.descent.descent import Descent, Direction, LineSearch
+from largeopt.descent.factored_newton import Newton
+from largeopt.descent.gradient import ConjugateGradient, GreedyCoordinate, Steepest
+from largeopt.descent.lbfgs import Lbfgs
+from largeopt.descent.projected_newton import NewtonCg
+from largeopt.descent.quasi_newton import Bfgs, Dfp
+from largeopt.descent.searches import Armijo, Exact, FixedStep, Goldstein, WeakWolfe
+from largeopt.descent.settings import require_one_of
+from largeopt.descent.trust_models import BfgsModel, ExactModel, Sr1Model
+from largeopt.descent.trust_region import TrustModel, TrustRegion
 from largeopt.descent.wolfe import StrongWolfe
 
+Builder = Callable[[Options], Method[Any]]
 
-def _wolfe(options: Options) -> StrongWolfe:
-    c1, c2 = options.number("c1", StrongWolfe.c1), options.number("c2", StrongWolfe.c2)
-    if not 0 < c1 < c2 < 1:
-        raise ValueError(f'options "c1" and "c2" must satisfy 0 < c1 < c2 < 1, got {c1} and {c2}')
-    return StrongWolfe(c1, c2, options.count("maxls", StrongWolfe.max_trials))
-
-
-def _newton_model(options: Options, kind: type[NewtonCg] = NewtonCg) -> NewtonCg:
-    max_steps = options.count("subproblem_maxiter", 0) or None
-    if options.flag("inexact", True):
-        return kind(max_steps=max_steps)
-    return kind(loosest=1e-10, tightest=1e-10, max_steps=max_steps)
-
-
-def _lbfgs(options: Options) -> Method[Any]:
-    direction = LimitedMemoryBfgs(options.count("maxcor", LimitedMemoryBfgs.pairs))
-    return Descent("lbfgs", direction, _wolfe(options))
+# Each is built from the options and from the c₂ that suits the direction.
+LINE_SEARCHES: dict[str, Callable[[Options, float], LineSearch]] = {
+    "fixed": lambda o, _: FixedStep(**o.picked("step")),
+    "exact": lambda o, _: Exact(),
+    "armijo": lambda o, _: Armijo(**o.picked("c1", "shrink")),
+    "armijo-quadratic": lambda o, _: Armijo(**o.picked("c1"), interpolation="quadratic"),
+    "armijo-cubic": lambda o, _: Armijo(**o.picked("c1"), interpolation="cubic"),
+    "goldstein": lambda o, _: Goldstein(**o.picked("c")),
+    "weak-wolfe": lambda o, c2: WeakWolfe(o.number("c1", 1e-4), o.number("c2", c2)),
+    "strong-wolfe": lambda o, c2: StrongWolfe(
+        o.number("c1", 1e-4), o.number("c2", c2), o.count("maxls", StrongWolfe.max_trials)
+    ),
+}
 
 
-def _newton_cg(options: Options) -> Method[Any]:
-    return Descent("newton-cg", _newton_model(options, ProjectedNewton), _wolfe(options))
+def _line_search(options: Options, c2: float) -> LineSearch:
+    chosen = options.raw("line_search") or ("fixed" if options.raw("step") else "strong-wolfe")
+    if not isinstance(chosen, str):
+        return chosen  # type: ignore[no-any-return]
+    require_one_of('options["line_search"]', chosen.lower(), LINE_SEARCHES)
+    return LINE_SEARCHES[chosen.lower()](options, c2)
 
 
-def _trust_ncg(options: Options) -> Method[Any]:
-    return TrustRegion(
-        model=_newton_model(options),
-        first_radius=options.optional("initial_trust_radius", least=1e-300, most=1e300),
-        max_radius=options.number("max_trust_radius", math.inf, least=1e-300),
-        eta=options.number("eta", TrustRegion.eta, most=0.25),
+def _descent(direction: Callable[[Options], Direction[Any]]) -> Builder:
+    def build(options: Options) -> Method[Any]:
+        part = direction(options)
+        return Descent(part, _line_search(options, part.c2))
+
+    return build
+
+
+def _trust_region(model: Callable[[Options], TrustModel[Any]]) -> Builder:
+    return lambda options: TrustRegion(
+        model(options),
+        options.optional("initial_trust_radius", least=1e-300, most=1e300),
+        options.number("max_trust_radius", math.inf, least=1e-300),
+        options.number("eta", TrustRegion.eta, most=0.25),
     )
 
 
-METHODS: dict[str, Callable[[Options], Method[Any]]] = {
-    "lbfgs": _lbfgs,
-    "newton-cg": _newton_cg,
-    "trust-ncg": _trust_ncg,
+def _newton_cg(options: Options) -> NewtonCg:
+    max_steps = options.count("subproblem_maxiter", 0) or None
+    if options.flag("inexact", True):
+        return NewtonCg(max_steps=max_steps)
+    return NewtonCg(loosest=1e-10, tightest=1e-10, max_steps=max_steps)
+
+
+def _block_coordinate(options: Options) -> Method[Any]:
+    if options.raw("blocks") is None:
+        raise ValueError('"block-coordinate" needs options["blocks"]')
+    return BlockCoordinate(
+        **options.picked("blocks", "updates"), line_search=_line_search(options, 0.1)
+    )
+
+
+METHODS: dict[str, Builder] = {
+    "lbfgs": _descent(lambda o: Lbfgs(o.count("maxcor", Lbfgs.pairs))),
+    "newton-cg": _descent(_newton_cg),
+    "trust-ncg": _trust_region(_newton_cg),
+    "steepest": _descent(lambda o: Steepest()),
+    "greedy-coordinate": _descent(lambda o: GreedyCoordinate()),
+    "cyclic-coordinate": lambda o: BlockCoordinate(line_search=_line_search(o, 0.1)),
+    "block-coordinate": _block_coordinate,
+    "cg": _descent(lambda o: ConjugateGradient(**o.picked("beta", "restart"))),
+    "newton": _descent(lambda o: Newton(**o.picked("modification"))),
+    "bfgs": _descent(lambda o: Bfgs(**o.picked("hess_inv0"))),
+    "dfp": _descent(lambda o: Dfp(**o.picked("hess_inv0"))),
+    "trust-exact": _trust_region(lambda o: ExactModel()),
+    "trust-sr1": _trust_region(lambda o: Sr1Model()),
+    "trust-bfgs": _trust_region(lambda o: BfgsModel()),
 }
-ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "tnc": "newton-cg", "trust-krylov": "trust-ncg"}
+ALIASES = {
+    "l-bfgs-b": "lbfgs",
+    "l-bfgs": "lbfgs",
+    "tnc": "newton-cg",
+    "trust-krylov": "trust-ncg",
+    "dogleg": "trust-exact",
+}
+# A trust region hands a bounded problem to the line-search method on the same matrix.
+WITH_BOUNDS = {
+    "trust-ncg": "newton-cg",
+    "trust-exact": "newton",
+    "trust-sr1": "bfgs",
+    "trust-bfgs": "bfgs",
+}
 
 
 def choose_method(
-    method: object, has_hessian: bool, has_bounds: bool, options: Options
+    method: Any, has_hessian: bool, has_bounds: bool, options: Options
 ) -> Method[Any]:
+    if isinstance(method, Descent | TrustRegion | BlockCoordinate):
+        if has_bounds and isinstance(method, TrustRegion):
+            raise ValueError("a TrustRegion takes no bounds. Use a Descent")
+        return method
     if method is None:
         method = "newton-cg" if has_hessian else "lbfgs"
+    if not isinstance(method, str):
+        raise TypeError(
+            "method must be a name, None, or a Descent, TrustRegion or BlockCoordinate of "
+            f"largeopt.methods; got {method!r}"
+        )
     name = known_name(method, [*METHODS, *ALIASES])
     name = ALIASES.get(name, name)
-    return METHODS["newton-cg" if has_bounds and name == "trust-ncg" else name](options)
+    return METHODS[WITH_BOUNDS.get(name, name) if has_bounds else name](options)

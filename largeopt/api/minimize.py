@@ -8,18 +8,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from largeopt.api.bounds import as_box, from_pairs
-from largeopt.api.callbacks import as_observer
+from largeopt.api.callbacks import Watch, as_observer
 from largeopt.api.functions import as_hessian, as_objective
 from largeopt.api.methods import choose_method
 from largeopt.api.options import Options, as_number
-from largeopt.core.driver import Observer, run
-from largeopt.core.history import print_record
+from largeopt.core.driver import run
 from largeopt.core.limits import Limits
 from largeopt.core.problem import Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import StopRule, Tolerances
 from largeopt.descent.first_matrix import first_matrix
-from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.arrays import finite_vector
 from largeopt.linalg.automatic import as_preconditioning
 from largeopt.linalg.metric import MetricSpace
 from largeopt.linalg.space import Space
@@ -29,7 +28,7 @@ def minimize(
     fun: Callable[..., Any],
     x0: ArrayLike,
     args: Any = (),
-    method: str | None = None,
+    method: Any = None,
     jac: Callable[..., Any] | bool | str | None = None,
     hess: Any = None,
     hessp: Callable[..., Any] | None = None,
@@ -53,8 +52,8 @@ def minimize(
     x0
         The start.
     method
-        "lbfgs", "newton-cg", "trust-ncg", or SciPy's name for one of them. None picks "newton-cg"
-        if `hess`, `hessp` or `hess_sparsity` is given, and "lbfgs" otherwise.
+        A name, ours or SciPy's, or an object built from the parts in `largeopt.methods`. None picks
+        "newton-cg" if `hess`, `hessp` or `hess_sparsity` is given, and "lbfgs" otherwise.
     jac
         `jac(x, *args)`, True, or "2-point" (the default), "3-point" or "cs" for differences.
     hess, hessp
@@ -105,21 +104,13 @@ def minimize(
     problem = Problem(space, objective, hessian, preconditioning, first, limits)
 
     disp = settings.flag("disp") | (settings.number("iprint", -1, least=-math.inf) > 0)
-    observers: list[Observer] = [lambda record, _: print_record(record)] if disp else []
-    iterates: list[Vector] = []
-    if settings.flag("return_all"):
-        observers.append(lambda _, point: iterates.append(point.x.copy()))
+    watch = Watch(disp, settings.flag("return_all"))
     if callback is not None:
-        observers.append(as_observer(callback))
+        watch.observers.append(as_observer(callback))
     rule = partial(StopRule, tolerances=_tolerances(settings, tol))
     settings.warn_of_unused(solver.name)
 
-    result = run(solver, problem, start.pop(), rule, observers)
-    if iterates:
-        result["allvecs"] = iterates
-    if disp:
-        print(f"\n{result}")
-    return result
+    return watch.finished(run(solver, problem, start.pop(), rule, watch.observers))
 
 
 def _limits(options: Options, size: int) -> Limits:

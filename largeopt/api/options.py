@@ -51,6 +51,10 @@ class Options:
         self.known.add(key)
         return self.given.get(key)
 
+    def picked(self, *keys: str) -> dict[str, Any]:
+        """Those of the keys that were given, for a part that checks its own settings."""
+        return {key: value for key in keys if (value := self.raw(key)) is not None}
+
     def flag(self, key: str, default: bool = False) -> bool:
         value = self.raw(key)
         return default if value is None else bool(value)

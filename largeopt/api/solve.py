@@ -1,18 +1,26 @@
-"""`solve`."""
+"""`solve` and `analytic_center`."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from largeopt.api.options import Options, known_name
 from largeopt.core.limits import Limits
 from largeopt.core.result import Result
+from largeopt.linalg.arrays import finite_vector
+from largeopt.linalg.matrices import as_csr
+from largeopt.lp.barrier.solver import Barrier, solve_by_barrier
+from largeopt.lp.frame import AIM, ENOUGH, Observer, Settings
 from largeopt.lp.log import print_record
 from largeopt.lp.program import Program, checked
-from largeopt.lp.solver import AIM, ENOUGH, Observer, Settings, solve_program
+from largeopt.lp.solver import solve_program
 
 # SciPy's names all run the interior point.
 METHODS = ("interior-point", "highs", "highs-ipm", "highs-ds", "simplex", "revised simplex")
+BARRIERS = "short-step", "long-step"
 _SCIPY_TOLERANCES = (
     "primal_feasibility_tolerance",
     "dual_feasibility_tolerance",
@@ -31,9 +39,10 @@ def solve(
     program
         A `Program`, perhaps from `read_mps`. If it is not convex, `ValueError` is raised.
     method
-        None or "interior-point".
+        None or "interior-point". For an LP of inequalities, also "short-step" or "long-step".
     options
-        `tol`, `maxiter`, `time_limit`, `presolve` and `disp`.
+        `tol`, `maxiter`, `time_limit`, `presolve` and `disp`. The barrier methods also take
+        `keep_path`, and the long step `growth`.
 
     Returns
     -------
@@ -48,18 +57,55 @@ def solve(
 def run(
     program: Program, method: object, options: Options, observers: Sequence[Observer] = ()
 ) -> Result:
-    known_name(METHODS[0] if method is None else method, METHODS)
+    name = known_name(METHODS[0] if method is None else method, (*METHODS, *BARRIERS))
+    return _solved(
+        program, _barrier(name, options) if name in BARRIERS else None, options, observers
+    )
+
+
+def analytic_center(A: Any, b: ArrayLike, *, options: Mapping[str, Any] | None = None) -> Result:
+    """The x that maximises Σ log(b − Ax), found by Newton's method from a start of its own.
+
+    `fun` is the barrier −Σ log(b − Ax). The outcome is `unbounded` if the region is, `infeasible`
+    if it is empty, and `stalled` if it has no interior. `options` are as for `solve`.
+    """
+    matrix = as_csr(A, "A")
+    ceilings = finite_vector(b, "b", matrix.shape[0])
+    program = Program(np.zeros(matrix.shape[1]), matrix, None, ceilings, None)
+    result = _solved(program, Barrier("analytic-center"), Options(options), ())
+    slack = ceilings - matrix @ result.x
+    result.update(fun=-np.log(slack).sum() if (slack > 0).all() else math.inf, slack=slack)
+    result.optimality = result.history.optimality[-1] if result.history.size else math.nan
+    for key in ("row_dual", "column_dual", "gap"):
+        del result[key]
+    return result
+
+
+def _barrier(name: str, options: Options) -> Barrier:
+    growth = Barrier.growth
+    if name == "long-step":
+        growth = options.number("growth", growth, least=1.001, most=1e6)
+    return Barrier(name, growth, options.flag("keep_path"))
+
+
+def _solved(
+    program: Program, barrier: Barrier | None, options: Options, observers: Sequence[Observer]
+) -> Result:
     limits = Limits(
         maxiter=options.number("maxiter", math.inf),
         time_limit=options.number("time_limit", math.inf),
     )
     if disp := options.flag("disp"):
-        observers = [lambda record, _: print_record(record), *observers]
+        observers = [lambda record, _: (print if barrier else print_record)(record), *observers]
     settings = Settings(*_tolerances(options), options.flag("presolve", True), limits, observers)
     options.known.update(_WITHOUT_EFFECT)
-    options.warn_of_unused(METHODS[0], stacklevel=4)
+    options.warn_of_unused(barrier.name if barrier else METHODS[0], stacklevel=5)
 
-    result = Result(solve_program(program, settings))
+    result = Result(
+        solve_by_barrier(program, barrier, settings)
+        if barrier
+        else solve_program(program, settings)
+    )
     if disp:
         print(f"\n{result}")
     return result

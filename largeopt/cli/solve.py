@@ -71,10 +71,11 @@ def _solve(options: argparse.Namespace) -> int:
     from largeopt.core.limits import Limits
     from largeopt.core.report import report
     from largeopt.linalg.jit import interpreted
+    from largeopt.lp.frame import Settings
     from largeopt.lp.log import print_record
     from largeopt.lp.mps.read import read_mps
     from largeopt.lp.solution_files import write_solution
-    from largeopt.lp.solver import Settings, solve_program
+    from largeopt.lp.solver import solve_program
 
     if options.output and options.output.exists() and options.output.samefile(options.file):
         raise ValueError(f"the output would overwrite the model {options.file}")

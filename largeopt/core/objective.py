@@ -5,15 +5,19 @@ point. NaN, infinity and `EvaluationFailed` all come out as `EvaluationFailed`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from largeopt.core.limits import Limits
-from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector
+from largeopt.linalg.arrays import EPS, Indices, Vector, as_real, as_vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.space import Space
 
 ROUNDING = 16 * EPS  # of a value of f, relative to it
+NEAR_ZERO = 1e-10  # An x this small says nothing of its units.
 _NEARBY = (1.0, -1.0, 0.61, -0.61, 0.037, -0.037, 0.0011, -0.0011)
 
 
@@ -71,14 +75,17 @@ class Objective:
         self.box = box
         self.fun, self.jac, self.space, self.limits = fun, jac, space, limits
         self.nfev = self.njev = self.failures = 0
-        self._noise = self._relative_noise = 0.0
+        self._noise = self._relative_noise = self._first_size = 0.0
         self.best: Point | None = None
+        self._focus: Indices | None = None
         self._visited: dict[int, float] = {}
 
     def evaluate(self, x: Vector) -> Point:
         return self.differentiate(self.value(x))
 
     def value(self, x: Vector) -> Trial:
+        if not self._visited:
+            self._first_size = self.space.largest(x)
         copy = self._first_visit(x)
         fingerprint = next(reversed(self._visited))
         self._visited[fingerprint] = math.inf  # in case it fails
@@ -93,9 +100,23 @@ class Objective:
         g = trial.g if trial.g is not None else self._gradient(trial)
         projected = g if self.box is None else self.box.projected(trial.x, g)
         point = Point(trial.x, trial.f, g, self.njev, projected, trial.details)
-        if self.best is None or point.f <= self.best.f:
+        if self._focus is None and (self.best is None or point.f <= self.best.f):
             self.best = point
         return point
+
+    @contextmanager
+    def focused_on(self, entries: Indices | None) -> Iterator[None]:
+        """Meanwhile a differenced gradient has only these entries, and zeros for the rest."""
+        self._focus = entries if self.is_differenced else None
+        try:
+            yield
+        finally:
+            self._focus = None
+
+    def entry_sizes(self, x: Vector) -> Vector:
+        """|x|, raised where it is too small to set the length of a difference step."""
+        scale = next(s for s in (self.space.largest(x), self._first_size, 1.0) if s > NEAR_ZERO)
+        return np.maximum(np.abs(x), min(scale, 1.0))
 
     def moved(self, x: Vector, length: float, direction: Vector) -> Vector:
         """x + length·direction, clipped to the bounds."""

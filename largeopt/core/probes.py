@@ -46,7 +46,7 @@ def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> No
     if not objective.suspect:
         return
     direction = space.random(point.serial)
-    direction *= space.entry_sizes(point.x)
+    direction *= objective.entry_sizes(point.x)
     if (box := objective.box) is not None:
         forward, backward = (box.allows(point.x + t * direction) for t in (_SPOT_STEP, -_SPOT_STEP))
         direction *= np.where(forward, 1.0, -1.0 * backward)
@@ -69,7 +69,7 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
     gradient is not to blame, the noise that the differences showed is noted in the objective.
     """
     space, objective = problem.space, problem.objective
-    length = space.largest(direction / space.entry_sizes(point.x))
+    length = space.largest(direction / objective.entry_sizes(point.x))
     if not 0 < length < math.inf:
         return
     direction, slopes = direction / length, []

@@ -1,17 +1,20 @@
 """What a method is given, and what it must offer the driver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective, Point
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.definite import Factorer
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.preconditioners import Preconditioning
 from largeopt.linalg.space import Space
 
 
 class Hessian(Protocol):
+    is_given: bool  # by the user, so that a product costs no gradient
+
     @property
     def evaluations(self) -> int: ...
 
@@ -37,6 +40,7 @@ class Problem:
     first_matrix: FirstMatrix
     limits: Limits
     ncg: int = 0
+    factorer: Factorer = field(default_factory=Factorer)
 
 
 class Stall(Exception):

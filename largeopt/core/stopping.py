@@ -32,6 +32,7 @@ SOME_REDUCTION = 1e-3  # Without it, x may only be so far out that rounding hide
 FROZEN = 1e-13  # relative movement in three steps
 PATIENCE = 20  # steps that lower neither f nor the gradient
 RUNAWAY = 1e20
+LONG_GONE = 200  # steps, taken beyond the root of that
 VANISHED = 1e-100  # a gradient that goes on falling while x goes on moving
 
 
@@ -53,7 +54,7 @@ class StopRule:
         self.point = start
         self.reach = self.first_size = problem.space.largest(start.x)  # the largest |x| so far
         self._lowest_f = self._lowest_gradient = self._last_probed = math.inf
-        self._last_progress, self._steepest = 0, 0.0
+        self._last_progress, self._last_near, self._steepest = 0, 0, 0.0
         self._travelled: list[float] = []
         self._mean_step, self._last_unsettled = math.inf, 0
         self.first_gradient_norm = problem.space.residual_norm(start.g)
@@ -161,6 +162,8 @@ class StopRule:
             return False
         if self.last.step > LAST_STEP * min(self._travelled[-1], 1.0) and not stuck:
             return False
+        if not stuck and self._is_creeping():
+            return False
         allowed = DISTANCE_WHEN_STUCK if stuck else DISTANCE
         still_to_gain = 0.0
         for earlier in reversed(self.history):
@@ -171,6 +174,12 @@ class StopRule:
             if earlier.optimality >= WINDOW * gradient:
                 break
         return not self._is_on_valley_floor(still_to_gain)
+
+    def _is_creeping(self) -> bool:
+        """The last step was short, but so was the change that it made in the gradient."""
+        before, last = self.history[-2:]
+        change = abs(before.optimality - last.optimality)
+        return last.step * last.optimality > 10 * DISTANCE * change
 
     def _is_on_valley_floor(self, still_to_gain: float) -> bool:
         """The model has f levelling off, yet the gradient says that moving x would change it much.
@@ -201,7 +210,8 @@ class StopRule:
         unit = self.unit if self.reach > 1e-14 else 1.0  # Staying at zero shows no scale for x.
         first = self.history[0].fun
         if first - self.last.fun > SOME_REDUCTION * abs(first) and self._travelled[-1] > FROZEN:
-            unit *= 1e-4  # A small entry that has lowered f may be a variable in small units.
+            # A small entry that has lowered f may be a variable in small units.
+            unit *= 1e-3 if stuck else 1e-4
         ulps = FLOOR_WHEN_STUCK if stuck else FLOOR
         return is_at_rounding_floor(self.problem, self.point, unit, ulps)
 
@@ -228,7 +238,12 @@ class StopRule:
         first, scale = self.history[0], max(self.first_size, 1.0)
         size, drop = self.survey.largest / scale, first.fun - self.last.fun
         plunged = drop > RUNAWAY**3 * max(abs(first.fun), first.optimality * scale, 1.0)
-        lost = stuck and size > math.sqrt(RUNAWAY) and self._has_run_off()
+        is_far = size > math.sqrt(RUNAWAY) and self._has_run_off()
+        self._last_near = self._last_near if is_far else self.last.nit
+        lost = is_far and (stuck or self.last.nit - self._last_near > LONG_GONE)
+        if size > math.sqrt(RUNAWAY) and drop < 0:
+            message = "The iterates diverged while f rose. Shorten the step, or check the gradient."
+            raise Halt(Outcome.stalled, message)
         if size > RUNAWAY or plunged or lost:
             raise Halt(
                 Outcome.unbounded,

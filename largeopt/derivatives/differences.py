@@ -114,12 +114,13 @@ class DifferencedObjective(Objective):
         return self.evaluate(x).g
 
     def _gradient(self, trial: Trial) -> Vector:
-        steps = self._steps(trial.x)
-        if self.scheme == "cs":
-            gradient = [self._complex_step(trial, i, h) for i, h in enumerate(steps.tolist())]
-        else:
-            pairs = zip(*(side.tolist() for side in offsets(trial.x, steps, self.box)), strict=True)
-            gradient = [self._difference(trial, i, *pair) for i, pair in enumerate(pairs)]
+        steps, gradient = self._steps(trial.x), np.zeros(trial.x.size)
+        first, second = offsets(trial.x, steps, self.box)
+        for i in range(steps.size) if self._focus is None else self._focus.tolist():
+            if self.scheme == "cs":
+                gradient[i] = self._complex_step(trial, i, float(steps[i]))
+            else:
+                gradient[i] = self._difference(trial, i, float(first[i]), float(second[i]))
         self.njev += 1
         return self._finite_gradient(gradient, "the gradient")
 

@@ -15,6 +15,8 @@ from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator, 
 class HessianMatrix:
     """`hess(x)` returns a matrix or an operator."""
 
+    is_given = True
+
     def __init__(self, hess: Callable[[Vector], Any]) -> None:
         self.hess, self.evaluations = hess, 0
         self._last: tuple[Vector, Operator] | None = None
@@ -31,6 +33,8 @@ class HessianMatrix:
 class HessianProducts:
     """`hessp(x, p)` returns the product with p."""
 
+    is_given = True
+
     def __init__(self, hessp: Callable[[Vector, Vector], Any]) -> None:
         self.hessp, self.evaluations = hessp, 0
 
@@ -42,23 +46,23 @@ class HessianProducts:
         return OpaqueOperator((point.x.size, point.x.size), "hessp", product)
 
 
-def _difference_steps(objective: Objective, x: Vector) -> Vector:
+def difference_steps(objective: Objective, x: Vector) -> Vector:
     """How far each entry of x may move in a difference of gradients."""
     relative = math.sqrt(objective.gradient_precision) * (30 if objective.is_differenced else 1)
-    return relative * objective.space.entry_sizes(x)
+    return relative * objective.entry_sizes(x)
 
 
 class DifferencedProducts:
     """Hp ≈ (g(x + hp) − g(x)) / h."""
 
-    evaluations = 0
+    is_given, evaluations = False, 0
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
 
     def at(self, point: Point) -> Operator:
         objective, space = self.objective, self.objective.space
-        per_step = 1 / _difference_steps(objective, point.x)
+        per_step = 1 / difference_steps(objective, point.x)
 
         def product(p: Vector) -> Vector:
             length = space.residual_norm(p * per_step) / math.sqrt(space.size)
@@ -73,6 +77,8 @@ class DifferencedProducts:
 
 class ColoredHessian:
     """The sparse matrix itself, from one product or difference of gradients for each colour."""
+
+    is_given = False
 
     def __init__(self, objective: Objective, pattern: Any, exact: HessianProducts | None) -> None:
         self.objective, self.exact = objective, exact
@@ -91,7 +97,7 @@ class ColoredHessian:
 
     def _recovered(self, point: Point) -> Operator:
         coloring = self.coloring
-        steps = _difference_steps(self.objective, point.x)
+        steps = difference_steps(self.objective, point.x)
         entries = np.empty(coloring.rows.size)
         for color in range(coloring.count):
             product = self._product(point, np.where(coloring.colors == color, steps, 0.0))

@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from functools import cached_property
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import check_slope
 from largeopt.core.problem import Problem, Stall
 from largeopt.descent.line import Found, Line
+from largeopt.descent.settings import require_part
+from largeopt.descent.wolfe import StrongWolfe
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.preconditioners import warn_not_definite
@@ -23,26 +26,44 @@ class Proposal(NamedTuple):
     slope: float  # g·direction
     first_step: float = 1.0
     inside: bool = False  # Whether the first step is known to stay within the bounds.
+    unit: float = 1.0  # The t that a fixed step of 1 stands for, if the direction was rescaled.
+    notes: Any = None  # for `learn`
 
 
-class Direction(Protocol[M]):
+class Direction(Generic[M]):
     """A rule for search directions. What it learns on the way is its memory, of type M."""
 
-    def start(self, problem: Problem, point: Point) -> M: ...
+    name: ClassVar[str]
+    c2: ClassVar[float] = 0.9  # How loose a Wolfe search it can bear.
+
+    def start(self, problem: Problem, point: Point) -> M:
+        raise NotImplementedError
 
     def propose(self, problem: Problem, memory: M, point: Point) -> Proposal | None:
-        """None if it has nothing better than steepest descent."""
+        """None if it has nothing better than steepest descent. It leaves the memory alone."""
+        raise NotImplementedError
 
-    def learn(self, problem: Problem, memory: M, old: Point, new: Point, restart: bool) -> None:
-        """Takes in a step. `restart` says that the step was not the one proposed."""
-
-    def report(self, problem: Problem, memory: M) -> dict[str, Any]: ...
+    def learn(
+        self, problem: Problem, memory: M, old: Point, new: Point, taken: Proposal | None
+    ) -> None:
+        """Takes in a step. `taken` is None if that was not the one proposed."""
 
     def first_matrix(self, problem: Problem, memory: M, point: Point) -> Operator | None:
         """What steepest descent is preconditioned by."""
+        return problem.space.riesz
+
+    def lower_point(self, problem: Problem, point: Point) -> Point | None:
+        """A way on from a stationary point that is not a minimum."""
+        return None
+
+    def report(self, problem: Problem, memory: M) -> dict[str, Any]:
+        return {}
 
 
 class LineSearch(Protocol):
+    @property
+    def name(self) -> str: ...
+
     def search(self, line: Line, t: float) -> Found: ...
 
 
@@ -54,59 +75,78 @@ class DescentState(Generic[M]):
 
 @dataclass(frozen=True)
 class Descent(Generic[M]):
-    """x ← x + td. Where the direction gives no step, steepest descent is tried before giving up."""
+    """x ← x + td. Where the direction gives no step, steepest descent is tried before giving up.
 
-    name: str
+    The line search defaults to the strong Wolfe one that suits the direction.
+    """
+
     direction: Direction[M]
-    line_search: LineSearch
+    line_search: LineSearch | None = None
+
+    def __post_init__(self) -> None:
+        require_part("direction", self.direction, "propose", "Lbfgs()")
+        require_part("line_search", self._search, "search", "Armijo()")
+
+    @property
+    def name(self) -> str:
+        return self.direction.name
+
+    @cached_property
+    def _search(self) -> LineSearch:
+        return self.line_search or StrongWolfe(c2=self.direction.c2)
 
     def start(self, problem: Problem, point: Point) -> DescentState[M]:
         return DescentState(point, self.direction.start(problem, point))
 
     def step(self, problem: Problem, state: DescentState[M]) -> None:
         old, memory = state.point, state.memory
-        new = self._search(problem, old, self.direction.propose(problem, memory, old))
-        restart = new is None
+        proposal = self.direction.propose(problem, memory, old)
+        new = proposal and follow(problem, old, proposal, self._search)
         if new is None:
-            steepest = steepest_descent(
-                problem, old, self.direction.first_matrix(problem, memory, old)
-            )
-            new = self._search(problem, old, steepest)
+            proposal, first = None, self.direction.first_matrix(problem, memory, old)
+            steepest = steepest_descent(problem, old, first)
+            new = follow(problem, old, steepest, self._search)
             if new is None:
                 raise Stall(steepest.direction)
-        self.direction.learn(problem, memory, old, new, restart)
+        self.direction.learn(problem, memory, old, new, proposal)
         state.point = new
 
-    def _search(self, problem: Problem, point: Point, proposal: Proposal | None) -> Point | None:
-        if proposal is None:
-            return None
-        (direction, slope, t, inside), bend = proposal, math.inf
-        if not inside and (box := problem.objective.box):
-            slope, bend, last_bend = box.trim(point.x, point.g, direction)
-            t = min(t, BEYOND * last_bend)
-        if not -math.inf < slope < 0:
-            return None
-        line = Line(problem, point, direction, slope, BEYOND * bend)
-        sample, accepted = self.line_search.search(line, t)
-        new = sample.point
-        if accepted:
-            return new
-        if problem.objective.suspect:
-            check_slope(problem, point, direction)  # The usual cause of a failure.
-        return new if new and point.f - new.f > problem.objective.rounding(point.f) else None
-
     def escape(self, problem: Problem, state: DescentState[M]) -> bool:
-        return False
+        lower = self.direction.lower_point(problem, state.point)
+        if lower is not None:
+            state.point, state.memory = lower, self.direction.start(problem, lower)
+        return lower is not None
 
     def report(self, problem: Problem, state: DescentState[M]) -> dict[str, Any]:
-        return self.direction.report(problem, state.memory)
+        return {"line_search": self._search.name} | self.direction.report(problem, state.memory)
+
+
+def follow(
+    problem: Problem, point: Point, proposal: Proposal, search: LineSearch, diagnose: bool = True
+) -> Point | None:
+    """Where the line search ends, or None if it gets nowhere."""
+    direction, slope, t, bend = proposal.direction, proposal.slope, proposal.first_step, math.inf
+    if not proposal.inside and (box := problem.objective.box):
+        slope, bend, last_bend = box.trim(point.x, point.g, direction)
+        t = min(t, BEYOND * last_bend)
+    if not (-math.inf < slope < 0 < t < math.inf):
+        return None
+    line = Line(problem, point, direction, slope, BEYOND * bend, proposal.unit)
+    sample, accepted = search.search(line, t)
+    new = sample.point
+    if accepted:
+        return new
+    if diagnose and problem.objective.suspect:
+        check_slope(problem, point, direction)  # The usual cause of a failure.
+    return new if new and point.f - new.f > problem.objective.rounding(point.f) else None
 
 
 def steepest_descent(problem: Problem, point: Point, inverse: Operator | None) -> Proposal:
     """d = −Pg. The first step has length 1, so that the units of f do not matter."""
     space = problem.space
     # Scaling g first keeps g·Pg from overflowing.
-    downhill = point.projected / -(space.largest(point.projected) or 1.0)
+    size = space.largest(point.projected) or 1.0
+    downhill = point.projected / -size
     direction = downhill if inverse is None else inverse.times(downhill)
     slope = space.dot(point.projected, direction)
     if inverse is not None and not slope < 0 and downhill.any():
@@ -115,10 +155,10 @@ def steepest_descent(problem: Problem, point: Point, inverse: Operator | None) -
     if not math.isfinite(slope):
         message = "The gradient is too large to work with. Scale the function down."
         raise Halt(Outcome.numerical_error, message)
-    if inverse is not None and inverse is not space.riesz:
-        # A preconditioner knows the scale: −Pg is its guess at Newton's step.
-        return Proposal(direction, slope, space.largest(point.projected))
-    return Proposal(direction, slope, first_length(problem, point) / (space.norm(direction) or 1.0))
+    # A preconditioner knows the scale: −Pg is its guess at Newton's step.
+    knows = inverse is not None and inverse is not space.riesz
+    t = size if knows else first_length(problem, point) / (space.norm(direction) or 1.0)
+    return Proposal(direction, slope, t, unit=size)
 
 
 def first_length(problem: Problem, point: Point) -> float:

@@ -44,3 +44,10 @@ def power_minimizer(a: Sample, b: Sample) -> float:
     if not (excess > 0 and bend > 3 * excess and a.slope * width < 0):
         return math.nan
     return a.t + width * math.pow(-a.slope * width / bend, 1 / (bend / excess - 1))
+
+
+def cubic_through_values(start: Sample, a: Sample, b: Sample) -> float:
+    """From φ(0) = 0, φ′(0), φ(a) and φ(b)."""
+    at_a, at_b = ((end.change / end.t - start.slope) / end.t for end in (a, b))
+    cubic = (at_b - at_a) / (b.t - a.t)
+    return cubic_minimizer(start, a._replace(slope=start.slope + a.t * (2 * at_a + cubic * a.t)))

@@ -19,7 +19,7 @@ import numpy as np
 
 from largeopt.core.objective import Point
 from largeopt.core.problem import Problem
-from largeopt.descent.descent import Proposal
+from largeopt.descent.descent import Direction, Proposal
 from largeopt.descent.pair_kernels import (
     combine_and_project,
     record_pair,
@@ -27,6 +27,7 @@ from largeopt.descent.pair_kernels import (
     weights_of_s,
     weights_of_y,
 )
+from largeopt.descent.settings import require_between
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.preconditioners import warn_not_definite
@@ -65,7 +66,7 @@ class Pairs:
         replace_pair(self.R_inverse, slot, Sy, 1 / sy if curved else 0.0)
         if curved:
             self.newest, self.yy, self.D[slot] = slot, yy, sy
-        elif self.newest in (-1, slot):
+        elif self.newest in (-1, slot) or not bounded:
             self.forget()
 
     def forget(self) -> None:
@@ -121,8 +122,14 @@ def _project(space: Space, rows: Matrix, v: Vector) -> Vector:
 
 
 @dataclass(frozen=True)
-class LimitedMemoryBfgs:
+class Lbfgs(Direction[Pairs]):
+    """d = −Hg, where H is built from the last `pairs` steps."""
+
     pairs: int = 10
+    name = "lbfgs"
+
+    def __post_init__(self) -> None:
+        require_between("pairs", self.pairs, 0, math.inf)
 
     def start(self, problem: Problem, point: Point) -> Pairs:
         m, n = self.pairs, problem.space.size
@@ -139,8 +146,10 @@ class LimitedMemoryBfgs:
             *memory.descend(space, first, point.projected, memory.projections(space, point))
         )
 
-    def learn(self, problem: Problem, memory: Pairs, old: Point, new: Point, restart: bool) -> None:
-        if restart:
+    def learn(
+        self, problem: Problem, memory: Pairs, old: Point, new: Point, taken: Proposal | None
+    ) -> None:
+        if taken is None:
             memory.forget()
         memory.add(problem.space, old, new)
         memory.iteration += 1

@@ -39,17 +39,29 @@ class Line:
         direction: Vector,
         slope: float,
         bend: float = math.inf,
+        unit: float = 1.0,
     ) -> None:
-        """`bend` is the t at which the first entry meets its bound."""
-        self.bend = bend
+        """`bend` is the t at which the first entry meets its bound. `unit` is the proposal's."""
+        self.problem, self.bend, self.unit = problem, bend, unit
         self.space, self.objective = problem.space, problem.objective
         self.origin, self.direction, self.slope = origin, direction, slope
 
-    def sample(self, t: float, wanted: float) -> Sample:
-        """φ(t), which the caller hopes is below `wanted`. Raises `EvaluationFailed`."""
+    @property
+    def start(self) -> Sample:
+        return Sample(0.0, 0.0, self.slope)
+
+    def minding_bend(self, low: float, t: float, high: float) -> float:
+        """t, unless the minimum may be at the first bend: a kink, which interpolation misses."""
+        return self.bend if low < self.bend < high and (low > 0 or t < self.bend) else t
+
+    def sample(self, t: float, wanted: float, thrifty: bool = False) -> Sample:
+        """φ(t), which the caller hopes is below `wanted`. Raises `EvaluationFailed`.
+
+        A `thrifty` caller has no use for the slope at a point that is too high.
+        """
         x = self.objective.moved(self.origin.x, t, self.direction)
         try:
-            return self.measure(t, self.objective.value(x), wanted)
+            return self.measure(t, self.objective.value(x), wanted, thrifty)
         except Revisited as earlier:
             change = earlier.f - self.origin.f
             if change > self.objective.rounding(self.origin.f):
@@ -62,11 +74,14 @@ class Line:
                 self.objective.box.back_off(x, self.origin.x)
             raise
 
-    def measure(self, t: float, trial: Trial, wanted: float) -> Sample:
+    def measure(self, t: float, trial: Trial, wanted: float, thrifty: bool = False) -> Sample:
         """As `sample`, for a point that has been evaluated."""
         objective, origin = self.objective, self.origin
         change, rounding = trial.f - origin.f, objective.rounding(origin.f)
-        if objective.gradient_is_dear and change > (0.0 if objective.box else wanted) + rounding:
+        highest = (max(wanted, 0.0) if objective.box else wanted) + rounding
+        if thrifty and not objective.gradient_is_dear:
+            highest += SUM_ROUNDING * abs(origin.f)
+        if (objective.gradient_is_dear or (thrifty and trial.g is None)) and change > highest:
             return Sample(t, change)
         point = objective.differentiate(trial)
         chord = self._chord(t, point)

@@ -7,7 +7,7 @@ from typing import Any
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.descent.descent import Proposal, first_length
+from largeopt.descent.descent import Direction, Proposal, first_length
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.held import Restricted, held_firmly
@@ -26,18 +26,16 @@ class NewtonMemory:
 
 
 @dataclass(frozen=True)
-class NewtonCg:
+class TruncatedNewton(Direction[NewtonMemory]):
     """CG stops at ‖Hp + g‖ ≤ η‖g‖, with η = 0.9 (‖g‖/‖g₋‖)²: Eisenstat and Walker's choice 2."""
 
     loosest: float = 0.1
     tightest: float = 1e-4
     max_steps: int | None = None
+    name = "newton-cg"
 
     def start(self, problem: Problem, point: Point) -> NewtonMemory:
         return NewtonMemory(self.loosest, problem.space.residual_norm(point.projected))
-
-    def first_matrix(self, problem: Problem, memory: NewtonMemory, point: Point) -> Operator | None:
-        return problem.space.riesz
 
     def solve_model(
         self, problem: Problem, memory: NewtonMemory, point: Point, radius: float = math.inf
@@ -66,13 +64,13 @@ class NewtonCg:
         return Proposal(step, space.dot(point.g, step))
 
     def learn(
-        self, problem: Problem, memory: NewtonMemory, old: Point, new: Point, restart: bool
+        self, problem: Problem, memory: NewtonMemory, old: Point, new: Point, taken: object
     ) -> None:
         norm = problem.space.residual_norm(new.projected)
         ratio = min(norm / memory.gradient_norm, 1.0) if memory.gradient_norm else 1.0
         memory.forcing = min(max(0.9 * ratio * ratio, self.tightest), self.loosest)
         memory.gradient_norm = norm
-        memory.steps_without_model = memory.steps_without_model + 1 if restart else 0
+        memory.steps_without_model = memory.steps_without_model + 1 if taken is None else 0
 
     def report(self, problem: Problem, memory: NewtonMemory) -> dict[str, Any]:
         return {"precond": problem.preconditioning.name}

@@ -8,6 +8,7 @@ spreads over a distance that shrinks as the springs stiffen, and frees all that 
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.descent.box_model import BoxModel
 from largeopt.descent.descent import Proposal
-from largeopt.descent.newton import NewtonCg, NewtonMemory, run_cg
+from largeopt.descent.newton import NewtonMemory, TruncatedNewton, run_cg
+from largeopt.descent.trust_region import ModelStep
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.cg import Stop
@@ -31,7 +33,23 @@ SPRING_FORCING = 0.05
 
 
 @dataclass(frozen=True)
-class ProjectedNewton(NewtonCg):
+class NewtonCg(TruncatedNewton):
+    """Truncated Newton, as a direction or as the model of a trust region (Steihaug and Toint).
+
+    CG shrinks the residual by a factor between `loosest` and `tightest`, in at most `max_steps`.
+    """
+
+    trust_name: ClassVar[str] = "trust-ncg"
+    sees_curvature: ClassVar[bool] = True
+
+    def within(
+        self, problem: Problem, memory: NewtonMemory, point: Point, radius: float
+    ) -> ModelStep | None:
+        cg = self.solve_model(problem, memory, point, radius)
+        if cg is None:
+            return None
+        return ModelStep(cg.x, -2 * (cg.decrease + problem.space.dot(point.g, cg.x)))
+
     def propose(self, problem: Problem, memory: NewtonMemory, point: Point) -> Proposal | None:
         plain, box = super().propose(problem, memory, point), problem.objective.box
         if plain is None or box is None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from largeopt.core.objective import EvaluationFailed, Revisited
 from largeopt.descent.interpolation import (
@@ -11,6 +12,7 @@ from largeopt.descent.interpolation import (
     secant_minimizer,
 )
 from largeopt.descent.line import Found, Line, Sample
+from largeopt.descent.settings import require_between
 
 FIRST_GROWTH = 10.0  # The most that the first extrapolation multiplies t by. Later ones dare more.
 LARGEST_GROWTH = 1e4
@@ -31,10 +33,16 @@ class StrongWolfe:
     c1: float = 1e-4
     c2: float = 0.9
     max_trials: int = 40
+    name: ClassVar[str] = "strong-wolfe"
+
+    def __post_init__(self) -> None:
+        require_between("c2", self.c2, 0, 1)
+        require_between("c1", self.c1, 0, self.c2)
 
     def search(self, line: Line, t: float) -> Found:
-        low = Sample(0.0, 0.0, line.slope)
+        low = line.start
         high: Sample | None = None
+        rounding = line.objective.rounding(line.origin.f)  # Within it, the slopes decide.
         widths = [math.inf, math.inf]
         growth, retreat, furthest = FIRST_GROWTH, 0.5, FURTHEST * t
         for _ in range(self.max_trials):
@@ -49,7 +57,7 @@ class StrongWolfe:
             except EvaluationFailed:
                 trial = Sample(t, math.inf)
 
-            decreases = trial.change <= wanted and trial.change <= low.change
+            decreases = trial.change <= wanted and trial.change <= low.change + rounding
             if decreases and abs(trial.slope) <= -self.c2 * line.slope:
                 return Found(trial, True)
             previous = low._replace(point=None)
@@ -78,8 +86,7 @@ class StrongWolfe:
                 t = _between(low, high, 0.5)
             else:
                 t = _interpolate(low, high)
-            if low.t < line.bend < high.t and (low.t > 0 or t < line.bend):
-                t = line.bend  # The minimum may be this kink, which no interpolation would hit.
+            t = line.minding_bend(low.t, t, high.t)
             widths.append(width)
         return Found(low, False)
 

@@ -31,12 +31,22 @@ class Cholesky(Operator):
         self.factor_time, self.solve_time = CALL_TIME + fill.factor_time, fill.solve_time
         self._shift = 0.0
 
+    def fitting(self, matrix: Any) -> "Cholesky":
+        """A new object if the pattern has changed."""
+        return self if have_one_pattern(_canonical(matrix), self._pattern) else Cholesky(matrix)
+
+    def try_exactly(self, matrix: Any) -> bool:
+        """Factors a matrix that fits, with no shift. Returns whether it is positive definite."""
+        return factor_if_definite(self.factorization, self._values(matrix))
+
+    def _values(self, matrix: Any) -> Vector:
+        return np.asarray(np.append(0.0, _canonical(matrix).data)[self._places])
+
     def refactored(self, matrix: Any) -> "Cholesky | None":
-        """A new object if the pattern has changed, and None if the matrix is not finite."""
-        matrix = _canonical(matrix)
-        if not have_one_pattern(matrix, self._pattern):
-            return Cholesky(matrix).refactored(matrix)
-        values, diagonal = np.append(0.0, matrix.data)[self._places], self._lower.indptr[:-1]
+        """The factor of this matrix, or None if that is not finite."""
+        if (fitting := self.fitting(matrix)) is not self:
+            return fitting.refactored(matrix)
+        values, diagonal = self._values(matrix), self._lower.indptr[:-1]
         if not np.isfinite(values).all():
             return None
         pivots = values[diagonal]
@@ -50,7 +60,7 @@ class Cholesky(Operator):
     def _shifts(self, matrix: Any, pivots: Vector) -> Iterator[tuple[float, Vector]]:
         if pivots.min() > 0:
             yield LEAST_SHIFT, pivots
-        sizes, shift = abs(matrix).sum(axis=1), LEAST_SHIFT
+        sizes, shift = abs(_canonical(matrix)).sum(axis=1), LEAST_SHIFT
         sizes[sizes == 0] = sizes.mean() or 1.0
         while shift < 100:  # Past 1 the sum is diagonally dominant.
             if shift > LEAST_SHIFT or pivots.min() <= 0:

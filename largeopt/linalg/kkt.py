@@ -30,14 +30,13 @@ class KktSystem:
     Vectors hold the part over the columns and then the part over the rows.
     """
 
-    def __init__(self, matrix: Any, quadratic: Any | None) -> None:
+    def __init__(self, matrix: Any, quadratic: Any | None, only_normal: bool = False) -> None:
         self.m, self.n = matrix.shape
         self._matrices = matrix, matrix.tocsc(), quadratic
         self.rows, self.columns = map(csr_arrays, self._matrices[:2])
         self._q_diagonal, self._coupling = _split(quadratic, self.columns)
-        self.form = self._usual = cheapest_form(
-            *self._matrices, coupled=np.diff(self._coupling[0]) > 0
-        )
+        choose = Condensed if only_normal else cheapest_form
+        self.form = self._usual = choose(*self._matrices, np.diff(self._coupling[0]) > 0)
         self.factorization = self.form.factorization
         self.shift, self._may_pivot = LEAST_SHIFT, True
 

@@ -15,6 +15,7 @@ _NOT_DEFINITE = "metric must be symmetric and positive definite"
 
 
 class MetricSpace(Space):
+    metric: Operator
     riesz: Operator
 
     def __init__(self, size: int, metric: object) -> None:

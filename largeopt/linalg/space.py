@@ -28,7 +28,9 @@ class Survey(NamedTuple):
 class Space:
     """Rⁿ with the Euclidean inner product."""
 
-    # Turns a gradient into the direction of steepest ascent. None is the identity.
+    # The matrix of the inner product, and its inverse, which turns a gradient into the direction
+    # of steepest ascent. None is the identity.
+    metric: Operator | None = None
     riesz: Operator | None = None
 
     def __init__(self, size: int) -> None:
@@ -48,6 +50,10 @@ class Space:
         """The inner products ⟨x, x⟩, ⟨x, y⟩ and ⟨y, y⟩ of two steps."""
         return self.total(kernels.gram(self.span, x, y))
 
+    def lowered(self, step: Vector) -> Vector:
+        """The gradient of ½‖step‖²."""
+        return step if self.metric is None else self.metric.times(step)
+
     def norm(self, step: Vector) -> float:
         return math.sqrt(self.dot(step, step))
 
@@ -65,11 +71,6 @@ class Space:
 
     def largest(self, x: Vector) -> float:
         return self.survey(x, x, x, 1.0).largest
-
-    def entry_sizes(self, x: Vector) -> Vector:
-        """|x|, raised where it is too small to set the length of a difference step."""
-        largest = self.largest(x)
-        return np.maximum(np.abs(x), min(largest, 1.0) if largest > 1e-10 else 1.0)
 
     def moved(self, x: Vector, length: float, direction: Vector) -> Vector:
         out = self.empty()

@@ -14,6 +14,7 @@ from largeopt.lp.program import Program, column_names, row_names
 LEAKAGE = 1e-7  # The share of a certificate's sum that may meet an infinite bound.
 SIGNIFICANT = 1e-12  # A certificate's sum, relative to its terms.
 EXACT = 1e-12  # A doubt this small is rounding.
+MOST_DOUBT = 1e-9  # in a certificate that is accepted for want of anything better
 
 
 class Certificate(NamedTuple):

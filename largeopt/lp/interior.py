@@ -103,9 +103,8 @@ class InteriorPoint:
         objective = form.objective(x, gradient)
         self.residual_gap = abs(dual_x + primal_y)
         gap = max(products, abs(products - dual_x - primal_y))
-        # A constant in the objective must not loosen the test of x.
-        varying = abs(objective - form.offset) if form.offset else math.inf
-        size = min(abs(objective), CONSTANT * varying) + min(1.0, scales.primal * scales.dual)
+        unit = min(1.0, scales.primal * scales.dual)
+        size = abs(objective) + unit
         self.tolerances = (
             max(INEXACTNESS * dual_error, _floor(scales.dual, size, x_norm)),
             max(INEXACTNESS * primal_error, _floor(scales.primal, size, y_norm)),
@@ -114,7 +113,8 @@ class InteriorPoint:
         errors = (
             max(primal_error, bound_error) / scales.primal / _blur(min(x_growth, reach.primal)),
             dual_error / scales.dual / _blur(min(y_growth, reach.dual)),
-            gap / size,
+            # A constant in the objective must not loosen the test of x.
+            gap / min(size, CONSTANT * abs(objective - form.offset) + unit),
         )
         diverging = (
             max(x_growth / reach.primal, y_growth / reach.dual) > RUNAWAY and gap > size / 10

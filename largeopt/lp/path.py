@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.core.limits import Limits
+from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import Breakdown
 from largeopt.linalg.kkt import KktSystem
 from largeopt.lp.interior import InteriorPoint, Progress
@@ -36,6 +37,9 @@ class Iterate(NamedTuple):
     solution: Callable[[], Solution]  # on the model that was given; it costs a postsolve
     step: float = 0.0
     factorization: str = "none"
+
+    def x(self) -> Vector:
+        return self.solution().x
 
 
 def follow_path(model: Model, tactic: Tactic, limits: Limits) -> Iterator[Iterate]:

@@ -1,74 +1,35 @@
 """The search for an optimum of a program, or for a proof that it has none."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 
 from largeopt.core.history import as_table
-from largeopt.core.limits import Limits, interruption
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
 from largeopt.lp import auxiliary
-from largeopt.lp.certificates import EXACT, Verdict, proof_of_infeasibility, ray
+from largeopt.lp.certificates import EXACT, MOST_DOUBT, Verdict, proof_of_infeasibility, ray
 from largeopt.lp.checks import Errors, Judge
 from largeopt.lp.convexity import DOUBLE, SIX_DIGITS, is_semidefinite
+from largeopt.lp.frame import Candidate, Settings, answer, judged, until_halted
 from largeopt.lp.log import Record
 from largeopt.lp.model import Model, Solution, as_minimisation, largest
 from largeopt.lp.path import Iterate, Tactic, follow_path
 from largeopt.lp.program import Program, column_names, row_names
 from largeopt.lp.start import Scales
 
-AIM, ENOUGH = 1e-8, 1e-6
 LAST_TRIES = 3  # iterations that may fail to improve on an answer that is good enough
 NEARLY_SOLVED = 1e-4
 FEWEST_TO_PRESOLVE = 4000  # nonzeros. With fewer, presolve takes longer than it saves.
-MOST_DOUBT = 1e-9  # in a certificate that is accepted for want of anything better
 EXHAUSTED = 1e-13  # An auxiliary LP solved this well has no more to give.
-
-# The codes of SciPy's `linprog`.
-_STATUS = {
-    Outcome.converged: 0,
-    Outcome.infeasible: 2,
-    Outcome.unbounded: 3,
-    Outcome.stalled: 4,
-    Outcome.numerical_error: 4,
-}
-_STOPPED_EARLY = 1
-
-# Sees each iterate, and a function that gives its x. It may raise StopIteration.
-Observer = Callable[[Record, Callable[[], Vector]], None]
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Errors go down to `aim`. If rounding stops them short of it, `enough` is accepted."""
-
-    aim: float = AIM
-    enough: float = ENOUGH
-    presolve: bool = True
-    limits: Limits = field(default_factory=Limits)
-    observers: Sequence[Observer] = ()
-
-
-class Candidate(NamedTuple):
-    solution: Solution
-    errors: Errors
 
 
 def solve_program(program: Program, settings: Settings) -> dict[str, Any]:
     """The fields of the result. Raises `ValueError` if the objective is not convex."""
-    with np.errstate(all="ignore"):  # Whatever overflows fails the checks.
-        search = _Search(program, settings)
-        try:
-            search.run()
-        except Halt as halt:
-            return search.fields(halt)
-        except KeyboardInterrupt:
-            return search.fields(interruption())
-    raise AssertionError
+    search = _Search(program, settings)
+    return until_halted(search.run, search.fields)
 
 
 def _has_costly_fixed_column(model: Model) -> bool:
@@ -95,7 +56,7 @@ class _Search:
         self.records: list[Record] = []
         self.nit, self.factorization = 0, "none"
 
-    def run(self) -> None:
+    def run(self) -> NoReturn:
         self._require_ordered_bounds()
         self._require_convex()
         presolve = self.settings.presolve
@@ -132,7 +93,7 @@ class _Search:
             for k in np.flatnonzero(lower > upper)[:1]:
                 m, n = self.model.A.shape
                 excess = Errors(float((lower[k] - upper[k]) / (1 + abs(upper[k]))), 0.0, 0.0)
-                self.best = self._judged(np.zeros(n), np.zeros(m))._replace(errors=excess)
+                self.best = judged(self.judge, np.zeros(n), np.zeros(m))._replace(errors=excess)
                 raise Halt(
                     Outcome.infeasible,
                     f"The model is infeasible: {kind} {k} ({names(p)[k]}) has the lower bound "
@@ -163,16 +124,9 @@ class _Search:
             errors = now.error, now.primal, now.dual, now.gap
             fun, time = sign * now.objective, limits.elapsed()
             self.records.append(Record(self.nit, phase, fun, *errors, iterate.step, time))
-            self._notify(iterate)
+            self.settings.notify(self.records[-1], iterate.x)
             yield iterate
             limits.check_iterations(self.nit)
-
-    def _notify(self, iterate: Iterate) -> None:
-        try:
-            for observer in self.settings.observers:
-                observer(self.records[-1], lambda: iterate.solution().x)
-        except StopIteration:
-            raise interruption("the callback") from None
 
     def _optimise(self, tactic: Tactic) -> None:
         aim, enough = self.settings.aim, self.settings.enough
@@ -211,15 +165,11 @@ class _Search:
             self.unjudged = None
 
     def _offer(self, x: Vector, y: Vector) -> None:
-        candidate = self._judged(x, y)
+        candidate = judged(self.judge, x, y)
         if candidate.errors.worst < self._error:
             self.best = candidate
         if candidate.errors.primal <= self.settings.aim:
             self.feasible = candidate.solution.x
-
-    def _judged(self, x: Vector, y: Vector) -> Candidate:
-        solution = self.judge.completed(x, y)
-        return Candidate(solution, self.judge.errors(solution))
 
     def _try_as_certificate(self, solution: Solution, inside: Iterate | None) -> None:
         """Iterates that run away do so along a certificate."""
@@ -272,26 +222,20 @@ class _Search:
 
     def _end_with(self, verdict: Verdict) -> None:
         self.certificate = verdict.certificate.vector
-        self.best, self.unjudged = self._judged(verdict.x, np.zeros(self.model.A.shape[0])), None
+        self.best, self.unjudged = (
+            judged(self.judge, verdict.x, np.zeros(self.model.A.shape[0])),
+            None,
+        )
         raise Halt(verdict.outcome, verdict.message(self.program))
 
     def fields(self, halt: Halt) -> dict[str, Any]:
         self._judge_pending()
         m, n = self.model.A.shape
-        (x, y, z), errors = self.best or self._judged(np.zeros(n), np.zeros(m))
-        return halt.fields() | {
-            "status": _STATUS.get(halt.outcome, _STOPPED_EARLY),
-            "x": x,
-            "fun": self.sign * self.model.objective(x),
-            "row_dual": self.sign * y + 0.0,
-            "column_dual": self.sign * z + 0.0,
+        best = self.best or judged(self.judge, np.zeros(n), np.zeros(m))
+        return answer(halt, self.judge, self.sign, best, self.settings.limits) | {
             "certificate": self.certificate,
-            "optimality": errors.worst,
-            "violation": errors.primal,
             "method": "interior-point",
             "factorization": self.factorization,
             "nit": self.nit,
-            "ncg": 0,
             "history": as_table(self.records, Record),
-            "time": self.settings.limits.elapsed(),
         }

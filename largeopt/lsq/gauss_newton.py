@@ -7,9 +7,8 @@ from typing import Any
 from largeopt.core.objective import Point
 from largeopt.core.problem import Problem
 from largeopt.core.stopping import Tolerances
-from largeopt.descent.descent import Descent, DescentState, Proposal
+from largeopt.descent.descent import Direction, Proposal
 from largeopt.linalg.normal import undamped
-from largeopt.linalg.operators import Operator
 from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after, look_further
 
 REGULARISED_GAIN = 0.3  # of the cost, in one step
@@ -21,17 +20,16 @@ class Forcing:
 
 
 @dataclass(frozen=True)
-class GaussNewton:
+class GaussNewton(Direction[Forcing]):
     """p minimises ‖r + Jp‖. If it is `regularising`, CG is cut short as soon as it has explained
     some of r, so that the iterates take in the noise last (Hanke 1997)."""
 
     regularising: bool = False
+    asked: Tolerances = field(default_factory=Tolerances)
+    name = "gauss-newton"
 
     def start(self, problem: Problem, point: Point) -> Forcing:
         return Forcing(LOOSEST)
-
-    def first_matrix(self, problem: Problem, memory: Forcing, point: Point) -> Operator | None:
-        return problem.space.riesz
 
     def propose(self, problem: Problem, memory: Forcing, point: Point) -> Proposal | None:
         matrix = undamped(point.details.normal)
@@ -40,19 +38,12 @@ class GaussNewton:
         return Proposal(step, problem.space.dot(point.g, step), inside=True)
 
     def learn(
-        self, problem: Problem, memory: Forcing, old: Point, new: Point, restart: bool
+        self, problem: Problem, memory: Forcing, old: Point, new: Point, taken: Proposal | None
     ) -> None:
         memory.value = forcing_after(old, new)
 
+    def lower_point(self, problem: Problem, point: Point) -> Point | None:
+        return look_further(problem, point, self.asked)
+
     def report(self, problem: Problem, memory: Forcing) -> dict[str, Any]:
         return {"precond": problem.preconditioning.name}
-
-
-@dataclass(frozen=True)
-class GaussNewtonDescent(Descent[Forcing]):
-    asked: Tolerances = field(default_factory=Tolerances)
-
-    def escape(self, problem: Problem, state: DescentState[Forcing]) -> bool:
-        lower = look_further(problem, state.point, self.asked)
-        state.point = lower or state.point
-        return lower is not None

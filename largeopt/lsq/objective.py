@@ -56,7 +56,7 @@ class SumOfSquares(Objective):
     """f = ½ Σ ρ(r²). As in SciPy, `nfev` leaves out the calls that are made for differences."""
 
     gradient_is_dear = True
-    evaluations = 0  # It is its own `Hessian`, which takes no call of the user's.
+    is_given, evaluations = True, 0  # It is its own `Hessian`, which takes no call of the user's.
 
     def __init__(
         self,

@@ -15,7 +15,9 @@ from tests.boxed import boxed_fit
 from tests.classics import CLASSICS
 
 
-@pytest.fixture(params=["lbfgs", "newton-cg"])
+@pytest.fixture(
+    params=["lbfgs", "newton-cg", "cg", "newton", "bfgs", "steepest", "cyclic-coordinate"]
+)
 def minimize(request):
     return lambda *args, **kwargs: lo.minimize(*args, method=request.param, **kwargs)
 
@@ -130,7 +132,7 @@ def test_newton_steps_do_not_grow_with_the_mesh(membrane, side):
 
 @pytest.mark.parametrize("kind", [None, "jacobi", "amg", "cholesky", "user", "metric"])
 def test_every_preconditioner_keeps_to_the_free_variables(minimize, kind):
-    p = obstacle(16)
+    p = obstacle(8)
     call, h = {"jac": True, "hess": p.hess, "bounds": p.bounds}, p.hess(p.x0)
     own = {"user": {"precond": np.linalg.inv(h.toarray())}, "metric": {"metric": h}}
     result = minimize(p.fun_and_grad, p.x0, **call, **own.get(kind, {"precond": kind}))

@@ -61,7 +61,7 @@ def test_the_result_names_what_ran(given, ran):
         ({"tol": -1}, "tol must be at least 0"),
         ({"options": {"maxcor": 0}}, r'options\["maxcor"\] must be at least 1'),
         ({"options": {"maxiter": "9"}}, r'options\["maxiter"\] must be a number'),
-        ({"options": {"c1": 0.95}}, "0 < c1 < c2 < 1"),
+        ({"options": {"c1": 0.95}}, "c[12] must be above"),
     ],
 )
 def test_bad_input_is_named(bad, message):

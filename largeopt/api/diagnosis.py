@@ -1,0 +1,128 @@
+"""`convergence_order` and `classify_point`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largeopt.api.functions import as_hessian, as_objective
+from largeopt.api.options import Options, as_number
+from largeopt.core.limits import Limits
+from largeopt.core.objective import EvaluationFailed, Objective, Point
+from largeopt.derivatives.hessians import difference_steps
+from largeopt.linalg.arrays import EPS, finite_vector
+from largeopt.linalg.lanczos import Spectrum, lanczos
+from largeopt.linalg.space import Space
+
+ROUNDED = 100 * EPS  # errors, relative to the largest
+NEARLY_LINEAR = 0.1  # An order this near to 1 has the rate of a linear sequence.
+FLAT = 1e-10  # eigenvalues, relative to the largest
+STATIONARY = 1e-6  # gradients, relative to their change when x changes by its own size
+
+
+class Order(NamedTuple):
+    """eₖ₊₁ ≈ `q_rate`·eₖ^`q_order`, and eₖ ≈ C·`r_rate`ᵏ."""
+
+    q_order: float
+    q_rate: float
+    r_rate: float
+
+
+def convergence_order(errors: ArrayLike) -> Order:
+    """Estimates how fast a sequence of errors tends to zero, by fitting lines to their logarithms.
+
+    It uses the later half of the sequence, leaving out an end that is lost in rounding.
+    """
+    sizes = np.abs(finite_vector(errors, "errors"))
+    sizes = sizes[: np.append(sizes, 0.0).argmin()]
+    if sizes.size < 3:
+        raise ValueError(
+            f"errors must start with at least three that are not zero, got {sizes.size}"
+        )
+    clear = np.flatnonzero(sizes > ROUNDED * sizes.max())[-1] + 1
+    logs = np.log(sizes[: max(min(clear, int(sizes.argmin()) + 1), 3)])
+    logs = logs[-max(logs.size // 2, 3) :]
+    before, after = logs[:-1], logs[1:]
+    order = _slope(before, after) if np.ptp(before) else 1.0
+    power = 1.0 if abs(order - 1) < NEARLY_LINEAR else order
+    q_rate = float(np.exp(np.mean(after - power * before)))
+    return Order(order, q_rate, math.exp(_slope(np.arange(logs.size), logs)))
+
+
+def _slope(x: Any, y: Any) -> float:
+    return float(np.cov(x, y)[0, 1] / np.var(x, ddof=1))
+
+
+class Classification(NamedTuple):
+    """`kind` is "minimum", "maximum", "saddle", "degenerate", "not stationary" or "undecided".
+
+    The Hessian has an eigenvalue at or below `lowest`, and one at or above `highest`.
+    """
+
+    kind: str
+    lowest: float
+    highest: float
+    gradient_norm: float
+    products: int
+
+
+def classify_point(
+    fun: Callable[..., Any],
+    x: ArrayLike,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    *,
+    gtol: float | None = None,
+    maxiter: int = 10_000,
+) -> Classification:
+    """Tells what kind of stationary point x is, by Lanczos steps on products with the Hessian.
+
+    The arguments are as for `minimize`. A "degenerate" Hessian is semidefinite and singular, so it
+    cannot tell. "undecided" means that `maxiter` products were too few. x counts as stationary if
+    max |g| ≤ `gtol`, or by default if a relative change of 10⁻⁶ in x could explain g.
+    """
+    at, args = finite_vector(x, "x"), args if isinstance(args, tuple) else (args,)
+    if at.size == 0:
+        raise ValueError("x must have at least one entry")
+    space, jac = Space(at.size), "3-point" if jac is None else jac
+    objective = as_objective(fun, jac, args, at, space, Limits(), None, Options(None))
+    hessian = as_hessian(hess, hessp, None, args, objective)
+    try:
+        point = objective.evaluate(at)
+        noise = 0.0 if hessian.is_given else _difference_error(objective, point)
+        for spectrum in lanczos(space, hessian.at(point), int(as_number(maxiter, "maxiter", 1))):
+            if (kind := _kind(spectrum, noise)) != "undecided":
+                break
+    except EvaluationFailed as failure:
+        raise ValueError(f"the function fails at or beside x: {failure}") from None
+    (lowest, highest), gradient = spectrum.ritz_values[[0, -1]].tolist(), space.largest(point.g)
+    if gtol is None:
+        gtol = STATIONARY * max(-lowest, highest) * max(space.largest(at), 1.0)
+    if gradient > as_number(gtol, "gtol") + objective.gradient_error(point):
+        kind = "not stationary"
+    return Classification(kind, lowest, highest, gradient, spectrum.betas.size)
+
+
+def _difference_error(objective: Objective, point: Point) -> float:
+    """In a product, judged from two lengths of step."""
+    space = objective.space
+    step = np.sign(space.random(1)) * difference_steps(objective, point.x)
+    (h1, short), (h2, long) = (objective.gradient_change(point, t, step) for t in (1.0, 3.0))
+    return 10 * space.residual_norm(short / h1 - long / h2) / space.residual_norm(step)
+
+
+def _kind(spectrum: Spectrum, noise: float) -> str:
+    lowest, highest = spectrum.ritz_values[[0, -1]]
+    zero = max(FLAT * max(-lowest, highest), noise, math.ulp(0.0))
+    if lowest < -zero and highest > zero:
+        return "saddle"
+    for sign, least, kind in ((1, lowest, "minimum"), (-1, -highest, "maximum")):
+        if least > zero and spectrum.lies_to_one_side_of(sign * zero):
+            return kind
+        if abs(least) <= zero and spectrum.lies_to_one_side_of(-sign * zero):
+            return "degenerate"
+    return "undecided"

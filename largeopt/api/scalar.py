@@ -1,0 +1,134 @@
+"""`minimize_scalar`."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largeopt.api.bounds import as_box, from_pairs
+from largeopt.api.callbacks import Watch
+from largeopt.api.functions import with_args
+from largeopt.api.minimize import minimize
+from largeopt.api.options import Options, as_number, known_name
+from largeopt.core.driver import run
+from largeopt.core.limits import Limits
+from largeopt.core.problem import Problem
+from largeopt.core.result import Result
+from largeopt.derivatives.hessians import DifferencedProducts
+from largeopt.descent.first_matrix import first_matrix
+from largeopt.descent.scalar import GOLDEN, BracketRule, Sectioning, ValuesOnly
+from largeopt.linalg.arrays import EPS, finite_vector
+from largeopt.linalg.preconditioners import Unpreconditioned
+from largeopt.linalg.space import Space
+
+METHODS = "brent", "bounded", "golden", "secant", "newton"
+# In one dimension the BFGS update is the secant slope.
+_WITH_SLOPES = {"secant": "bfgs", "newton": "newton"}
+NEAR_ZERO = 1e-11  # the absolute tolerance, relative to the first interval
+
+
+def minimize_scalar(
+    fun: Callable[..., Any],
+    bracket: ArrayLike | None = None,
+    bounds: Any = None,
+    args: Any = (),
+    method: str | None = None,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    jac: Callable[..., Any] | None = None,
+    hess: Callable[..., Any] | None = None,
+) -> Result:
+    """Minimises a function of one number. The arguments are those of SciPy's `minimize_scalar`.
+
+    Parameters
+    ----------
+    bracket
+        Two points from which to go downhill, by default (0, 1), or three of which the middle one
+        is the lowest.
+    bounds
+        (lower, upper). Nothing is evaluated outside them.
+    method
+        "brent", the default, which also serves "bounded"; or "golden". They use values alone.
+        "secant" and "newton" seek a zero of f′ from the bracket's second point, with a line search.
+    tol
+        The tolerance on x, relative unless the method is "bounded".
+    options
+        `xtol`, `xatol`, `maxiter`, `maxfun`, `time_limit`, `disp` and `return_all`.
+    jac, hess
+        f′ and f″, which are otherwise differenced. Given no method, they pick "secant" or "newton".
+    """
+    args = args if isinstance(args, tuple) else (args,)
+    if method is None:
+        method = "newton" if hess else "secant" if jac else "brent" if bounds is None else "bounded"
+    name = known_name(method, METHODS)
+    if name == "bounded" and bounds is None:
+        raise ValueError('method "bounded" needs bounds')
+    sides = from_pairs((None, None) if bounds is None else bounds, 1)
+    as_box(Space(1), *sides)
+    lower, upper = (side.item() for side in sides)
+    points, given = _points(bracket, lower, upper), dict(Options(options).given)
+    if tol is not None:
+        given.setdefault("xatol" if name == "bounded" else "xtol", as_number(tol, "tol"))
+
+    def of_a_vector(function: Any, label: str) -> Any:
+        bound = None if function is None else with_args(function, label, args)
+        return bound and (lambda x: bound(x[0]))
+
+    value = of_a_vector(fun, "fun")
+    if name in _WITH_SLOPES:
+        if len(points) == 3:
+            lower, upper = min(points), max(points)
+        result = minimize(
+            value, points[1], method=_WITH_SLOPES[name], bounds=(lower, upper), options=given,
+            jac=of_a_vector(jac, "jac"), hess=of_a_vector(hess, "hess"),
+        )  # fmt: skip
+        result.update(method=name, jac=result.jac[0])
+        result.pop("hess_inv", None)
+    else:
+        result = _by_values(value, name, points, (lower, upper), Options(given))
+    result.x, result.fun = result.x[0], np.float64(result.fun)
+    if "allvecs" in result:
+        result.allvecs = np.ravel(result.allvecs)
+    return result
+
+
+def _points(bracket: ArrayLike | None, lower: float, upper: float) -> list[float]:
+    """The second is the start."""
+    if bracket is None:
+        if math.isfinite(upper - lower):
+            return [lower + GOLDEN * (upper - lower)] * 2
+        edge, inward = (upper, -1) if upper < math.inf else (lower if lower > -math.inf else 0.0, 1)
+        return [edge, edge + inward * max(abs(edge), 1.0)]
+    points: list[float] = finite_vector(bracket, "bracket").tolist()
+    is_ordered = points in (sorted(points), sorted(points, reverse=True))
+    if not (len(points) in (2, 3) and len(set(points)) == len(points) and is_ordered):
+        raise ValueError(f"bracket must be two or three distinct points in order, got {points}")
+    if not lower <= min(points) <= max(points) <= upper:
+        raise ValueError(f"bracket must lie within the bounds, got {points}")
+    return points
+
+
+def _by_values(
+    fun: Any, name: str, points: list[float], bounds: tuple[float, float], options: Options
+) -> Result:
+    span = np.ptp(points) or bounds[1] - bounds[0]
+    relative = options.number("xtol", math.sqrt(EPS))
+    absolute = options.number("xatol", NEAR_ZERO * float(span), least=1e-300)
+    method = Sectioning(name, tuple(points), bounds, relative, absolute, name != "golden")
+    limits = Limits(
+        maxiter=options.number("maxiter", 5000),
+        maxfun=options.number("maxfun", math.inf),
+        time_limit=options.number("time_limit", math.inf),
+    )
+    space, plain = Space(1), Unpreconditioned()
+    objective = ValuesOnly(fun, None, space, limits)
+    hessian = DifferencedProducts(objective)
+    problem = Problem(space, objective, hessian, plain, first_matrix(plain, hessian, space), limits)
+    watch = Watch(options.flag("disp"), options.flag("return_all"))
+    options.warn_of_unused(name, stacklevel=4)
+    rule = partial(BracketRule, method=method)
+    return watch.finished(run(method, problem, np.array([points[1]]), rule, watch.observers))

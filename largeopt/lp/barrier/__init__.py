@@ -1,0 +1,1 @@
+"""The classical barrier methods, for min c·x with Ax ≤ b."""

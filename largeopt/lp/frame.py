@@ -1,0 +1,86 @@
+"""What the LP methods share: their settings, and the making of a result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from largeopt.core.limits import Limits, interruption
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.linalg.arrays import Vector
+from largeopt.lp.checks import Errors, Judge
+from largeopt.lp.model import Solution
+
+AIM, ENOUGH = 1e-8, 1e-6
+
+# The codes of SciPy's `linprog`.
+_STATUS = {
+    Outcome.converged: 0,
+    Outcome.infeasible: 2,
+    Outcome.unbounded: 3,
+    Outcome.stalled: 4,
+    Outcome.numerical_error: 4,
+}
+_STOPPED_EARLY = 1
+
+# Sees the record of each iterate, and a function that gives its x. It may raise StopIteration.
+Observer = Callable[[Any, Callable[[], Vector]], None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Errors go down to `aim`. If rounding stops them short of it, `enough` is accepted."""
+
+    aim: float = AIM
+    enough: float = ENOUGH
+    presolve: bool = True
+    limits: Limits = field(default_factory=Limits)
+    observers: Sequence[Observer] = ()
+
+    def notify(self, record: Any, point: Callable[[], Vector]) -> None:
+        try:
+            for observer in self.observers:
+                observer(record, point)
+        except StopIteration:
+            raise interruption("the callback") from None
+
+
+class Candidate(NamedTuple):
+    solution: Solution
+    errors: Errors
+
+
+def judged(judge: Judge, x: Vector, y: Vector) -> Candidate:
+    solution = judge.completed(x, y)
+    return Candidate(solution, judge.errors(solution))
+
+
+def until_halted(
+    solve: Callable[[], NoReturn], fields: Callable[[Halt], dict[str, Any]]
+) -> dict[str, Any]:
+    with np.errstate(all="ignore"):  # Whatever overflows fails the checks.
+        try:
+            solve()
+        except Halt as halt:
+            return fields(halt)
+        except KeyboardInterrupt:
+            return fields(interruption())
+
+
+def answer(
+    halt: Halt, judge: Judge, sign: float, best: Candidate, limits: Limits
+) -> dict[str, Any]:
+    """`sign` is −1 if the program was a maximisation."""
+    (x, y, z), errors = best
+    return halt.fields() | {
+        "status": _STATUS.get(halt.outcome, _STOPPED_EARLY),
+        "x": x,
+        "fun": sign * judge.model.objective(x),
+        "row_dual": sign * y + 0.0,
+        "column_dual": sign * z + 0.0,
+        "optimality": errors.worst,
+        "violation": errors.primal,
+        "ncg": 0,
+        "time": limits.elapsed(),
+    }
