@@ -99,8 +99,8 @@ class ConjugateGradient(Direction[ConjugateMemory]):
     """d = −z + βd₋, with z = Pg and y = g − g₋.
 
     β is g·z / g₋·z₋ for Fletcher and Reeves, max(y·z / g₋·z₋, 0) for Polak and Ribière, and
-    y·z / y·d₋ for Hestenes and Stiefel. It restarts every n steps, when |g₋·z| > `restart`·g·z
-    (Powell 1977), or when d would not lead downhill.
+    y·z / y·d₋ for Hestenes and Stiefel. It restarts every max(n, 10) steps, when
+    |g₋·z| > `restart`·g·z (Powell 1977), or when d would not lead downhill.
     """
 
     beta: Beta = "polak-ribiere"
@@ -155,7 +155,7 @@ class ConjugateGradient(Direction[ConjugateMemory]):
     ) -> None:
         memory.note(problem.space, old, new)
         memory.direction = None
-        if taken is not None and memory.iteration % max(new.x.size, 2):
+        if taken is not None and memory.iteration % max(new.x.size, 10):
             memory.direction, memory.unit = taken.direction, taken.unit
             memory.g, memory.gz = taken.notes
 

@@ -92,7 +92,9 @@ class TrustRegion(Generic[M]):
         sample, rho = found
         assert sample.point is not None
         self.model.learn(problem, state.memory, old, sample.point, taken)
-        state.radius = self._next_radius(state.radius, sample.t, space.norm(step), rho)
+        radius = self._next_radius(state.radius, sample.t, space.norm(step), rho)
+        # If noise in f forced a tiny step, the radius must be able to recover.
+        state.radius = max(radius, SUSPICIOUS * state.radius)
         state.point = sample.point
 
     def _steepest_step(self, problem: Problem, state: TrustState[M]) -> Vector:
@@ -123,7 +125,6 @@ class TrustRegion(Generic[M]):
         return None
 
     def _next_radius(self, radius: float, t: float, length: float, rho: float) -> float:
-        t = max(t, SUSPICIOUS)  # If noise forced a tiny step, the radius must be able to recover.
         if rho < 0.25:
             return t * length / 2
         if t < 1:

@@ -12,6 +12,7 @@ from largeopt.linalg.gram import SparseGram
 from largeopt.linalg.jit import jit
 from largeopt.linalg.matrices import have_one_pattern
 from largeopt.linalg.operators import SparseOperator
+from largeopt.linalg.space import Space
 from largeopt.linalg.threads import Span, blocks, on_each_block
 
 _ONE = np.uint64(1)
@@ -22,6 +23,7 @@ class Layout:
 
     def __init__(self, matrix: Any) -> None:
         self.indptr, self.indices, self.gram = matrix.indptr, matrix.indices, SparseGram()
+        self.values = Space(matrix.nnz)  # It hands out the same memory again.
         self.windows: dict[Span, slice] = {}
         for rows in blocks(matrix.shape[0]):
             columns = self.indices[self.indptr[rows[0]] : self.indptr[rows[1]]]
@@ -38,7 +40,8 @@ class SparseJacobian(SparseOperator):
 
     def __init__(self, matrix: Any, layout: Layout | None = None) -> None:
         if layout is not None and have_one_pattern(matrix, layout):
-            own = sp.csr_array((matrix.data.copy(), layout.indices, layout.indptr), matrix.shape)
+            values = layout.values.copy(np.require(matrix.data, requirements=["C", "W"]))
+            own = sp.csr_array((values, layout.indices, layout.indptr), matrix.shape)
         else:
             own = matrix.copy()
             own.sum_duplicates()

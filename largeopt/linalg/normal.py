@@ -11,7 +11,7 @@ from largeopt.linalg.arrays import Mask, Matrix, Vector
 from largeopt.linalg.held import Springs
 from largeopt.linalg.jacobian import SparseJacobian
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
-from largeopt.linalg.threads import span
+from largeopt.linalg.threads import Span, kernel, span
 
 
 class Normal(Operator):
@@ -93,7 +93,9 @@ class Damped(Operator):
     def quadratic_form(self, x: Vector, out: Vector) -> float:
         x = x if self.free is None else x * self.free
         curvature = self.normal.quadratic_form(x, out)
-        if self.damping:
+        if self.damping and isinstance(self.damper, DiagonalOperator):
+            curvature += _add_pull(span(x.size), self.damping, self.damper.weights, x, out)
+        elif self.damping:
             pull = np.empty(x.size)
             curvature += self.damping * self.damper.quadratic_form(x, pull)
             kernels.add_scaled(span(x.size), out, self.damping, pull, out)
@@ -125,6 +127,17 @@ class Damped(Operator):
 
     def _adjoint(self) -> Operator:
         return self
+
+
+@kernel
+def _add_pull(span: Span, damping: float, weights: Vector, x: Vector, out: Vector) -> float:
+    """out += λBx, for a diagonal B. Returns λx·Bx."""
+    total = 0.0
+    for i in range(*span):
+        pull = damping * weights[i] * x[i]
+        out[i] += pull
+        total += pull * x[i]
+    return total
 
 
 def undamped(normal: Normal) -> Damped:

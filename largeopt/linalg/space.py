@@ -77,6 +77,11 @@ class Space:
         kernels.add_scaled(self.span, x, float(length), direction, out)
         return out
 
+    def copy(self, x: Vector) -> Vector:
+        out = self.empty()
+        kernels.copy_counting_nonfinite(self.span, x, out)
+        return out
+
     def finite_copy(self, x: Vector) -> Vector | None:
         """A copy of x, or None if it has an entry that is not finite."""
         out = self.empty()

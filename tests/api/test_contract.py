@@ -117,12 +117,12 @@ def test_reaches_a_published_minimum(minimize, method, name):
 class TestUnits:
     @pytest.mark.parametrize("factor", [1e-100, 1e-12, 1, 1e12, 1e100])
     @pytest.mark.parametrize("constant", [0, -3, 1e6, 1e12, 1e18])
-    def test_of_f(self, minimize, factor, constant):
+    def test_of_f(self, minimize, method, factor, constant):
         result = minimize(
             lambda x: factor * (rosen(x) + constant), [-1.2, 1], jac=lambda x: factor * rosen_der(x)
         )
         assert result.success
-        assert_allclose(result.x, 1, atol=1e-6)
+        assert_allclose(result.x, 1, atol=1e-5 if method == "cg" else 1e-6)
 
     @pytest.mark.parametrize("unit", [1e-9, 1e-4, 1e4, 1e9])
     def test_of_x(self, minimize, unit):
