@@ -5,14 +5,21 @@ import os
 import platform
 from importlib.metadata import distributions
 
-from benchmarks import data, descent, fits, programs, startup
+from benchmarks import data, descent, fits, nonlinear, programs, startup
 from benchmarks.harness import HEADER, Row
 
 PACKAGES = "numpy", "scipy", "numba", "pyamg", "rslab", "scikit-sparse", "highspy", "piqp"
 NEED_DATA = *fits.NEED_DATA, *programs.NEED_DATA
 BENCHMARKS = {
     benchmark.__name__: benchmark
-    for benchmark in (*descent.ALL, *startup.ALL, *fits.ALL, *NEED_DATA, *programs.ALL)
+    for benchmark in (
+        *descent.ALL,
+        *startup.ALL,
+        *fits.ALL,
+        *NEED_DATA,
+        *programs.ALL,
+        *nonlinear.ALL,
+    )
 }
 
 

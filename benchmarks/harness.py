@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -54,6 +55,11 @@ def python(*arguments: str, env: dict[str, str] | None = None) -> str:
     """What a fresh interpreter prints."""
     command = [sys.executable, *arguments]
     return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
+
+
+def peak_gigabytes() -> float:
+    """Of this process. `getrusage` would count its parent's peak too."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
 class Watched:

@@ -115,12 +115,12 @@ def generated() -> Iterator[Row]:
 
 MILLION = """
 import largeopt as lo
+from benchmarks.harness import peak_gigabytes
 from benchmarks.verdicts import kkt_error
 program = lo.problems.grid_transport(501)
 result = lo.solve(program)
 assert result.success and kkt_error(program, result) < 1e-6
-status = open("/proc/self/status").read()  # `getrusage` would count the parent's peak too.
-print(result.time, int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9)
+print(result.time, peak_gigabytes())
 """
 
 

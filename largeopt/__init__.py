@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from largeopt.api.diagnosis import convergence_order as convergence_order
     from largeopt.api.least_squares import least_squares as least_squares
     from largeopt.api.linear import cg as cg
+    from largeopt.api.linear import minres as minres
     from largeopt.api.linprog import linprog as linprog
     from largeopt.api.minimize import minimize as minimize
     from largeopt.api.scalar import minimize_scalar as minimize_scalar
@@ -46,6 +47,7 @@ _HOMES = {
     "methods": "largeopt.methods",
     "minimize": "largeopt.api.minimize",
     "minimize_scalar": "largeopt.api.scalar",
+    "minres": "largeopt.api.linear",
     "problems": "largeopt.problems",
     "read_mps": "largeopt.lp.mps.read",
     "solve": "largeopt.api.solve",

@@ -25,4 +25,4 @@ def test_an_example_converges(script, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr(sys, "argv", [script.name, "64"])
-    assert runpy.run_path(str(script))["result"].success
+    assert runpy.run_path(str(script), run_name="__main__")["result"].success

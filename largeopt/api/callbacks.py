@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any
 
 from largeopt.core.driver import Observer
@@ -22,16 +23,23 @@ def as_observer(
     if not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        parameters = inspect.signature(callback).parameters
     except (TypeError, ValueError):  # Some built-ins have no signature.
-        wants_result = False
+        parameters = MappingProxyType({})
+    wants_result = set(parameters) == {"intermediate_result"}
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+    ]
 
     def observer(record: Record, point: Point) -> None:
         if record.nit == 0:
             return
-        if wants_result:
+        if wants_result or len(required) == 2:
             result = Result(record._asdict() | describe(point), x=point.x.copy())
-            callback(intermediate_result=result)
+            if wants_result:
+                callback(intermediate_result=result)
+            elif callback(point.x.copy(), result):  # as in SciPy's "trust-constr"
+                raise StopIteration
         else:
             callback(point.x.copy())
 

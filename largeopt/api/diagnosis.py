@@ -11,13 +11,14 @@ from largeopt.api.functions import as_hessian, as_objective
 from largeopt.api.options import Options, as_number
 from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed, Objective, Point
-from largeopt.derivatives.hessians import difference_steps
+from largeopt.derivatives.hessians import centrally, difference_steps
 from largeopt.linalg.arrays import EPS, finite_vector
 from largeopt.linalg.lanczos import Spectrum, lanczos
+from largeopt.linalg.operators import row_sizes
 from largeopt.linalg.space import Space
 
 ROUNDED = 100 * EPS  # errors, relative to the largest
-NEARLY_LINEAR = 0.1  # An order this near to 1 has the rate of a linear sequence.
+NEARLY_LINEAR = 0.2  # An order this near to 1 has the rate of a linear sequence.
 FLAT = 1e-10  # eigenvalues, relative to the largest
 STATIONARY = 1e-6  # gradients, relative to their change when x changes by its own size
 
@@ -42,6 +43,9 @@ def convergence_order(errors: ArrayLike) -> Order:
             f"errors must start with at least three that are not zero, got {sizes.size}"
         )
     clear = np.flatnonzero(sizes > ROUNDED * sizes.max())[-1] + 1
+    is_low = sizes <= 10 * sizes.min()
+    if sizes.min() < ROUNDED and is_low[-3:].all() and (np.diff(sizes[is_low]) >= 0).any():
+        clear = min(clear, int(is_low.argmax()))  # They have levelled off.
     logs = np.log(sizes[: max(min(clear, int(sizes.argmin()) + 1), 3)])
     logs = logs[-max(logs.size // 2, 3) :]
     before, after = logs[:-1], logs[1:]
@@ -83,7 +87,7 @@ def classify_point(
 
     The arguments are as for `minimize`. A "degenerate" Hessian is semidefinite and singular, so it
     cannot tell. "undecided" means that `maxiter` products were too few. x counts as stationary if
-    max |g| ≤ `gtol`, or by default if a relative change of 10⁻⁶ in x could explain g.
+    max |g| ≤ `gtol`, or by default if a relative change of 10⁻⁶ in x could explain each entry.
     """
     at, args = finite_vector(x, "x"), args if isinstance(args, tuple) else (args,)
     if at.size == 0:
@@ -94,15 +98,20 @@ def classify_point(
     try:
         point = objective.evaluate(at)
         noise = 0.0 if hessian.is_given else _difference_error(objective, point)
-        for spectrum in lanczos(space, hessian.at(point), int(as_number(maxiter, "maxiter", 1))):
+        matrix = hessian.at(point) if hessian.is_given else centrally(hessian.at(point))
+        explained = STATIONARY * row_sizes(matrix, np.maximum(np.abs(at), 1.0))
+        for spectrum in lanczos(space, matrix, int(as_number(maxiter, "maxiter", 1))):
             if (kind := _kind(spectrum, noise)) != "undecided":
                 break
     except EvaluationFailed as failure:
         raise ValueError(f"the function fails at or beside x: {failure}") from None
     (lowest, highest), gradient = spectrum.ritz_values[[0, -1]].tolist(), space.largest(point.g)
-    if gtol is None:
-        gtol = STATIONARY * max(-lowest, highest) * max(space.largest(at), 1.0)
-    if gradient > as_number(gtol, "gtol") + objective.gradient_error(point):
+    allowed = (
+        explained + max(STATIONARY * noise, FLAT * max(-lowest, highest))
+        if gtol is None
+        else as_number(gtol, "gtol")
+    )
+    if (np.abs(point.g) > allowed + objective.gradient_error(point)).any():
         kind = "not stationary"
     return Classification(kind, lowest, highest, gradient, spectrum.betas.size)
 
@@ -111,8 +120,9 @@ def _difference_error(objective: Objective, point: Point) -> float:
     """In a product, judged from two lengths of step."""
     space = objective.space
     step = np.sign(space.random(1)) * difference_steps(objective, point.x)
-    (h1, short), (h2, long) = (objective.gradient_change(point, t, step) for t in (1.0, 3.0))
-    return 10 * space.residual_norm(short / h1 - long / h2) / space.residual_norm(step)
+    changes = (objective.gradient_change(point, t, step) for t in (1.0, -1.0, 3.0, -3.0))
+    a, b, c, d = (change / h for h, change in changes)
+    return 5 * space.residual_norm(a + b - c - d) / space.residual_norm(step)
 
 
 def _kind(spectrum: Spectrum, noise: float) -> str:

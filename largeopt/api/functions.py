@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import HessianUpdateStrategy
 
 from largeopt.api.options import Options
 from largeopt.core.limits import Limits
@@ -96,9 +95,6 @@ def as_hessian(
 ) -> Hessian:
     """As in SciPy, `hess` wins over `hessp`."""
     shape = objective.space.size, objective.space.size
-    if isinstance(hess, HessianUpdateStrategy):
-        names = '"lbfgs", "trust-bfgs" or "trust-sr1"'
-        raise TypeError(f"hess cannot be a quasi-Newton update. Use method={names} without hess")
     if isinstance(hess, str):
         if hess not in SCHEMES:
             raise ValueError(f'hess must be a function, a matrix or "2-point"; got {hess!r}')

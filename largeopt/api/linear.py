@@ -1,4 +1,4 @@
-"""`cg`, the linear solver."""
+"""`cg` and `minres`, the linear solvers."""
 
 import math
 from typing import Any
@@ -14,8 +14,9 @@ from largeopt.core.result import Result
 from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.automatic import as_preconditioning
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.minres import Minres
 from largeopt.linalg.operators import Operator, as_operator
-from largeopt.linalg.preconditioners import Preconditioning
+from largeopt.linalg.preconditioners import jacobi
 from largeopt.linalg.space import Space
 
 
@@ -37,36 +38,50 @@ def cg(
     ½x·Ax − b·x. If A is found not to be positive definite, the outcome is `unbounded`, and
     `direction` is a p with p·Ap ≤ 0.
     """
-    matrix = as_operator(A, "A")
-    size = matrix.shape[0]
-    if matrix.shape != (size, size) or size == 0:
-        raise ValueError(f"A must be square and not empty, got shape {matrix.shape}")
-    rhs = finite_vector(b, "b", size)
-    start = None if x0 is None else finite_vector(x0, "x0", size)
-    limits = Limits(
-        maxiter=10 * size if maxiter is None else as_number(maxiter, "maxiter"),
-        time_limit=math.inf if time_limit is None else as_number(time_limit, "time_limit"),
-    )
-    solve = _LinearSolve(matrix, rhs, start, as_preconditioning(precond, size), limits)
-    norm = solve.space.residual_norm(rhs)
-    if not 1e-140 < norm < 1e140 and rhs.any():
-        raise ValueError("b is too large or too small to square. Scale the system")
-    return solve.run(max(as_number(rtol, "rtol") * norm, as_number(atol, "atol")))
+    return _ByCg(A, b, x0, precond, maxiter, time_limit).run(rtol, atol)
+
+
+def minres(
+    A: Any,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
+    *,
+    rtol: float = 1e-8,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    precond: Any = "auto",
+    time_limit: float | None = None,
+) -> Result:
+    """Solves Ax = b, for a symmetric A that may be indefinite, by preconditioned MINRES.
+
+    The arguments and the result are as for `cg`. `precond` is a positive definite operator, None,
+    or "auto": the inverse of the diagonal's absolute value, if that is known.
+    """
+    return _ByMinres(A, b, x0, precond, maxiter, time_limit).run(rtol, atol)
 
 
 class _LinearSolve:
-    """CG's own residual drifts from the true one, so it is restarted until the two agree."""
+    """A solver's own residual drifts from the true one, so it is restarted until the two agree."""
+
+    method: str
+    precond_name = "none"
 
     def __init__(
-        self,
-        matrix: Operator,
-        rhs: Vector,
-        start: Vector | None,
-        preconditioning: Preconditioning,
-        limits: Limits,
-    ) -> None:
-        self.matrix, self.rhs, self.preconditioning = matrix, rhs, preconditioning
-        self.limits, self.space = limits, Space(rhs.size)
+        self, A: Any, b: ArrayLike, x0: ArrayLike | None, precond: Any, maxiter: int | None,
+        time_limit: float | None,
+    ) -> None:  # fmt: skip
+        self.matrix = as_operator(A, "A")
+        size = self.matrix.shape[0]
+        if self.matrix.shape != (size, size) or size == 0:
+            raise ValueError(f"A must be square and not empty, got shape {self.matrix.shape}")
+        self.rhs = rhs = finite_vector(b, "b", size)
+        start = None if x0 is None else finite_vector(x0, "x0", size)
+        self.limits = Limits(
+            maxiter=10 * size if maxiter is None else as_number(maxiter, "maxiter"),
+            time_limit=math.inf if time_limit is None else as_number(time_limit, "time_limit"),
+        )
+        self.space = Space(size)
+        self._take(precond)
         self.steps, self.extras = 0, dict[str, Vector]()
         self.history: list[Record] = []
         self.start = np.zeros(rhs.size) if start is None or not rhs.any() else start
@@ -78,7 +93,21 @@ class _LinearSolve:
         norm, time = self.space.residual_norm(self.residual), self.limits.elapsed()
         self.history.append(Record(self.steps, fun, norm, math.nan, 0, self.steps, time))
 
-    def run(self, tolerance: float) -> Result:
+    def _take(self, precond: Any) -> None:
+        raise NotImplementedError
+
+    def _improve(self, target: float, budget: int) -> bool:
+        """Moves x. Returns whether the solver stopped because it could do no more."""
+        raise NotImplementedError
+
+    def _is_worse(self, last: Record, first: Record) -> bool:
+        return not last.optimality <= first.optimality
+
+    def run(self, rtol: float, atol: float) -> Result:
+        norm = self.space.residual_norm(self.rhs)
+        if not 1e-140 < norm < 1e140 and self.rhs.any():
+            raise ValueError("b is too large or too small to square. Scale the system")
+        tolerance = max(as_number(rtol, "rtol") * norm, as_number(atol, "atol"))
         try:
             while not self.history[-1].optimality <= tolerance:
                 self._restart(tolerance)
@@ -88,8 +117,8 @@ class _LinearSolve:
         except KeyboardInterrupt:
             halt = interruption()
         first = self.history[0]
-        if halt.outcome != Outcome.converged and not self.history[-1].fun <= first.fun:
-            self._move_to(self.start)  # On a singular matrix CG can climb.
+        if halt.outcome != Outcome.converged and self._is_worse(self.history[-1], first):
+            self._move_to(self.start)  # On a singular matrix a solver can go astray.
         last = self.history[-1]
         return Result(
             **halt.fields(),
@@ -97,8 +126,8 @@ class _LinearSolve:
             x=self.x,
             fun=last.fun,
             optimality=last.optimality,
-            method="cg",
-            precond=self.preconditioning.name,
+            method=self.method,
+            precond=self.precond_name,
             nit=self.steps,
             ncg=self.steps,
             time=self.limits.elapsed(),
@@ -110,29 +139,74 @@ class _LinearSolve:
         limits.check_iterations(self.steps)
         target = max(tolerance, 1e-16 * before) * (0.5 if self.steps else 1.0)
         budget = math.ceil(min(limits.maxiter - self.steps, 1e18))
-        solve = ConjugateGradients(
-            Quadratic(
-                self.space, self.matrix, self.residual, target, budget, pulse=limits.check_time
+        is_spent = self._improve(target, budget)
+        if is_spent and self.history[-1].optimality > max(before / 2, tolerance):
+            raise Halt(
+                Outcome.stalled,
+                "The true residual stays above the tolerance. Loosen it, or check that A is "
+                "symmetric and not singular.",
             )
+
+
+_BROKEN = "A product with A or the preconditioner overflowed, vanished or was NaN."
+
+
+class _ByCg(_LinearSolve):
+    method = "cg"
+
+    def _take(self, precond: Any) -> None:
+        self.preconditioning = as_preconditioning(precond, self.rhs.size)
+
+    def _is_worse(self, last: Record, first: Record) -> bool:
+        return not last.fun <= first.fun
+
+    def _improve(self, target: float, budget: int) -> bool:
+        pulse = self.limits.check_time
+        solve = ConjugateGradients(
+            Quadratic(self.space, self.matrix, self.residual, target, budget, pulse=pulse)
         )
         try:
             self.preconditioning.solve(solve, self.x)
         finally:
-            self.steps += solve.steps
+            self.steps, self.precond_name = self.steps + solve.steps, self.preconditioning.name
             self._move_to(self.x + solve.x)
-
         if solve.stop == Stop.NEGATIVE_CURVATURE:
             self.extras["direction"] = solve.direction.copy()
             message = "A is not positive definite: p·Ap ≤ 0 for the p in `direction`."
             raise Halt(Outcome.unbounded, message)
         if solve.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER):
-            message = "A product with A or the preconditioner overflowed, vanished or was NaN."
-            raise Halt(Outcome.numerical_error, message)
-        if solve.stop == Stop.CONVERGED and self.history[-1].optimality > max(
-            before / 2, tolerance
-        ):
-            raise Halt(
-                Outcome.stalled,
-                "Rounding keeps the true residual above the tolerance. Loosen it, or check that A "
-                "is symmetric.",
+            raise Halt(Outcome.numerical_error, _BROKEN)
+        return solve.stop == Stop.CONVERGED
+
+
+class _ByMinres(_LinearSolve):
+    method = "minres"
+
+    def _take(self, precond: Any) -> None:
+        self.precond: Operator | None = None
+        if not isinstance(precond, str | None):
+            self.precond, self.precond_name = (
+                as_operator(precond, "precond", self.matrix.shape),
+                "user",
             )
+        elif precond not in (None, "auto", "jacobi"):
+            raise ValueError(
+                f'precond must be "auto", "jacobi", None or an operator; got {precond!r}'
+            )
+        elif precond == "jacobi" or (precond and self.matrix.diagonal() is not None):
+            self.precond, self.precond_name = jacobi(self.matrix), "jacobi"
+
+    def _improve(self, target: float, budget: int) -> bool:
+        def enough(solve: Minres) -> bool:
+            self.limits.check_time()
+            return self.space.residual_norm(solve.residual) <= target
+
+        solve = Minres(self.space, self.matrix, self.residual, self.precond)
+        try:
+            solve.run(enough, budget)
+        finally:
+            self.steps += solve.steps
+            self._move_to(self.x + solve.x)
+        if solve.is_broken:
+            raise Halt(Outcome.numerical_error, f"{_BROKEN} Or precond is not positive definite.")
+        return solve.steps < budget

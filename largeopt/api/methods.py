@@ -37,7 +37,9 @@ LINE_SEARCHES: dict[str, Callable[[Options, float], LineSearch]] = {
 
 
 def _line_search(options: Options, c2: float) -> LineSearch:
-    chosen = options.raw("line_search") or ("fixed" if options.raw("step") else "strong-wolfe")
+    chosen = options.raw("line_search") or (
+        "strong-wolfe" if options.raw("step") is None else "fixed"
+    )
     if not isinstance(chosen, str):
         return chosen  # type: ignore[no-any-return]
     require_one_of('options["line_search"]', chosen.lower(), LINE_SEARCHES)

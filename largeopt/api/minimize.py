@@ -6,15 +6,26 @@ from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
+from scipy.optimize import HessianUpdateStrategy
 
 from largeopt.api.bounds import as_box, from_pairs
 from largeopt.api.callbacks import Watch, as_observer
+from largeopt.api.constraints import (
+    NAMES,
+    as_block_preconditioner,
+    as_constraints,
+    constrained_method,
+    listed,
+)
 from largeopt.api.functions import as_hessian, as_objective
 from largeopt.api.methods import choose_method
 from largeopt.api.options import Options, as_number
+from largeopt.constrained.kkt import KktProblem, Linear
+from largeopt.constrained.objective import Constrained
+from largeopt.constrained.stopping import KktRule
 from largeopt.core.driver import run
 from largeopt.core.limits import Limits
-from largeopt.core.problem import Problem
+from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import StopRule, Tolerances
 from largeopt.descent.first_matrix import first_matrix
@@ -62,7 +73,8 @@ def minimize(
     bounds
         A `Bounds`, or a (lower, upper) pair for each entry. Nothing is evaluated outside them.
     constraints
-        Not supported: they raise `NotImplementedError`.
+        `LinearConstraint`s, `NonlinearConstraint`s and dicts. `method` is then "interior-point",
+        the default, or "sqp", and `precond` is for the KKT matrix.
     tol
         The default for `options["gtol"]`. Without either, the stop rule is free of units.
     callback
@@ -82,32 +94,45 @@ def minimize(
     Result
         `outcome` says how the run ended, and `x` is the best point whatever it is.
     """
-    if constraints:
-        raise NotImplementedError("minimize does not support constraints other than bounds")
     start = [finite_vector(x0, "x0")]  # In a list, so that the driver can hold the only reference.
     size = start[0].size
     if size == 0:
         raise ValueError("x0 must have at least one entry")
     args = args if isinstance(args, tuple) else (args,)
     settings = Options(options)
+    hess = None if isinstance(hess, HessianUpdateStrategy) else hess  # The method has its own.
     has_hessian = any(given is not None for given in (hess, hessp, hess_sparsity))
     limits = _limits(settings, size)
     space = Space(size) if metric is None else MetricSpace(size, metric)
     box = None if bounds is None else as_box(space, *from_pairs(bounds, size))
     if box is not None:
         start[0] = box.clipped(start[0])
-    solver = choose_method(method, has_hessian, box is not None, settings)
+    constraints = listed(constraints)
+    solver: Method[Any]
+    if constraints:
+        solver = inner = constrained_method(method, settings)
+        start[0] = start[0] if box is None else inner.first_x(start[0], box)
+    else:
+        method = None if str(method).lower() in NAMES else method
+        solver = choose_method(method, has_hessian, box is not None, settings)
     objective = as_objective(fun, jac, args, start[0], space, limits, box, settings)
     hessian = as_hessian(hess, hessp, hess_sparsity, args, objective)
-    preconditioning = as_preconditioning(precond, size)
-    first = first_matrix(preconditioning, hessian, space)
-    problem = Problem(space, objective, hessian, preconditioning, first, limits)
+    preconditioning = as_preconditioning(None if constraints else precond, size)
+    parts = hessian, preconditioning, first_matrix(preconditioning, hessian, space), limits
+    problem = Problem(space, objective, *parts)
+    if constraints:
+        if metric is not None:
+            raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
+        joined = as_constraints(constraints, start[0], box)
+        linear = Linear(as_block_preconditioner(precond, joined))
+        problem = KktProblem(space, Constrained(objective, joined), *parts, linear=linear)
 
     disp = settings.flag("disp") | (settings.number("iprint", -1, least=-math.inf) > 0)
+    disp |= settings.flag("verbose")
     watch = Watch(disp, settings.flag("return_all"))
     if callback is not None:
         watch.observers.append(as_observer(callback))
-    rule = partial(StopRule, tolerances=_tolerances(settings, tol))
+    rule = partial(KktRule if constraints else StopRule, tolerances=_tolerances(settings, tol))
     settings.warn_of_unused(solver.name)
 
     return watch.finished(run(solver, problem, start.pop(), rule, watch.observers))

@@ -15,6 +15,7 @@ from largeopt.api.minimize import minimize
 from largeopt.api.options import Options, as_number, known_name
 from largeopt.core.driver import run
 from largeopt.core.limits import Limits
+from largeopt.core.outcome import Outcome
 from largeopt.core.problem import Problem
 from largeopt.core.result import Result
 from largeopt.derivatives.hessians import DifferencedProducts
@@ -27,7 +28,7 @@ from largeopt.linalg.space import Space
 METHODS = "brent", "bounded", "golden", "secant", "newton"
 # In one dimension the BFGS update is the secant slope.
 _WITH_SLOPES = {"secant": "bfgs", "newton": "newton"}
-NEAR_ZERO = 1e-11  # the absolute tolerance, relative to the first interval
+NEAR_ZERO = 1e-11  # the absolute tolerance, relative to the first interval if that is short
 
 
 def minimize_scalar(
@@ -80,8 +81,6 @@ def minimize_scalar(
 
     value = of_a_vector(fun, "fun")
     if name in _WITH_SLOPES:
-        if len(points) == 3:
-            lower, upper = min(points), max(points)
         result = minimize(
             value, points[1], method=_WITH_SLOPES[name], bounds=(lower, upper), options=given,
             jac=of_a_vector(jac, "jac"), hess=of_a_vector(hess, "hess"),
@@ -117,7 +116,7 @@ def _by_values(
 ) -> Result:
     span = np.ptp(points) or bounds[1] - bounds[0]
     relative = options.number("xtol", math.sqrt(EPS))
-    absolute = options.number("xatol", NEAR_ZERO * float(span), least=1e-300)
+    absolute = options.number("xatol", NEAR_ZERO * min(float(span), 1.0), least=1e-300)
     method = Sectioning(name, tuple(points), bounds, relative, absolute, name != "golden")
     limits = Limits(
         maxiter=options.number("maxiter", 5000),
@@ -131,4 +130,19 @@ def _by_values(
     watch = Watch(options.flag("disp"), options.flag("return_all"))
     options.warn_of_unused(name, stacklevel=4)
     rule = partial(BracketRule, method=method)
-    return watch.finished(run(method, problem, np.array([points[1]]), rule, watch.observers))
+    for x in _starts(points, bounds):
+        result = run(method, problem, np.array([x]), rule, watch.observers)
+        if result.history.size or result.outcome != Outcome.evaluation_failed:
+            break
+    else:
+        result.message = (
+            "The function fails at every first guess. Give a bracket where it is defined."
+        )
+    return watch.finished(result)
+
+
+def _starts(points: list[float], bounds: tuple[float, float]) -> list[float]:
+    """The usual start, and others for a function that fails there."""
+    low, high = bounds if math.isfinite(bounds[1] - bounds[0]) else (min(points), max(points))
+    others = (low + share * (high - low) for share in (1 - GOLDEN, 0.1, 0.9))
+    return list(dict.fromkeys([points[1], *points, *others]))

@@ -169,11 +169,9 @@ class _Driver(Generic[S]):
         )
 
     def _finish(self, halt: Halt) -> Result:
-        objective, point = self.problem.objective, self.state.point
-        best = objective.best or point
-        alike = min(objective.rounding(point.f), 1e-6 * abs(point.f))
-        if halt.outcome != Outcome.converged and best.f < point.f - alike:
-            point = best
+        point = self.state.point
+        if halt.outcome != Outcome.converged:
+            point = halt.point or self.rule.best_point(point)
         optimality = self.rule.optimality_of(point)
         result = _result(self.method, self.problem, halt, point, optimality, self.rule.history)
         result.update(self.method.report(self.problem, self.state))

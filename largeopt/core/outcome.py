@@ -39,9 +39,10 @@ _STATUS = {
 class Halt(Exception):
     """Ends a solve from wherever the reason is found. The driver turns it into the result."""
 
-    def __init__(self, outcome: Outcome, message: str) -> None:
+    def __init__(self, outcome: Outcome, message: str, point: Any = None) -> None:
+        """`point` is the one to return, if the reason was found away from the iterates."""
         super().__init__(message)
-        self.outcome, self.message = outcome, message
+        self.outcome, self.message, self.point = outcome, message, point
 
     def fields(self) -> dict[str, Any]:
         return {

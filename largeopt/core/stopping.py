@@ -230,6 +230,12 @@ class StopRule:
             return True
         return idle >= PATIENCE + nit // 4 and self._distance_since(nit - idle) <= LAST_STEP
 
+    def best_point(self, last: Point) -> Point:
+        """The last iterate, unless a clearly lower point has been seen."""
+        objective = self.problem.objective
+        best, alike = objective.best or last, min(objective.rounding(last.f), 1e-6 * abs(last.f))
+        return best if best.f < last.f - alike else last
+
     def report(self) -> dict[str, Any]:
         """Further fields of a result that has converged."""
         return {}
@@ -250,7 +256,8 @@ class StopRule:
                 f"f kept falling while entries of x grew to {self.survey.largest:.3g}, "
                 "and seems to have no minimum. Look for a wrong sign or a missing constraint.",
             )
-        if self.last.optimality < VANISHED * min(first.optimality, 1.0) and size > 1:
+        is_moving = size > 1 and self.last.step > STILL
+        if self.last.optimality < VANISHED * min(first.optimality, 1.0) and is_moving:
             raise Halt(
                 Outcome.stalled,
                 "The gradient has all but vanished, yet x keeps moving. f seems to level off with "

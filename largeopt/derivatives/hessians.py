@@ -75,6 +75,13 @@ class DifferencedProducts:
         return OpaqueOperator((space.size, space.size), "the gradient", product)
 
 
+def centrally(forward: Operator) -> Operator:
+    """The mean of forward and backward differences."""
+    return OpaqueOperator(
+        forward.shape, "the gradient", lambda p: (forward.times(p) - forward.times(-p)) / 2
+    )
+
+
 class ColoredHessian:
     """The sparse matrix itself, from one product or difference of gradients for each colour."""
 

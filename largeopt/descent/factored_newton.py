@@ -8,12 +8,13 @@ import numpy as np
 
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
+from largeopt.derivatives.hessians import centrally
 from largeopt.descent.descent import Direction, Proposal, first_length
 from largeopt.descent.saddle import leave_saddle
 from largeopt.descent.settings import require_one_of
 from largeopt.linalg.definite import densified, modified_cholesky, require_small
 from largeopt.linalg.held import held_firmly
-from largeopt.linalg.operators import DenseOperator, OpaqueOperator, Operator, SparseOperator
+from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
 
 LEAST_SHIFT, SHIFT_GROWTH = 1e-12, 4.0  # The least is relative to the largest entry.
 
@@ -26,11 +27,7 @@ def hessian_entries(problem: Problem, point: Point) -> SparseOperator | DenseOpe
             return hessian
         instead = 'hess_sparsity, a sparse hess, or method="newton-cg"'
         require_small(point.x.size, "Without the Hessian's entries this method builds", instead)
-        if problem.hessian.is_given:
-            return DenseOperator(densified(hessian))
-        # Forward and backward differences, whose mean is central.
-        backward = OpaqueOperator(hessian.shape, "the gradient", lambda p: -hessian.times(-p))
-        return DenseOperator(densified(hessian) / 2 + densified(backward) / 2)
+        return DenseOperator(densified(hessian if problem.hessian.is_given else centrally(hessian)))
     except EvaluationFailed:
         return None
 

@@ -16,12 +16,12 @@ class Springs:
 
     def __init__(self, plain: SparseOperator) -> None:
         self.plain, self.matrix = plain, plain.matrix
-        self.places = _diagonal_places(self.matrix)
+        self.places = diagonal_places(self.matrix)
         if self.places.size != plain.shape[0] or not self.matrix.has_canonical_format:
             entries, every = self.matrix.tocoo(), np.arange(plain.shape[0], dtype=np.int32)
             places = np.append(entries.row, every), np.append(entries.col, every)
             self.matrix = sp.csr_array((np.append(entries.data, 0.0 * every), places), plain.shape)
-            self.places = _diagonal_places(self.matrix)
+            self.places = diagonal_places(self.matrix)
         sizes = np.abs(self.matrix.data[self.places])
         self.diagonal: Vector = np.where(sizes > 0, sizes, sizes.mean() or 1.0)
 
@@ -44,7 +44,7 @@ class Sprung(SparseOperator):
         self.plain, self.stiffness = plain, stiffness
 
 
-def _diagonal_places(matrix: Any) -> Indices:
+def diagonal_places(matrix: Any) -> Indices:
     rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
     return np.flatnonzero(matrix.indices == rows)
 

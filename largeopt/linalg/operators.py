@@ -12,6 +12,7 @@ from largeopt.linalg.arrays import Matrix, Vector, as_vector
 from largeopt.linalg.matrices import as_csr, as_dense, require_real
 from largeopt.linalg.threads import span
 
+PROBES = 6
 _WrappedMatrix = type(aslinearoperator(np.zeros((1, 1))))
 
 
@@ -166,3 +167,37 @@ def as_operator(value: Any, name: str, shape: tuple[int, int] | None = None) -> 
     if shape is not None and operator.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got shape {operator.shape}")
     return operator
+
+
+def with_every_entry(matrix: Operator) -> Any | None:
+    """The entries in CSR form. A dense matrix keeps its zeros, so its pattern never changes."""
+    if not isinstance(matrix, DenseOperator):
+        return matrix.entries()
+    m, n = matrix.shape
+    pattern = np.tile(np.arange(n, dtype=np.int32), m), np.arange(m + 1, dtype=np.int32) * n
+    return sp.csr_array((matrix.matrix.ravel(), *pattern), shape=(m, n))
+
+
+def summed(terms: list[Operator]) -> Operator:
+    """A sparse matrix that keeps the zeros of its terms, if the entries of all are known."""
+    shape = terms[0].shape
+    dense = [term.matrix for term in terms if isinstance(term, DenseOperator)]
+    if len(dense) == len(terms):
+        terms = [DenseOperator(np.sum(dense, axis=0))]
+    entries: list[Any] = [with_every_entry(term) for term in terms]
+    if any(each is None for each in entries):
+        return OpaqueOperator(shape, "a Hessian", lambda x: sum(term.times(x) for term in terms))
+    parts = [each.tocoo() for each in entries]
+    values, i, j = (
+        np.concatenate([getattr(p, key) for p in parts]) for key in ("data", "row", "col")
+    )
+    return SparseOperator(sp.csr_array((values, (i, j)), shape=shape))
+
+
+def row_sizes(matrix: Operator, x: Vector) -> Vector:
+    """|A|·|x|, or for an operator an estimate of it."""
+    if isinstance(matrix, SparseOperator | DenseOperator):
+        return np.asarray(abs(matrix.matrix.copy()) @ np.abs(x))  # `abs` sorts in place.
+    rng = np.random.default_rng(0)
+    images = (matrix.times(rng.normal(size=x.size) * x) for _ in range(PROBES))
+    return np.asarray(np.sqrt(sum(map(np.square, images)) / PROBES))

@@ -1,6 +1,8 @@
 """A gallery of test problems, each at any size."""
 
 from largeopt.problems.bundle import bundle_adjustment, read_bal
+from largeopt.problems.control import elliptic_control
+from largeopt.problems.curves import hanging_chain, shortest_curve
 from largeopt.problems.damped_wave import damped_wave
 from largeopt.problems.deblurring import deblurring
 from largeopt.problems.example import Example, FitExample
@@ -17,11 +19,14 @@ __all__ = [
     "capacity_planning",
     "damped_wave",
     "deblurring",
+    "elliptic_control",
     "grid_transport",
+    "hanging_chain",
     "minimal_surface",
     "obstacle",
     "reaction_diffusion",
     "read_bal",
     "rosenbrock",
+    "shortest_curve",
     "torsion",
 ]

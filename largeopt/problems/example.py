@@ -10,7 +10,7 @@ from largeopt.linalg.arrays import Vector
 
 @dataclass(frozen=True, kw_only=True)
 class Example:
-    """Solve it with `minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess, bounds=p.bounds)`."""
+    """Its fields are arguments of `minimize`, with `jac=True` for `fun_and_grad`."""
 
     name: str
     x0: Vector
@@ -18,6 +18,7 @@ class Example:
     hess: Callable[[Vector], Any]  # returns a sparse matrix
     shape: tuple[int, ...]  # of the grid on which x lives
     bounds: Any = None  # a `Bounds`
+    constraints: tuple[Any, ...] = ()
 
     def fun(self, x: Vector) -> float:
         return self.fun_and_grad(x)[0]

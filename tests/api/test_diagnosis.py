@@ -38,6 +38,8 @@ def test_too_few_errors():
         (lambda x: np.sum(x**4), "degenerate"),
         (lambda x: 0 * x[0], "degenerate"),
         (lambda x: x @ x + x[0], "not stationary"),
+        (lambda x: 1e8 * x[0] ** 2 + (x[1] - 50) ** 2, "not stationary"),
+        (lambda x: 100 * (x[1] + 1 - (x[0] + 1) ** 2) ** 2 + x[0] ** 2, "minimum"),
     ],
 )
 def test_small_points(fun, kind, factor):

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.optimize
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess
@@ -47,7 +46,6 @@ def test_the_result_names_what_ran(given, ran):
         ({"jac": "4-point"}, "jac must be a function"),
         ({"hess": lambda x: np.eye(3)}, r"hess\(x\) must have shape \(2, 2\)"),
         ({"hess": lambda x: 1j * sp.eye_array(2)}, r"hess\(x\) must hold real numbers"),
-        ({"hess": scipy.optimize.SR1()}, 'Use method="lbfgs"'),
         ({"hessp": lambda x, p: 1.0}, r"hessp must have shape \(2,\)"),
         ({"hess_sparsity": np.eye(3)}, r"hess_sparsity must have shape \(2, 2\)"),
         ({"method": "newtoncg"}, 'Did you mean "newton-cg"'),
@@ -67,11 +65,6 @@ def test_the_result_names_what_ran(given, ran):
 def test_bad_input_is_named(bad, message):
     with pytest.raises((TypeError, ValueError), match=message):
         lo.minimize(**GOOD | bad)
-
-
-def test_constraints_are_refused_and_not_ignored():
-    with pytest.raises(NotImplementedError, match="constraints"):
-        lo.minimize(**GOOD, constraints={"type": "eq", "fun": sum})
 
 
 def test_an_unknown_option_names_the_nearest():

@@ -40,6 +40,24 @@ def test_bounds(method, bounds, x):
     assert result.x == pytest.approx(x, abs=1e-6 if x == 2 else 0)
 
 
+@each_method
+def test_a_false_bracket_is_no_bound(method):
+    assert lo.minimize_scalar(lambda x: (x - 10) ** 2, (0, 1, 2), method=method).x == pytest.approx(
+        10
+    )
+
+
+@by_values
+def test_wide_bounds_and_a_failure_at_the_first_guess(method):
+    assert lo.minimize_scalar(
+        lambda x: (x - 1) ** 2, bounds=(0, 1e20), method=method
+    ).x == pytest.approx(1)
+    result = lo.minimize_scalar(
+        lambda x: (x - 0.8) ** 2 if x > 0.5 else np.inf, bounds=(0, 1), method=method
+    )
+    assert result.x == pytest.approx(0.8)
+
+
 def test_a_golden_section_leaves_0_618():
     widths = lo.minimize_scalar(lopsided, bounds=(0, 5), method="golden").history.optimality
     assert widths[1:] / widths[:-1] == pytest.approx((5**0.5 - 1) / 2, rel=1e-6)

@@ -76,7 +76,7 @@ def test_a_maximum_with_ranges_and_an_offset(method):
 
 @each_method
 def test_what_is_out_of_reach_points_to_the_default(method):
-    with pytest.raises(ValueError, match=r"row .* has no room.*interior-point"):
+    with pytest.raises(ValueError, match=r"row .* is an equality.*interior-point"):
         lo.linprog([1, 1], A_eq=[[1, 1]], b_eq=[1], method=method)
     with pytest.raises(ValueError, match=r"quadratic.*interior-point"):
         lo.solve(lo.Program([1], Q=[[1]]), method)
@@ -110,6 +110,8 @@ class TestAnalyticCentre:
     def test_of_nothing(self, b, outcome):
         assert lo.analytic_center([[1], [-1]], b).outcome == outcome
 
-    @pytest.mark.parametrize("a", [-np.eye(2), [[1, 0], [-1, 0], [0, 1]]])
+    @pytest.mark.parametrize(
+        "a", [-np.eye(2), [[1, 0], [-1, 0], [0, 1]], [[1, 0], [-1, 0]], [[1, 2], [-1, -2]]]
+    )
     def test_of_an_unbounded_region(self, a):
         assert lo.analytic_center(a, np.ones(len(a))).outcome == "unbounded"

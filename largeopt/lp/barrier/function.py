@@ -51,6 +51,14 @@ class Interior:
             raise Breakdown("the Newton step is not finite")
         return NewtonStep(move, strain, decrement)
 
+    def is_singular(self) -> bool:
+        sizes = abs(self.region.transposed) @ (1 / self.slack)
+        rhs = np.random.default_rng(0).normal(size=self.x.size) * sizes
+        if not sizes.all():
+            return True
+        left = rhs - self.region.transposed @ (self.solve(rhs).strain / self.slack)
+        return largest(left / sizes) > 1e-3
+
     def newton(self, tilt: Vector) -> NewtonStep:
         """The step towards the minimum of tilt·x plus the barrier."""
         return self.solve(-(tilt + self.gradient))

@@ -60,10 +60,11 @@ def solve_by_barrier(program: Program, method: Barrier, settings: Settings) -> d
 def _require_inequalities(p: Program, name: str) -> None:
     causes = ["this one is quadratic"] if p.Q is not None and p.Q.nnz else []
     causes += [
-        f"row {row_names(p)[i]} has no room" for i in np.flatnonzero(p.row_lower >= p.row_upper)[:1]
+        f"row {row_names(p)[i]} is an equality"
+        for i in np.flatnonzero(p.row_lower >= p.row_upper)[:1]
     ]
     causes += [
-        f"column {column_names(p)[j]} has no room" for j in np.flatnonzero(p.lower >= p.upper)[:1]
+        f"column {column_names(p)[j]} is fixed" for j in np.flatnonzero(p.lower >= p.upper)[:1]
     ]
     if causes:
         raise ValueError(
@@ -94,6 +95,8 @@ class _Run:
             start = self._interior_start()
             if centre_only:
                 self._walk(centring(start, c, 0.0, AT_CENTRE))
+                if Interior(start.region, self.x).is_singular():  # The region holds a line.
+                    raise NoCentre
                 raise Halt(Outcome.converged, "The barrier's Newton step is negligible at x.")
             if not c.any():
                 self.gap = 0.0

@@ -1,0 +1,1 @@
+"""Nonlinear constraints: an interior point and SQP, on one KKT layer."""

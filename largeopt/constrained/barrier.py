@@ -1,0 +1,119 @@
+"""The barrier problem: min f − μ Σ log(distances to the bounds), with c(x) = s.
+
+w is x and then s. An equation's s, like a fixed x, never moves. Each finite bound of the other
+entries has a distance d > 0 and a dual z > 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largeopt.constrained.kkt import FIRM, KktSystem
+from largeopt.constrained.objective import Constrained, Units
+from largeopt.core.objective import Point
+from largeopt.core.problem import Problem
+from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.operators import Operator
+from largeopt.linalg.saddle import Saddle
+
+PUSH = 1e-2  # of a start away from its bounds
+DAMPING = 1e-5  # a pull of this times μ, which keeps an entry with one bound from drifting off
+
+
+def pushed_inside(
+    w: Vector, lower: Vector, upper: Vector, sizes: Vector | float, push: float
+) -> Vector:
+    with np.errstate(invalid="ignore"):
+        inner = [
+            side + sign * push * np.minimum(np.maximum(np.abs(side), sizes), upper - lower)
+            for side, sign in ((lower, 1), (upper, -1))
+        ]
+    return np.asarray(np.fmin(np.fmax(w, inner[0]), inner[1]))
+
+
+class Walls:
+    """Wall k says that sign[k]·(w[entry[k]] − level[k]) > 0."""
+
+    def __init__(self, objective: Constrained, units: Units) -> None:
+        box, constraints, self.n = objective.bounds, objective.constraints, objective.space.size
+        self.lower, self.upper = (
+            np.append(box.lower, constraints.lower),
+            np.append(box.upper, constraints.upper),
+        )
+        self.sizes = np.append(np.ones(self.n), units.rows)
+        self.is_fixed = self.lower >= self.upper - 8 * EPS * np.minimum(np.abs(self.upper), 1e300)
+        below, above = (
+            np.flatnonzero(np.isfinite(side) & ~self.is_fixed) for side in (self.lower, self.upper)
+        )
+        self.entry, self.level = (
+            np.append(below, above),
+            np.append(self.lower[below], self.upper[above]),
+        )
+        self.sign = np.repeat([1.0, -1.0], [below.size, above.size])
+        self.pull = DAMPING * np.isinf(self.upper - self.lower)[self.entry] / self.sizes[self.entry]
+        self.least = 2 * EPS * np.abs(self.level) + 1e-300
+
+    def distances(self, w: Vector) -> Vector:
+        """Rounding may put w on a wall, but never past it."""
+        return np.asarray(np.maximum(self.sign * (w[self.entry] - self.level), self.least))
+
+    def summed(self, terms: Vector) -> Vector:
+        return np.bincount(self.entry, terms, self.sizes.size).astype(np.float64, copy=False)
+
+    def barrier(self, w: Vector) -> float:
+        d = self.distances(w)
+        return float((self.pull * d - np.log(d)).sum())
+
+    def slacks(self, c: Vector, push: float) -> Vector:
+        return pushed_inside(
+            c, self.lower[self.n :], self.upper[self.n :], self.sizes[self.n :], push
+        )
+
+
+class Direction(NamedTuple):
+    w: Vector
+    y: Vector
+    d: Vector
+    z: Vector
+    products: Vector  # that it aims at
+
+
+def longest(values: Vector, changes: Vector, share: float) -> float:
+    """The step, up to 1, that uses at most this share of each value."""
+    return share / max(float((-changes / values).max(initial=0.0)), share)
+
+
+class NewtonSystem:
+    """At one iterate, with the duals z and the slacks eliminated."""
+
+    def __init__(
+        self, problem: Problem, point: Point, walls: Walls, w: Vector, z: Vector,
+        hessian: Operator, units: Units,
+    ) -> None:  # fmt: skip
+        self.walls, self.z, self.d, n = walls, z, walls.distances(w), walls.n
+        local = point.details
+        self.gradient = np.append(point.g + local.jacobian.transposed_times(local.y), -local.y)
+        self.residual = local.c - w[n:]
+        sigma = walls.summed(z / self.d)
+        # The compliance of a row with no bounds is all but infinite.
+        self.compliance = ~walls.is_fixed[n:] / np.maximum(
+            sigma[n:], units.f / units.rows**2 / FIRM
+        )
+        sigma = sigma[:n] + FIRM * units.f * walls.is_fixed[:n]
+        self.kkt = KktSystem(
+            problem, point.x, Saddle(hessian, local.jacobian, sigma, self.compliance), units
+        )
+
+    def direction(self, products: Vector, mu: float, residual: Vector) -> Direction:
+        """The step that makes d·z equal to `products`, and removes `residual`."""
+        walls, n = self.walls, self.walls.n
+        force = walls.summed(walls.sign * (products / self.d - mu * walls.pull)) - self.gradient
+        force[walls.is_fixed] = 0.0
+        dx, dy = self.kkt.solve(force[:n], self.compliance * force[n:] - residual)
+        # A loose slack follows its row, and a stiff one its multiplier: each is the more exact.
+        by_row = self.kkt.matrix.jacobian.times(dx) + residual
+        is_loose = self.compliance * self.kkt.units.f > self.kkt.units.rows**2
+        dw = np.append(dx, np.where(is_loose, by_row, self.compliance * (force[n:] + dy)))
+        dw[walls.is_fixed] = 0.0
+        dd = walls.sign * dw[walls.entry]
+        return Direction(dw, dy, dd, (products - self.z * dd) / self.d - self.z, products)

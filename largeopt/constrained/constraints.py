@@ -1,0 +1,162 @@
+"""All the constraints as one vector function, lower ≤ c(x) ≤ upper."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.core.objective import EvaluationFailed
+from largeopt.derivatives.jacobians import DifferencedJacobian
+from largeopt.linalg.arrays import Vector, as_bounds, as_real, as_vector
+from largeopt.linalg.operators import (
+    OpaqueOperator,
+    Operator,
+    SparseOperator,
+    as_operator,
+    with_every_entry,
+)
+
+REMEMBERED = 3  # points. Restoration starts and ends at ones that the method evaluates too.
+
+
+@dataclass
+class Constraint:
+    """One of the user's. `hess(x, v)` is the Hessian of v·c, not needed if it `is_linear`."""
+
+    name: str
+    fun: Callable[[Any], Any]
+    jac: Callable[[Vector], Any] | DifferencedJacobian
+    lower: Any
+    upper: Any
+    hess: Callable[[Vector, Vector], Any] | None = None
+    is_linear: bool = False
+    size: int | None = None  # known from the first value
+
+    def values(self, x: Any) -> Any:
+        answer = self.fun(x.copy())
+        if x.dtype.kind == "c":
+            return np.ravel(answer)
+        values = as_real(answer, f"the value of {self.name}")
+        if not np.isfinite(values).all():
+            raise EvaluationFailed(f"{self.name} is not finite")
+        if self.size is None:
+            self._take_size(values.size)
+        return as_vector(values, f"the value of {self.name}", self.size).copy()
+
+    def _take_size(self, size: int) -> None:
+        self.size = size
+        self.lower, self.upper = (
+            as_bounds(np.squeeze(side), f"the {word} bounds of {self.name}", size, absent, np.inf)
+            for side, word, absent in (
+                (self.lower, "lower", -np.inf),
+                (self.upper, "upper", np.inf),
+            )
+        )
+        for k in np.flatnonzero(self.lower > self.upper)[:1]:
+            raise ValueError(f"the bounds of {self.name} are crossed at index {k}")
+
+    def jacobian(self, x: Vector, values: Vector) -> Operator:
+        name, shape = f"the Jacobian of {self.name}", (values.size, x.size)
+        if isinstance(self.jac, DifferencedJacobian):
+            return as_operator(self.jac.at(self.values, x, values), name)
+        answer = self.jac(x.copy())
+        if isinstance(answer, np.ndarray | list | tuple) and 1 in shape:
+            answer = as_vector(answer, name, max(shape)).reshape(shape)
+        return as_operator(answer, name, shape)
+
+
+class Constraints:
+    def __init__(self, parts: Sequence[Constraint]) -> None:
+        self.parts = parts
+        self._values: dict[bytes, Vector] = {}
+        self._jacobians: dict[bytes, Operator] = {}
+
+    @property
+    def have_hessians(self) -> bool:
+        return all(part.is_linear or part.hess for part in self.parts)
+
+    def split(self, rows: Vector) -> list[Vector]:
+        return list(np.split(rows, np.cumsum([part.size or 0 for part in self.parts])[:-1]))
+
+    def name_of(self, row: int) -> str:
+        for part in self.parts:
+            if row < (size := part.size or 0):
+                break
+            row -= size
+        return part.name + (f"[{row}]" if size > 1 else "")
+
+    def values(self, x: Vector) -> Vector:
+        """`lower` and `upper` are known after the first call."""
+        values = _recalled(
+            self._values, x, lambda: np.concatenate([p.values(x) for p in self.parts])
+        )
+        if not hasattr(self, "lower"):
+            self.lower: Vector = np.concatenate([part.lower for part in self.parts])
+            self.upper: Vector = np.concatenate([part.upper for part in self.parts])
+        return values
+
+    def excess(self, values: Vector) -> Vector:
+        """How far each value lies above its upper bound, or, if negative, below its lower one."""
+        return values - np.clip(values, self.lower, self.upper)
+
+    def jacobian(self, x: Vector, values: Vector) -> Operator:
+        def stack() -> Operator:
+            pieces = zip(self.parts, self.split(values), strict=True)
+            return _stacked([part.jacobian(x, own) for part, own in pieces])
+
+        return _recalled(self._jacobians, x, stack)
+
+    def hessians(self, x: Vector, y: Vector) -> list[Operator]:
+        return [
+            as_operator(
+                part.hess(x.copy(), own.copy()), f"the Hessian of {part.name}", (x.size, x.size)
+            )
+            for part, own in zip(self.parts, self.split(y), strict=True)
+            if part.hess is not None
+        ]
+
+    def sharpen(self) -> bool:
+        """Turns from forward differences to central ones. Returns whether there were any."""
+        crude = [
+            p.jac
+            for p in self.parts
+            if isinstance(p.jac, DifferencedJacobian) and p.jac.scheme == "2-point"
+        ]
+        for jacobian in crude:
+            jacobian.scheme = "3-point"
+            self._jacobians.clear()
+        return bool(crude)
+
+
+T = TypeVar("T")
+
+
+def _recalled(memory: dict[bytes, T], x: Vector, compute: Callable[[], T]) -> T:
+    key = x.tobytes()
+    if key not in memory:
+        memory[key] = compute()
+        if len(memory) > REMEMBERED:
+            del memory[next(iter(memory))]
+    return memory[key]
+
+
+def _stacked(blocks: list[Operator]) -> Operator:
+    """A private sparse matrix if the entries of all the blocks are known."""
+    entries = [with_every_entry(block) for block in blocks]
+    if all(each is not None for each in entries):
+        matrix = sp.csr_array(sp.vstack(entries, "csr"), copy=True)
+        matrix.sum_duplicates()
+        if not np.isfinite(matrix.data).all():
+            raise EvaluationFailed("the Jacobian of a constraint is not finite")
+        return SparseOperator(matrix)
+    ends = np.cumsum([block.shape[0] for block in blocks])
+    return OpaqueOperator(
+        (int(ends[-1]), blocks[0].shape[1]),
+        "the constraints' Jacobian",
+        lambda x: np.concatenate([block.times(x) for block in blocks]),
+        lambda y: sum(
+            b.transposed_times(v) for b, v in zip(blocks, np.split(y, ends[:-1]), strict=True)
+        ),
+    )

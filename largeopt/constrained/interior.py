@@ -1,0 +1,228 @@
+"""A primal-dual interior point with a filter line search (Wächter and Biegler 2006).
+
+μ follows Mehrotra's rule for as long as the errors keep falling. When they do not, it is held until
+its barrier problem is solved (Nocedal, Wächter and Waltz 2009).
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from largeopt.constrained.barrier import (
+    PUSH,
+    Direction,
+    NewtonSystem,
+    Walls,
+    longest,
+    pushed_inside,
+)
+from largeopt.constrained.curvature import Curvature
+from largeopt.constrained.filter import Accepted, FilterSearch, Pair
+from largeopt.constrained.kkt import first_multipliers, linear_of
+from largeopt.constrained.objective import Units, constrained, with_multipliers
+from largeopt.constrained.restoration import restored
+from largeopt.constrained.second_order import escape
+from largeopt.core.objective import Point
+from largeopt.core.problem import Problem, Stall
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.box import Box
+from largeopt.lp.model import inner
+
+MOST_DENSE = 100  # unknowns, up to which the BFGS matrix forgets nothing
+LEAST_MU = 1e-16
+LEAD = 0.01  # μ stays above this share of the other errors, or the walls would pin x too early.
+REMEMBERED_ERRORS = 4
+SOLVED = 10  # A barrier problem is, once its errors are this many times μ.
+SPREAD = 1e10  # of the products d·z around μ
+CORRECTORS, CENTRAL = 2, 5.0  # They aim the products at within this factor of μ.
+MOST_RESTARTS = 2  # in a row
+
+
+@dataclass
+class InteriorState:
+    point: Point
+    units: Units
+    walls: Walls
+    curvature: Curvature
+    first_theta: float
+    s: Vector
+    z: Vector
+    held_mu: float | None = None
+    pairs: list[Pair] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
+    restarts: int = 0
+    escapes: int = 0
+    is_fresh: bool = True  # No step has been taken since the start or a restart.
+
+
+@dataclass(frozen=True)
+class InteriorPoint:
+    pairs: int = 10  # of limited-memory BFGS
+    name: str = "interior-point"
+
+    def first_x(self, x0: Vector, box: Box) -> Vector:
+        return pushed_inside(x0, box.lower, box.upper, 1.0, PUSH)
+
+    def start(self, problem: Problem, point: Point) -> InteriorState:
+        objective = constrained(problem)
+        units = objective.units(point, problem.hessian)
+        walls = Walls(objective, units)
+        s = walls.slacks(point.details.c, PUSH)
+        pairs = None if point.x.size <= MOST_DENSE else self.pairs
+        first_theta = max(units.violation(point.details.c - s), 1.0)
+        z = units.f / walls.sizes[walls.entry]
+        return InteriorState(
+            point, units, walls, Curvature.of(problem, point, units, pairs), first_theta, s, z
+        )
+
+    def step(self, problem: Problem, state: InteriorState) -> None:
+        old, walls = state.point, state.walls
+        if state.is_fresh:
+            old = with_multipliers(
+                old, first_multipliers(problem, old, state.units, walls.is_fixed), old.details.z
+            )
+        w = np.append(old.x, state.s)
+        system = NewtonSystem(
+            problem, old, walls, w, state.z, state.curvature.at(problem, old), state.units
+        )
+        held, error = self._held_mu(state, system)
+        mu, second_order = (held, None) if held else _probed_mu(state, system)
+        pairs = state.pairs if held == state.held_mu and held else []
+        search = FilterSearch(problem.objective, system, old, w, mu, pairs, state.first_theta)
+        products, accepted = np.full(state.z.size, mu), None
+        if second_order is not None:
+            accepted = search.along(_centred(system, products - second_order, mu), backtrack=False)
+        accepted = accepted or search.along(
+            system.direction(products, mu, system.residual), backtrack=True
+        )
+        if accepted is None:
+            return self._restart(problem, state, mu)
+        state.pairs = [*pairs, accepted.barred] if accepted.barred else pairs
+        state.errors = state.errors if held else [*state.errors, error][-REMEMBERED_ERRORS:]
+        state.held_mu, state.restarts, state.is_fresh = held, 0, False
+        return _take(state, old, accepted, mu, search.share)
+
+    def _held_mu(self, state: InteriorState, system: NewtonSystem) -> tuple[float | None, float]:
+        """None if μ may be free, and the error of the optimality conditions."""
+        unit, products = state.units.f, system.d * system.z
+        infeasibility = _infeasibility(state, system)
+        error = infeasibility + float(products.mean() if products.size else 0.0) / unit
+        if not products.size:
+            return LEAST_MU * unit, error
+        if (mu := state.held_mu) is None:
+            if len(state.errors) < REMEMBERED_ERRORS or error < 0.9999 * max(state.errors):
+                return None, error
+            return 0.8 * float(products.mean()), error
+        if max(infeasibility * unit, np.abs(products - mu).max()) > SOLVED * mu:
+            return mu, error
+        if error < 0.9999 * min(state.errors, default=np.inf):
+            return None, error
+        return max(min(mu / 5, mu * (mu / unit) ** 0.5), LEAST_MU * unit), error
+
+    def _restart(self, problem: Problem, state: InteriorState, mu: float) -> None:
+        """After a failed search: restores feasibility if need be, and recentres."""
+        box, units, walls = constrained(problem).bounds, state.units, state.walls
+        push = min(PUSH, max(mu / units.f, 1e-8))
+        inside = partial(pushed_inside, lower=box.lower, upper=box.upper, sizes=1.0, push=push)
+        try:
+            point, restarts = restored(problem, state.point, units, inside), 0
+        except Stall:
+            if state.restarts >= MOST_RESTARTS:
+                raise
+            point, restarts = state.point, state.restarts + 1
+        state.s, state.held_mu, state.restarts = (
+            walls.slacks(point.details.c, push),
+            push * units.f,
+            restarts,
+        )
+        state.z = np.minimum(
+            push * units.f / walls.distances(np.append(point.x, state.s)),
+            1e3 * units.f / walls.sizes[walls.entry],
+        )
+        state.point, state.pairs, state.is_fresh = point, [], True
+        state.curvature.forget()
+
+    def escape(self, problem: Problem, state: InteriorState) -> bool:
+        return escape(self, problem, state)
+
+    def report(self, problem: Problem, state: InteriorState) -> dict[str, Any]:
+        return {"factorization": linear_of(problem).description}
+
+
+def _infeasibility(state: InteriorState, system: NewtonSystem) -> float:
+    """Primal and dual, scaled. Large multipliers excuse some of the dual."""
+    walls, units = state.walls, state.units
+    dual = (system.gradient - walls.summed(walls.sign * system.z)) * walls.sizes * ~walls.is_fixed
+    typical = np.abs(system.gradient[walls.n :] * units.rows).mean() if units.rows.size else 0.0
+    primal = np.abs(system.residual / units.rows).max(initial=0.0)
+    return float(max(primal, np.abs(dual).max() / max(units.f, typical / 100)))
+
+
+def _probed_mu(state: InteriorState, system: NewtonSystem) -> tuple[float, Vector]:
+    """μ from how far the step for μ = 0 gets, and that step's second-order term."""
+    d, z, unit = system.d, system.z, state.units.f
+    probe = system.direction(np.zeros(d.size), 0.0, system.residual)
+    primal, dual = longest(d, probe.d, 1.0), longest(z, probe.z, 1.0)
+    now, then = float((d * z).mean()), float(((d + primal * probe.d) * (z + dual * probe.z)).mean())
+    floor = min(LEAD * _infeasibility(state, system) * unit, now / 2)
+    mu = max(now * min(then / now, 1.0) ** 3, floor, 1e-4 * now, LEAST_MU * unit)
+    return mu, primal * dual * probe.d * probe.z
+
+
+def _centred(system: NewtonSystem, products: Vector, mu: float) -> Direction:
+    """Gondzio's correctors: aim further, and mend the products that would be outliers there."""
+
+    def steps(products: Vector) -> tuple[Direction, float, float]:
+        direction = system.direction(products, mu, system.residual)
+        return direction, longest(system.d, direction.d, 1.0), longest(system.z, direction.z, 1.0)
+
+    direction, primal, dual = steps(products)
+    for _ in range(CORRECTORS):
+        if min(primal, dual) > 0.9:
+            break
+        there = (system.d + min(1.5 * primal + 0.3, 1) * direction.d) * (
+            system.z + min(1.5 * dual + 0.3, 1) * direction.z
+        )
+        other = direction.products + np.maximum(
+            there.clip(mu / CENTRAL, CENTRAL * mu) - there, -CENTRAL * mu
+        )
+        found = steps(other)
+        if found[1] * found[2] < 1.05 * primal * dual:
+            break
+        direction, primal, dual = found
+    return direction
+
+
+def _dual_length(
+    state: InteriorState, point: Point, y: Vector, dy: Vector, steps: tuple[float, float]
+) -> float:
+    """Between the steps of x and z, the one for y that leaves the least dual residual."""
+    walls, jacobian = state.walls, point.details.jacobian
+    weights = walls.sizes * ~walls.is_fixed
+    gradient = np.append(point.g + jacobian.transposed_times(y), -y)
+    residual = (gradient - walls.summed(walls.sign * state.z)) * weights / state.units.f
+    change = np.append(jacobian.transposed_times(dy), -dy) * weights / state.units.f
+    return float(
+        np.clip(-inner(residual, change) / (inner(change, change) or 1.0), min(steps), max(steps))
+    )
+
+
+def _take(state: InteriorState, old: Point, accepted: Accepted, mu: float, share: float) -> None:
+    walls, n, (point, w, t, direction, _) = state.walls, state.walls.n, accepted
+    centre = mu / walls.distances(w)
+    dual = longest(state.z, direction.z, share)
+    z = state.z + dual * direction.z
+    state.s, state.z = w[n:], np.clip(z, centre / SPREAD, centre * SPREAD)
+    y = (
+        old.details.y
+        + _dual_length(state, point, old.details.y, direction.y, (t, dual)) * direction.y
+    )
+    pushes = walls.summed(walls.sign * state.z)[:n]
+    if walls.is_fixed[:n].any():
+        pushes = np.where(
+            walls.is_fixed[:n], point.g + point.details.jacobian.transposed_times(y), pushes
+        )
+    state.point = with_multipliers(point, y, pushes)
+    state.curvature.learn(old, state.point)

@@ -1,0 +1,151 @@
+"""An objective whose points carry the constraints too, and the sizes that make it free of units."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largeopt.constrained.constraints import Constraints
+from largeopt.core.objective import EvaluationFailed, Objective, Point, Revisited, Trial
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.problem import Hessian, Problem
+from largeopt.derivatives.jacobians import DifferencedJacobian
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.box import Box
+from largeopt.linalg.operators import Operator, row_sizes
+
+STEEPEST = 100.0  # Gradients from 1 up to this are left unscaled.
+WRONG = 1e-3  # error in a row of the Jacobian, relative to it
+
+
+class Local(NamedTuple):
+    """The details of a point. At a solution g + Jᵀy = z, so y is positive at an upper bound."""
+
+    c: Vector
+    jacobian: Operator
+    y: Vector
+    z: Vector
+
+
+def with_multipliers(point: Point, y: Vector, z: Vector) -> Point:
+    return point._replace(details=point.details._replace(y=y, z=z))
+
+
+class Units(NamedTuple):
+    """Of f and of each constraint. The methods' constants are for the problem divided by these."""
+
+    f: float
+    rows: Vector
+
+    def violation(self, residuals: Vector) -> float:
+        return float(np.abs(residuals / self.rows).sum())
+
+
+class Constrained(Objective):
+    """It leaves f to `plain`. The details of a trial are the constraints' values."""
+
+    gradient_is_dear = True
+
+    def __init__(self, plain: Objective, constraints: Constraints) -> None:
+        super().__init__(plain.fun, None, plain.space, plain.limits, plain.box)
+        self.plain, self.constraints = plain, constraints
+        self.is_differenced, self.suspect = plain.is_differenced, plain.suspect
+        infinite = np.full(plain.space.size, np.inf)
+        self.bounds = plain.box or Box(plain.space, -infinite, infinite)
+
+    @contextmanager
+    def _counting(self) -> Iterator[None]:
+        try:
+            yield
+        except EvaluationFailed as failure:
+            self.failures += not isinstance(failure, Revisited)
+            raise
+        finally:
+            self.nfev, self.njev = self.plain.nfev, self.plain.njev
+
+    def value(self, x: Vector) -> Trial:
+        with self._counting():
+            return self.plain.value(x)._replace(details=self.constraints.values(x))
+
+    def differentiate(self, trial: Trial) -> Point:
+        with self._counting():
+            point, c = self.plain.differentiate(trial), trial.details
+            jacobian = self.constraints.jacobian(trial.x, c)
+        return point._replace(projected=point.g, details=Local(c, jacobian, 0 * c, 0 * point.x))
+
+    def nearby(self, point: Point, t: float, direction: Vector) -> tuple[float, float]:
+        with self._counting():
+            return self.plain.nearby(point, t, direction)
+
+    def gradient_error(self, point: Point) -> float:
+        return self.plain.gradient_error(point)
+
+    def sharpen(self, point: Point) -> Point | None:
+        with self._counting():
+            sharper, c = self.plain.sharpen(point), point.details.c
+        if not (self.constraints.sharpen() or sharper):
+            return None
+        try:
+            new = self.differentiate(Trial(point.x, point.f, (sharper or point).g, c))
+        except EvaluationFailed:
+            return None
+        return with_multipliers(new, point.details.y, point.details.z)
+
+    def units(self, point: Point, hessian: Hessian) -> Units:
+        """A gradient may be small at the start by chance, so curvature and violation count too."""
+        space, local = self.space, point.details
+        size, reach = space.largest(point.g), max(space.largest(point.x), 1.0)
+        if size < 1 and hessian.is_given:
+            with suppress(EvaluationFailed):
+                bend = space.largest(hessian.at(point).times(space.random(0)))
+                size = max(size, bend) if bend < np.inf else size
+        rows = row_sizes(local.jacobian, np.ones(space.size))
+        rows = np.maximum(rows, np.minimum(np.abs(self.constraints.excess(local.c)) / reach, 1.0))
+        return Units(_unit(np.array(size)).item(), _unit(rows))
+
+    def check_jacobian(self, point: Point) -> None:
+        """Ends the run if differences of two lengths agree with each other and not with J."""
+        local, constraints = point.details, self.constraints
+        if all(isinstance(p.jac, DifferencedJacobian) or p.is_linear for p in constraints.parts):
+            return
+        direction = self.space.random(point.serial) * self.entry_sizes(point.x)
+        direction *= np.where(self.bounds.allows(point.x + 1e-6 * direction), 1, -1)
+        errors = []
+        for t in (1e-6, 1e-7):
+            x = self.bounds.moved(point.x, t, direction)
+            try:
+                errors.append(
+                    (constraints.values(x) - local.c - local.jacobian.times(x - point.x)) / t
+                )
+            except EvaluationFailed:
+                return
+        allowed = WRONG * row_sizes(local.jacobian, direction) + 1e-7 * np.abs(local.c)
+        wrong = np.abs(errors[1]) > np.maximum(allowed, 20 * np.abs(errors[0] - errors[1]))
+        for row in np.flatnonzero(wrong)[:1]:
+            message = f"The Jacobian of {constraints.name_of(int(row))} disagrees with its values."
+            raise Halt(Outcome.bad_derivative, f"{message} Look for a wrong sign, factor or term.")
+
+    def report(self, point: Point) -> dict[str, Any]:
+        fields = {"x": point.x.copy(), "fun": point.f, "jac": point.g.copy()}
+        if point.details is None:
+            return fields
+        (c, _, y, z), split = point.details, self.constraints.split
+        violation = float(np.abs(self.constraints.excess(c)).max(initial=0.0))
+        return fields | {
+            "constr": split(c.copy()),
+            "violation": violation,
+            "constr_violation": violation,
+            "multipliers": split(0.0 - y),
+            "bound_multipliers": z.copy(),
+            "v": split(y.copy()) + ([-z] if self.box else []),
+        }
+
+
+def _unit(sizes: Vector) -> Vector:
+    return np.where(sizes > 0, sizes / np.clip(sizes, 1.0, STEEPEST), 1.0)
+
+
+def constrained(problem: Problem) -> Constrained:
+    assert isinstance(problem.objective, Constrained)
+    return problem.objective

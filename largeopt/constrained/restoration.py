@@ -1,0 +1,119 @@
+"""Feasibility restoration: least squares on the constraints' excess, within the bounds."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.constrained.objective import Units, constrained
+from largeopt.core.driver import run
+from largeopt.core.limits import Limits
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.problem import Problem, Stall
+from largeopt.core.result import Result
+from largeopt.core.stopping import Tolerances
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.normal_solvers import AutomaticNormal
+from largeopt.linalg.operators import OpaqueOperator, row_sizes
+from largeopt.lsq.levenberg import LevenbergMarquardt
+from largeopt.lsq.objective import SumOfSquares
+from largeopt.lsq.stopping import FitRule
+
+GAIN = 1e-2  # The excess falls by this factor, if it can.
+MOST_STEPS = 300
+SHAKES = 1e-3, 0.1, 1.0, 1.0  # of x, relative to its size
+NEGLIGIBLE = 1e-7  # excess, relative to a row's terms
+
+
+def restored(
+    problem: Problem, point: Point, units: Units, inside: Callable[[Vector], Vector]
+) -> Point:
+    """A point that is much nearer to feasible, after `inside` has had its say.
+
+    A local minimum of the excess may be only a saddle, or one among many, so x is shaken a few
+    times before the run is ended as infeasible. Raises `Stall` if there is nothing to restore.
+    """
+    objective, x = constrained(problem), point.x
+    constraints, (c, jacobian, _, _) = objective.constraints, point.details
+    negligible = NEGLIGIBLE * np.minimum(row_sizes(jacobian, objective.entry_sizes(x)), 1.0)
+    if (np.abs(constraints.excess(c)) <= negligible).all():
+        raise Stall(point.g)
+    first = float(np.square(constraints.excess(c) / units.rows).sum()) / 2
+    fit = _fitted(problem, x, units, GAIN**2 * first)
+    for seed, shake in enumerate(SHAKES):
+        if not (fit.success and fit.cost > GAIN**2 * first):
+            break
+        shaken = objective.bounds.moved(
+            fit.x, shake, problem.space.random(seed) * np.maximum(np.abs(fit.x), 1.0)
+        )
+        other = _fitted(problem, shaken, units, GAIN**2 * first)
+        fit = other if other.cost < 0.999 * fit.cost else fit
+    if fit.cost > GAIN**2 * first:
+        objective.check_jacobian(point)
+        is_least = fit.success or (fit.outcome == Outcome.stalled and fit.cost > first / 2)
+        if is_least and (np.abs(fit.fun * units.rows) > negligible).any():
+            raise Halt(
+                Outcome.infeasible,
+                _message(problem, fit.fun * units.rows),
+                _near(problem, point, fit.x) or point,
+            )
+    if not fit.cost < 0.99 * first or (new := _near(problem, point, inside(fit.x))) is None:
+        raise Stall(point.g)
+    return new
+
+
+def _message(problem: Problem, excess: Vector) -> str:
+    name_of, sizes = constrained(problem).constraints.name_of, np.abs(excess)
+    worst = [
+        row
+        for row in np.argsort(-sizes, kind="stable")[:3].tolist()
+        if sizes[row] > 1e-3 * sizes.max()
+    ]
+    listed = ", ".join(f"{name_of(row)} by {sizes[row]:.3g}" for row in worst)
+    return (
+        f"The constraints cannot be met near here. x violates them least, and misses {listed}. "
+        "If they are not convex, another start may do better."
+    )
+
+
+def _near(problem: Problem, old: Point, x: Vector) -> Point | None:
+    """The point at x, or as far towards it as f can be evaluated."""
+    for t in (1.0, 0.99, 0.9, 0.5, 0.1, 0.01):
+        with suppress(EvaluationFailed):
+            return problem.objective.evaluate(problem.objective.moved(x, 1 - t, old.x - x))
+    return None
+
+
+def _fitted(problem: Problem, x: Vector, units: Units, goal: float) -> Result:
+    constraints, limits = constrained(problem).constraints, problem.limits
+
+    def jacobian(x: Vector) -> object:
+        values = constraints.values(x)
+        whole = constraints.jacobian(x, values)
+        weights = ((values <= constraints.lower) | (values >= constraints.upper)) / units.rows
+        if (entries := whole.entries()) is not None:
+            scaled = entries.data * np.repeat(weights, np.diff(entries.indptr))
+            matrix = sp.csr_array((scaled, entries.indices, entries.indptr), entries.shape)
+            return matrix.toarray() if matrix.nnz == np.prod(matrix.shape) else matrix
+        return OpaqueOperator(
+            whole.shape,
+            "J",
+            lambda v: weights * whole.times(v),
+            lambda v: whole.transposed_times(weights * v),
+        )
+
+    own = Limits(maxiter=MOST_STEPS, time_limit=limits.time_limit, started=limits.started)
+    squares = SumOfSquares(
+        lambda x: constraints.excess(constraints.values(x)) / units.rows,
+        jacobian, None, problem.space, own, problem.objective.box,
+    )  # fmt: skip
+    squares.suspect = None  # The excess has kinks.
+    inner = Problem(problem.space, squares, squares, AutomaticNormal(), problem.first_matrix, own)
+    rule = partial(FitRule, tolerances=Tolerances(), discrepancy=(2 * goal) ** 0.5)
+    fit = run(LevenbergMarquardt(scales=np.maximum(np.abs(x), 1.0)), inner, x, rule)
+    if fit.outcome in (Outcome.time_limit, Outcome.interrupted):
+        raise Halt(fit.outcome, fit.message)
+    return fit

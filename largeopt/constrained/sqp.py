@@ -1,0 +1,183 @@
+"""Sequential quadratic programming. On equations it is Newton's method on the KKT system."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from largeopt.constrained.curvature import Curvature
+from largeopt.constrained.kkt import first_multipliers, linear_of
+from largeopt.constrained.objective import Units, constrained, with_multipliers
+from largeopt.constrained.restoration import restored
+from largeopt.constrained.second_order import escape
+from largeopt.constrained.subproblem import Step, Subproblem
+from largeopt.core.objective import EvaluationFailed, Point, Trial
+from largeopt.core.problem import Problem, Stall
+from largeopt.descent.settings import require_one_of
+from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.box import Box
+from largeopt.linalg.definite import require_small
+
+Kind = Literal["penalty", "shifted", "augmented"]
+
+ARMIJO, MOST_TRIALS = 1e-4, 25
+LONGEST = 10.0  # step whose length comes from a shift of H, relative to x
+WORST = 1e3  # violation, relative to the present one or to 1
+MOST_ELASTIC = 5  # steps in a row
+SHORT_STEP, MOST_SHORT = 1e-2, 10
+
+
+class Merit:
+    """f + σ‖v‖₁, f + μ·c + σ‖v‖₁ or f + μ·c + ½σ‖v‖², along a step.
+
+    v is the scaled excess, and μ the new multipliers. c is measured from slacks that move with the
+    step. σ is what makes the step lead downhill, or else halfway down to that from its last value.
+    """
+
+    def __init__(self, kind: Kind, sub: Subproblem, step: Step, last_sigma: float) -> None:
+        self.kind, self.units, point = kind, sub.units, sub.point
+        self.constraints, c = constrained(sub.problem).constraints, point.details.c
+        self.foreseen = c + sub.jacobian.times(step.d)
+        self.mu = 0 * step.y if kind == "penalty" else step.y
+        before, after = self.constraints.excess(c), self.constraints.excess(self.foreseen)
+        self.slacks = c - before, self.foreseen - after
+        drop = self._size(c) - self._size(self.foreseen)
+        drop *= 2 if kind == "augmented" else 1
+        slope = float(point.g @ step.d + self.mu @ (after - before))
+        wanted = slope + max(float(step.d @ sub.hessian.times(step.d)), 0.0) / 2
+        distance = np.abs(
+            (step.y if kind == "penalty" else step.y - point.details.y) * self.units.rows
+        )
+        needed = 1.1 * float(distance.max(initial=0.0))
+        if kind == "augmented":
+            needed = min(needed / math.sqrt(drop), 1e3 * needed) if drop > 0 else 0.0
+        needed = max(needed, 1.1 * wanted / drop if drop > 0 else 0.0)
+        self.sigma = max(needed, (needed + last_sigma) / 2)
+        self.slope, self.first = slope - self.sigma * drop, self.at(point.f, c, 0.0)
+        self.worst = WORST * max(self.units.violation(before), 1.0)
+        self.rounding = sub.problem.objective.rounding(point.f) + 10 * EPS * abs(self.first)
+
+    def _size(self, c: Vector) -> float:
+        excess = self.constraints.excess(c)
+        if self.kind == "augmented":
+            return float(np.square(excess / self.units.rows).sum()) / 2
+        return self.units.violation(excess)
+
+    def at(self, f: float, c: Vector, t: float) -> float:
+        slacks = (1 - t) * self.slacks[0] + t * self.slacks[1]
+        return f + float(self.mu @ (c - slacks)) + self.sigma * self._size(c)
+
+    def change(self, trial: Trial, t: float) -> float:
+        return self.at(trial.f, trial.details, t) - self.first
+
+    def accepts(self, trial: Trial, t: float) -> bool:
+        if self.units.violation(self.constraints.excess(trial.details)) > self.worst:
+            return False  # σ is zero while no constraint holds.
+        return self.change(trial, t) <= ARMIJO * t * min(self.slope, 0.0) + self.rounding
+
+
+@dataclass
+class SqpState:
+    point: Point
+    units: Units
+    curvature: Curvature
+    sides: Vector
+    sigma: float = 0.0
+    escapes: int = 0
+    is_fresh: bool = True  # No step has been taken since the start or a restart.
+    elastic_steps: int = 0
+    short_steps: int = 0
+
+
+@dataclass(frozen=True)
+class Sqp:
+    """With `correction`, a full step that the merit rejects is first bent back towards the
+    constraints. Without `line_search`, every full step is taken."""
+
+    merit: Kind = "penalty"
+    correction: bool = True
+    line_search: bool = True
+    name: str = "sqp"
+
+    def __post_init__(self) -> None:
+        require_one_of("merit", self.merit, get_args(Kind))
+
+    def first_x(self, x0: Vector, box: Box) -> Vector:
+        return x0
+
+    def start(self, problem: Problem, point: Point) -> SqpState:
+        units = constrained(problem).units(point, problem.hessian)
+        curvature = Curvature.of(problem, point, units, None)
+        if not curvature.is_exact:
+            require_small(point.x.size, 'Without Hessians "sqp" keeps', 'method="interior-point"')
+        return SqpState(point, units, curvature, np.zeros(point.x.size + units.rows.size))
+
+    def step(self, problem: Problem, state: SqpState) -> None:
+        old, objective = state.point, constrained(problem)
+        if state.is_fresh:
+            box, constraints = objective.bounds, objective.constraints
+            is_fixed = np.append(box.lower == box.upper, constraints.lower == constraints.upper)
+            old = with_multipliers(
+                old, first_multipliers(problem, old, state.units, is_fixed), old.details.z
+            )
+        sub = Subproblem(problem, old, state.curvature.at(problem, old), state.units)
+        step = sub.solve(state.sides)
+        if step is None or state.elastic_steps >= MOST_ELASTIC or state.short_steps >= MOST_SHORT:
+            return self._restart(problem, state)
+        merit = Merit(self.merit, sub, step, state.sigma)
+        if (found := self._search(sub, step, merit)) is None:
+            return self._restart(problem, state)
+        new, t = found
+        state.point = with_multipliers(new, step.y, step.z)
+        state.curvature.learn(old, state.point)
+        state.sides, state.sigma, state.is_fresh = step.sides, merit.sigma, False
+        state.elastic_steps = (state.elastic_steps + 1) * step.is_elastic
+        state.short_steps = (state.short_steps + 1) * (t < SHORT_STEP)
+        return None
+
+    def _search(self, sub: Subproblem, step: Step, merit: Merit) -> tuple[Point, float] | None:
+        objective, old, t = sub.problem.objective, sub.point, 1.0
+        if (np.abs(step.d) <= 4 * EPS * np.abs(old.x)).all():  # Only the multipliers move.
+            is_new = not (
+                np.array_equal(step.y, old.details.y) and np.array_equal(step.z, old.details.z)
+            )
+            return (old, 0.0) if is_new else None
+        if self.line_search and step.is_mended:
+            t = min(t, LONGEST * max(np.abs(old.x).max(), 1.0) / np.abs(step.d).max())
+        for _ in range(MOST_TRIALS):
+            shorter = t / 2
+            with suppress(EvaluationFailed):
+                trial = objective.value(objective.moved(old.x, t, step.d))
+                if not self.line_search or merit.accepts(trial, t):
+                    return objective.differentiate(trial), t
+                excess = merit.change(trial, t) - t * merit.slope
+                shorter = (
+                    t * min(max(-t * merit.slope / (2 * excess), 0.1), 0.5)
+                    if excess > 0
+                    else shorter
+                )
+                if t == 1 and self.correction and not step.is_elastic:
+                    back = sub.corrected(step, trial.details - merit.foreseen)
+                    if 0 < np.linalg.norm(back) < np.linalg.norm(step.d):
+                        trial = objective.value(objective.moved(trial.x, 1.0, back))
+                        if merit.accepts(trial, t):
+                            return objective.differentiate(trial), t
+            t = shorter
+        return None
+
+    def _restart(self, problem: Problem, state: SqpState) -> None:
+        try:
+            state.point = restored(problem, state.point, state.units, lambda x: x)
+        except Stall:
+            if state.is_fresh or state.curvature.is_exact:
+                raise
+        state.curvature.forget()
+        state.sigma, state.is_fresh, state.elastic_steps, state.short_steps = 0.0, True, 0, 0
+
+    def escape(self, problem: Problem, state: SqpState) -> bool:
+        return escape(self, problem, state)
+
+    def report(self, problem: Problem, state: SqpState) -> dict[str, Any]:
+        return {"factorization": linear_of(problem).description, "penalty": state.sigma}

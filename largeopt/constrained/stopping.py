@@ -1,0 +1,108 @@
+"""When a constrained run has converged. See docs/constraints.md."""
+
+import math
+
+import numpy as np
+
+from largeopt.constrained.objective import constrained
+from largeopt.core.objective import Point
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.problem import Problem
+from largeopt.core.stopping import RUNAWAY, StopRule, Tolerances
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.operators import row_sizes
+
+STATIONARY, COMPLEMENTARY = 1e-8, 1e-9  # relative to the gradient
+FEASIBLE, FEASIBLE_AT_MOST = 1e-10, 1e-8  # relative to a row's terms, and absolute
+ROUNDING = 1e-14
+WHEN_STUCK = 100  # times each tolerance
+PATIENCE = 8  # iterations within that, in which the error does not halve
+LEFT = 0.01  # a relative step
+LOST = 300  # iterations that improve on nothing
+
+
+class KktRule(StopRule):
+    """`excess` is the largest error of the optimality conditions, in units of its tolerance."""
+
+    def __init__(self, problem: Problem, start: Point, tolerances: Tolerances) -> None:
+        self.objective = constrained(problem)
+        self.first_steepness = self.objective.units(start, problem.hessian).f
+        self.curvature, self.least_excess, self.last_gain, self.last_best = 0.0, math.inf, 0, 0
+        self.best, self.best_rank = start, (math.inf, math.inf)
+        super().__init__(problem, start, tolerances)
+
+    def observe(self, point: Point) -> None:
+        space, before = self.problem.space, self.point
+        if moved := space.largest(point.x - before.x):
+            self.curvature = space.largest(point.g - before.g) / moved
+        super().observe(point)
+        has_left = self.least_excess <= WHEN_STUCK and self.last.step > LEFT  # as from a saddle
+        if self.excess < self.least_excess / 2 or has_left:
+            self.least_excess, self.last_gain = self.excess, self.last.nit
+        rank = self.violation * (self.infeasibility > WHEN_STUCK), point.f
+        if rank <= self.best_rank:
+            self.best, self.best_rank, self.last_best = point, rank, self.last.nit
+
+    def revise(self, point: Point) -> None:
+        super().revise(point)
+        self.least_excess, self.last_gain = self.excess, self.last.nit
+
+    def _measure(self, before: Point, point: Point) -> float:
+        super()._measure(before, point)
+        objective, space, (c, jacobian, y, z) = self.objective, self.problem.space, point.details
+        constraints, bounds = objective.constraints, objective.bounds
+        sizes = np.maximum(np.abs(point.x), self.unit or 1.0)
+        excess, terms = np.abs(constraints.excess(c)), row_sizes(jacobian, sizes) + np.abs(c)
+        pull = jacobian.transposed_times(y)
+        stationarity = space.largest(point.g + pull - z)
+        complementarity = max(
+            _misplaced(y, constraints.upper - c, c - constraints.lower, terms),
+            _misplaced(z, point.x - bounds.lower, bounds.upper - point.x, sizes),
+        )
+        steepness = max(space.largest(point.g), min(self.first_steepness, 1.0))
+        floor = 10 * ROUNDING * self.curvature * sizes.max() + objective.gradient_error(point)
+        allowed = np.maximum(np.minimum(FEASIBLE * terms, FEASIBLE_AT_MOST), ROUNDING * terms)
+        reach = float(sizes.max())
+        limits = (
+            STATIONARY * steepness + floor,
+            COMPLEMENTARY * steepness * min(reach, 10.0) + floor * reach,
+        )
+        if (gtol := self.tolerances.gtol) is not None:
+            allowed, limits = np.full_like(c, gtol), (gtol, gtol)
+        self.violation = float(excess.max(initial=0.0))
+        with np.errstate(all="ignore"):  # A tolerance may be zero.
+            self.infeasibility = float(np.nanmax(excess / allowed, initial=0.0))
+            shares = np.array([stationarity, complementarity]) / limits
+        self.excess = float(np.nanmax(shares, initial=self.infeasibility))
+        return max(stationarity, complementarity, self.violation)
+
+    def convergence(self, stuck: bool = False) -> str | None:
+        stuck = stuck or self.last.nit - self.last_gain >= PATIENCE
+        is_default = self.tolerances.gtol is None
+        if self.excess <= (WHEN_STUCK if stuck and is_default else 1):
+            return f"The optimality conditions hold to {self.last.optimality:.1e}."
+        is_near = self.infeasibility <= WHEN_STUCK and self.excess <= WHEN_STUCK**2
+        return self._small_change() if is_near else None
+
+    def is_idle(self) -> bool:
+        return self.last.nit - max(self.last_gain, self.last_best) >= LOST
+
+    def check_runaway(self, stuck: bool = False) -> None:
+        if self.infeasibility <= WHEN_STUCK**2:
+            super().check_runaway(stuck)
+        elif self.survey.largest > RUNAWAY * max(self.first_size, 1.0):
+            message = "x diverged outside the constraints. Bounds on it would prevent that."
+            raise Halt(Outcome.stalled, message)
+
+    def best_point(self, last: Point) -> Point:
+        """The lowest of those that are feasible, or else the least infeasible."""
+        return self.best
+
+
+def _misplaced(
+    multipliers: Vector, if_positive: Vector, if_negative: Vector, sizes: Vector
+) -> float:
+    """The largest product of a multiplier and the room to its bound, which counts up to `sizes`."""
+    room = np.clip(np.where(multipliers > 0, if_positive, if_negative), 0.0, sizes)
+    room[if_positive + if_negative == 0] = 0.0
+    return float((np.abs(multipliers) * np.maximum(room - ROUNDING * sizes, 0.0)).max(initial=0.0))

@@ -1,0 +1,47 @@
+"""Optimal control of an elliptic equation."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import Bounds, NonlinearConstraint
+
+from largeopt.linalg.arrays import Vector
+from largeopt.problems.example import Example, require_size
+from largeopt.problems.grids import interior, laplacian
+
+COST = 1e-3  # α
+
+
+def elliptic_control(side: int = 100, *, semilinear: bool = True, bounded: bool = True) -> Example:
+    """min ½‖y − ŷ‖² + ½α‖u‖² with −Δy + y³ = u on the unit square, or −Δy = u if not `semilinear`.
+
+    x is the state y and then the control u, `side`² of each. If `bounded`, y ≤ 0.55 and |u| ≤ 8.
+    """
+    require_size(side, "side")
+    n, area, cubic = side * side, (side + 1.0) ** -2, float(semilinear)
+    s, t = (np.ravel(axis) for axis in np.meshgrid(interior(side), interior(side)))
+    target = np.append(np.sin(np.pi * s) * np.sin(np.pi * t) * (0.5 + s), np.zeros(n))
+    weights = area * np.repeat([1.0, COST], n)
+    linear = sp.hstack([laplacian(side, 2), -area * sp.eye_array(n)], "csr")
+
+    def fun_and_grad(x: Vector) -> tuple[float, Vector]:
+        gradient = weights * (x - target)
+        return float((gradient * (x - target)).sum() / 2), gradient
+
+    state_equation = NonlinearConstraint(
+        lambda x: linear @ x + cubic * area * x[:n] ** 3,
+        0.0,
+        0.0,
+        jac=lambda x: linear + sp.diags_array(3 * cubic * area * x[:n] ** 2, shape=linear.shape),
+        hess=lambda x, v: sp.diags_array(np.append(6 * cubic * area * x[:n] * v, np.zeros(n))),
+    )
+    return Example(
+        name="elliptic control",
+        x0=np.zeros(2 * n),
+        fun_and_grad=fun_and_grad,
+        hess=lambda _: sp.diags_array(weights),
+        shape=(2, side, side),
+        bounds=Bounds(np.repeat([-np.inf, -8.0], n), np.repeat([0.55, 8.0], n))
+        if bounded
+        else None,
+        constraints=(state_equation,),
+    )
