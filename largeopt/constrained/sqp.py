@@ -24,6 +24,7 @@ Kind = Literal["penalty", "shifted", "augmented"]
 
 ARMIJO, MOST_TRIALS = 1e-4, 25
 LONGEST = 10.0  # step whose length comes from a shift of H, relative to x
+LEAST_SIGMA = 0.1
 WORST = 1e3  # violation, relative to the present one or to 1
 MOST_ELASTIC = 5  # steps in a row
 SHORT_STEP, MOST_SHORT = 1e-2, 10
@@ -54,6 +55,8 @@ class Merit:
         if kind == "augmented":
             needed = min(needed / math.sqrt(drop), 1e3 * needed) if drop > 0 else 0.0
         needed = max(needed, 1.1 * wanted / drop if drop > 0 else 0.0)
+        if step.is_mended:  # Its multipliers may all be zero, and say nothing of what v is worth.
+            needed = max(needed, LEAST_SIGMA * self.units.f)
         self.sigma = max(needed, (needed + last_sigma) / 2)
         self.slope, self.first = slope - self.sigma * drop, self.at(point.f, c, 0.0)
         self.worst = WORST * max(self.units.violation(before), 1.0)
