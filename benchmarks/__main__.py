@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import distributions
 
-from benchmarks import data, descent, fits, nonlinear, programs, startup
+from benchmarks import assimilation, data, descent, fits, nonlinear, programs, startup
 from benchmarks.harness import HEADER, Row
 
 PACKAGES = "numpy", "scipy", "numba", "pyamg", "rslab", "scikit-sparse", "highspy", "piqp"
@@ -19,6 +19,7 @@ BENCHMARKS = {
         *NEED_DATA,
         *programs.ALL,
         *nonlinear.ALL,
+        *assimilation.ALL,
     )
 }
 

@@ -9,6 +9,13 @@ if TYPE_CHECKING:
 
     from largeopt import methods as methods
     from largeopt import problems as problems
+    from largeopt.adjoint.covariance import sqrt_covariance as sqrt_covariance
+    from largeopt.adjoint.model import Model as Model
+    from largeopt.adjoint.observations import Observation as Observation
+    from largeopt.adjoint.reduced import ReducedProblem as ReducedProblem
+    from largeopt.api.assimilation import adjoint_gradient as adjoint_gradient
+    from largeopt.api.assimilation import fourdvar as fourdvar
+    from largeopt.api.checks import check_derivatives as check_derivatives
     from largeopt.api.diagnosis import classify_point as classify_point
     from largeopt.api.diagnosis import convergence_order as convergence_order
     from largeopt.api.least_squares import least_squares as least_squares
@@ -32,16 +39,22 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so a program pays only for the solvers that it calls.
 _HOMES = {
     "EvaluationFailed": "largeopt.core.objective",
+    "Model": "largeopt.adjoint.model",
     "MpsError": "largeopt.lp.mps.errors",
+    "Observation": "largeopt.adjoint.observations",
     "OptimizeResult": "scipy.optimize",
     "OptimizeWarning": "scipy.optimize",
     "Outcome": "largeopt.core.outcome",
     "Program": "largeopt.lp.program",
+    "ReducedProblem": "largeopt.adjoint.reduced",
     "Result": "largeopt.core.result",
+    "adjoint_gradient": "largeopt.api.assimilation",
     "analytic_center": "largeopt.api.solve",
     "cg": "largeopt.api.linear",
+    "check_derivatives": "largeopt.api.checks",
     "classify_point": "largeopt.api.diagnosis",
     "convergence_order": "largeopt.api.diagnosis",
+    "fourdvar": "largeopt.api.assimilation",
     "least_squares": "largeopt.api.least_squares",
     "linprog": "largeopt.api.linprog",
     "methods": "largeopt.methods",
@@ -51,6 +64,7 @@ _HOMES = {
     "problems": "largeopt.problems",
     "read_mps": "largeopt.lp.mps.read",
     "solve": "largeopt.api.solve",
+    "sqrt_covariance": "largeopt.adjoint.covariance",
     "write_mps": "largeopt.lp.mps.write",
 }
 

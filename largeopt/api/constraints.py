@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from largeopt.api.functions import as_jacobian, with_args
+from largeopt.api.functions import as_jacobian, as_pattern, with_args
 from largeopt.api.options import Options, nearest
 from largeopt.constrained.blocks import BlockDiagonal
 from largeopt.constrained.constraints import Constraint, Constraints
 from largeopt.constrained.interior import InteriorPoint
 from largeopt.constrained.sqp import Sqp
+from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, Differentiated, is_jax
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.operators import Operator, as_operator, is_operator
@@ -54,6 +55,9 @@ def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
             raise ValueError(f"{name}.A must have {x0.size} columns, got shape {matrix.shape}")
         return Constraint(name, matrix.times, lambda _: matrix, given.lb, given.ub, is_linear=True)
     bind = partial(with_args, args=())
+    if is_jax(given.jac):
+        fun, sides = bind(given.fun, f"{name}.fun"), (given.lb, given.ub)
+        return _by_jax(name, fun, sides, given.finite_diff_jac_sparsity, given.hess, x0.size)
     jac = as_jacobian(
         given.jac, given.finite_diff_jac_sparsity, given.finite_diff_rel_step, bind, x0, box
     )
@@ -70,10 +74,21 @@ def _from_dict(given: Mapping[str, Any], name: str, x0: Vector, box: Box | None)
         raise ValueError(f'{name}["type"] must be "eq" or "ineq", got {given.get("type")!r}')
     args = given.get("args", ())
     bind = partial(with_args, args=tuple(args) if isinstance(args, tuple | list) else (args,))
+    fun, sides = bind(given.get("fun"), f'{name}["fun"]'), (0.0, 0.0 if kind == "eq" else np.inf)
+    if is_jax(given.get("jac")):
+        return _by_jax(name, fun, sides, None, given.get("hess"), x0.size)
     jac = as_jacobian(given.get("jac"), None, None, bind, x0, box)
     hess = bind(given["hess"], f'{name}["hess"]') if given.get("hess") else None
-    fun = bind(given.get("fun"), f'{name}["fun"]')
-    return Constraint(name, fun, jac, 0.0, 0.0 if kind == "eq" else np.inf, hess)
+    return Constraint(name, fun, jac, *sides, hess)
+
+
+def _by_jax(
+    name: str, fun: Any, sides: tuple[Any, Any], sparsity: Any, hess: Any, size: int
+) -> Constraint:
+    derived = Differentiated(fun, name, as_pattern(sparsity, "finite_diff_jac_sparsity"))
+    if not callable(hess):
+        hess = derived.hessian if is_jax(hess) or size <= MOST_DENSE_COLUMNS else None
+    return Constraint(name, derived.values, derived.jacobian, *sides, hess)
 
 
 def constrained_method(method: Any, options: Options) -> InteriorPoint | Sqp:

@@ -9,6 +9,7 @@ from largeopt.api.options import Options
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
 from largeopt.core.problem import Hessian
+from largeopt.derivatives.autodiff import Differentiated, is_jax
 from largeopt.derivatives.differences import SCHEMES, DifferencedObjective, Differences
 from largeopt.derivatives.hessians import (
     ColoredHessian,
@@ -63,6 +64,26 @@ def as_objective(
     return DifferencedObjective(value, Differences(jac, *steps), x0, space, limits, box)
 
 
+def as_pattern(sparsity: object, name: str) -> Any | None:
+    if sparsity is None:
+        return None
+    pattern = as_csr(sparsity, name).copy()
+    pattern.sum_duplicates()
+    return pattern
+
+
+def by_jax(
+    fun: object, args: Arguments, hess: Any, hessp: Any, wants_matrix: bool
+) -> tuple[Any, Any, Any]:
+    """`fun` with its gradient, and `hess` and `hessp` where the user has none of their own."""
+    derived = Differentiated(with_args(fun, "fun", args), "fun")
+    hess, hessp = (None if is_jax(given) else given for given in (hess, hessp))
+    if hess is None and hessp is None:
+        hess = (lambda x, *_: derived.hessian(x)) if wants_matrix else None
+        hessp = None if wants_matrix else lambda x, p, *_: derived.hessp(x, p)
+    return lambda x, *_: derived.value_and_gradient(x), hess, hessp
+
+
 def as_jacobian(
     jac: Any,
     sparsity: object,
@@ -76,10 +97,7 @@ def as_jacobian(
     if jac is not None and jac not in SCHEMES:
         schemes = ", ".join(f'"{scheme}"' for scheme in SCHEMES)
         raise ValueError(f"jac must be a function, a matrix or one of {schemes}; got {jac!r}")
-    pattern = None
-    if sparsity is not None:
-        pattern = as_csr(sparsity, "jac_sparsity").copy()
-        pattern.sum_duplicates()
+    pattern = as_pattern(sparsity, "jac_sparsity")
     relative = _difference_step(step, "diff_step", x0.size)
     return DifferencedJacobian(Differences(jac or "2-point", None, relative), pattern, x0, box)
 

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeWarning
 
 from largeopt.api.bounds import as_box, from_sides
 from largeopt.api.callbacks import as_observer
-from largeopt.api.functions import as_jacobian, with_args
+from largeopt.api.functions import as_jacobian, as_pattern, with_args
 from largeopt.api.options import Options, as_number, known_name
 from largeopt.core.driver import Observer, run
 from largeopt.core.history import print_record
@@ -21,6 +21,7 @@ from largeopt.core.outcome import Outcome
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import Tolerances
+from largeopt.derivatives.autodiff import Differentiated, is_jax
 from largeopt.descent.descent import Descent
 from largeopt.descent.first_matrix import first_matrix
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
@@ -80,7 +81,7 @@ def least_squares(
         infinity, or raise `EvaluationFailed`.
     jac
         A function that returns a dense or sparse matrix or a `LinearOperator`, or a constant one.
-        Or "2-point", "3-point" or "cs" for differences, which `jac_sparsity` makes cheap.
+        Or "jax". Or "2-point", "3-point" or "cs": differences, which `jac_sparsity` makes cheap.
     bounds
         A `Bounds`, or (lower bounds, upper bounds). Nothing is evaluated outside them.
     method
@@ -123,8 +124,12 @@ def least_squares(
     bind = partial(
         with_args, args=tuple(args) if isinstance(args, tuple | list) else (args,), kwargs=kwargs
     )
+    residuals = bind(fun, "fun")
+    if is_jax(jac):
+        derived = Differentiated(residuals, "fun", as_pattern(jac_sparsity, "jac_sparsity"))
+        residuals, jac, bind = derived.values, derived.jacobian, partial(with_args, args=())
     jacobian = as_jacobian(jac, jac_sparsity, diff_step, bind, start, box)
-    objective = SumOfSquares(bind(fun, "fun"), jacobian, _loss(loss, f_scale), space, limits, box)
+    objective = SumOfSquares(residuals, jacobian, _loss(loss, f_scale), space, limits, box)
 
     tau, regularising = settings.number("tau", TAU, least=1), noise_level is not None
     discrepancy = tau * as_number(noise_level, "noise_level") if regularising else None

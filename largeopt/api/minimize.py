@@ -17,7 +17,7 @@ from largeopt.api.constraints import (
     constrained_method,
     listed,
 )
-from largeopt.api.functions import as_hessian, as_objective
+from largeopt.api.functions import as_hessian, as_objective, by_jax
 from largeopt.api.methods import choose_method
 from largeopt.api.options import Options, as_number
 from largeopt.constrained.kkt import KktProblem, Linear
@@ -28,6 +28,7 @@ from largeopt.core.limits import Limits
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import StopRule, Tolerances
+from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, is_jax
 from largeopt.descent.first_matrix import first_matrix
 from largeopt.linalg.arrays import finite_vector
 from largeopt.linalg.automatic import as_preconditioning
@@ -66,7 +67,7 @@ def minimize(
         A name, ours or SciPy's, or an object built from the parts in `largeopt.methods`. None picks
         "newton-cg" if `hess`, `hessp` or `hess_sparsity` is given, and "lbfgs" otherwise.
     jac
-        `jac(x, *args)`, True, or "2-point" (the default), "3-point" or "cs" for differences.
+        `jac(x, *args)`, True, "jax", or "2-point" (the default), "3-point" or "cs" for differences.
     hess, hessp
         `hess(x, *args)` returns a matrix or a `LinearOperator`, or `hess` is one.
         `hessp(x, p, *args)` returns a product. With neither, gradients are differenced.
@@ -115,6 +116,12 @@ def minimize(
     else:
         method = None if str(method).lower() in NAMES else method
         solver = choose_method(method, has_hessian, box is not None, settings)
+    if is_jax(jac):
+        wants_matrix = bool(constraints) and hess_sparsity is None
+        fun, derived, derived_p = by_jax(fun, args, hess, hessp, wants_matrix)
+        if has_hessian or not constraints or size <= MOST_DENSE_COLUMNS:
+            hess, hessp = derived, derived_p
+        jac = True
     objective = as_objective(fun, jac, args, start[0], space, limits, box, settings)
     hessian = as_hessian(hess, hessp, hess_sparsity, args, objective)
     preconditioning = as_preconditioning(None if constraints else precond, size)

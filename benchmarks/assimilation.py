@@ -1,0 +1,87 @@
+"""4D-Var and a PDE inverse problem, from the examples."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.optimize
+
+import largeopt as lo
+from benchmarks.harness import Row, duration, in_turn, python, seconds, speedup
+from examples import conductivity, lorenz96
+from largeopt.adjoint.model import Stepper
+from largeopt.adjoint.observations import Misfit
+from largeopt.adjoint.window import Window
+
+WEATHER = """
+import contextlib, io, os, runpy, sys, time
+from benchmarks.harness import peak_gigabytes
+script, sys.argv, started = os.path.abspath("examples/weather.py"), ["", "578"], time.perf_counter()
+with contextlib.chdir(os.environ["PICTURES"]), contextlib.redirect_stdout(io.StringIO()):
+    twin = runpy.run_path(script)
+assert twin["result"].success
+print(time.perf_counter() - started, peak_gigabytes(), *twin["errors"].values())
+"""
+
+
+def weather() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        output = python("-c", WEATHER, env=os.environ | {"PICTURES": folder, "MPLBACKEND": "agg"})
+    time, peak, *errors = map(float, output.split())
+    what = "Weather, 10⁶ state variables, 20 steps"
+    yield Row(
+        what, duration(time), "", f"{peak:.2f} GB", "≤ 600 s, 4 GB", time <= 600 and peak <= 4
+    )
+    for when, (before, after) in ("analysis", errors[:2]), ("forecast", errors[2:]):
+        figure = f"{after / before:.2f}× the background's"
+        yield Row(
+            f"Weather, error of the {when}",
+            f"{after:.2g}",
+            "",
+            figure,
+            "clearly less",
+            after < before / 2,
+        )
+
+
+def lorenz() -> Iterator[Row]:
+    lo.fourdvar(*lorenz96.twin(70_000)[1], options={"maxiter": 3})
+    _, (model, background, root, observations) = lorenz96.twin(100_000)
+    misfits = [Misfit(seen, "", background.size) for seen in observations]
+    window, runs = Window(Stepper(model), background, root, misfits, np.inf), {}
+
+    def peer() -> float:
+        call = window.cost_and_gradient, np.zeros(root.shape[1])
+        return seconds(
+            lambda: runs.update(peer=scipy.optimize.minimize(*call, jac=True, method="L-BFGS-B"))
+        )
+
+    def ours() -> float:
+        runs["ours"] = result = lo.fourdvar(model, background, root, observations)
+        return result.history.time[result.history.fun <= runs["peer"].fun][0]
+
+    theirs, own = in_turn(peer, ours, rounds=3)
+    yield speedup("Lorenz-96, 10⁵ states, to SciPy's cost", own, theirs, at_least=1)
+    last, theirs = runs["ours"], runs["peer"].fun
+    ended = f"{last.fun:.10g} after {duration(last.time)}"
+    yield Row("Lorenz-96, last cost", ended, f"{theirs:.10g}", "", "no higher", last.fun <= theirs)
+
+
+def conductivity_counts() -> Iterator[Row]:
+    results = [conductivity.recover(side)[1] for side in (64, 128, 256, 512)]
+    assert all(result.success for result in results)
+    for what, key in ("Newton", "nit"), ("CG", "ncg"):
+        counts = [result[key] for result in results]
+        spread, listed = max(counts) / min(counts), ", ".join(map(str, counts))
+        yield Row(
+            f"Conductivity, {what} steps at 64² to 512²",
+            listed,
+            "",
+            f"within {spread:.2f}×",
+            "nearly flat",
+            spread <= 1.5,
+        )
+
+
+ALL = [weather, lorenz, conductivity_counts]

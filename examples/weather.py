@@ -1,0 +1,84 @@
+"""A twin experiment: 4D-Var on rotating shallow water, from sparse, noisy heights. Needs JAX.
+
+Usage: python examples/weather.py [cells along a side]. There are three fields, so 578 gives 10⁶.
+"""
+
+import sys
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+import largeopt as lo
+
+side, steps, dt = int(sys.argv[1]) if len(sys.argv) > 1 else 200, 20, 1.0
+n, length, rng = side * side, side / 20, np.random.default_rng(0)
+coriolis = 0.5 / length  # Depth, gravity and the cell are 1.
+
+
+def d(field, axis, xp=jnp):
+    return (xp.roll(field, -1, axis) - xp.roll(field, 1, axis)) / 2
+
+
+def tendency(state):
+    h, u, v = state
+    spin, head = coriolis + d(v, 1) - d(u, 0), h + (u * u + v * v) / 2
+    return jnp.stack(
+        [-d((1 + h) * u, 1) - d((1 + h) * v, 0), spin * v - d(head, 1), -spin * u - d(head, 0)]
+    )
+
+
+def step(t, x):
+    state = ahead = x.reshape(3, side, side)
+    for share in (1 / 3, 1 / 2, 1):
+        ahead = state + share * dt * tendency(ahead)
+    return ahead.ravel()
+
+
+# Errors are smooth heights, with the winds that balance them.
+heights = lo.sqrt_covariance((side, side), length, 0.02, periodic=True)
+
+
+def balanced(v):
+    h = (heights @ v).reshape(side, side)
+    return np.ravel([h, -d(h, 0, np) / coriolis, d(h, 1, np) / coriolis])
+
+
+def balanced_transposed(x):
+    h, u, v = x.reshape(3, side, side)
+    return heights.rmatvec(np.ravel(h + (d(u, 0, np) - d(v, 1, np)) / coriolis))
+
+
+def run(x, count):
+    for t in range(count):
+        x = model.step(t, x)
+    return x
+
+
+model, sqrt_b = (
+    lo.Model(step),
+    LinearOperator((3 * n, n), balanced, balanced_transposed, dtype=float),
+)
+truth = 2 * sqrt_b @ rng.normal(size=n)
+background = truth + sqrt_b @ rng.normal(size=n)
+observations = []
+for time in range(0, steps + 1, 5):
+    stations = rng.choice(n, min(300, n // 10), replace=False)
+    seen = run(truth, time)[stations] + rng.normal(0, 0.004, stations.size)
+    observations.append(lo.Observation(time, seen, stations, 0.004**2))
+
+result = lo.fourdvar(model, background, sqrt_b, observations)
+print(result)
+
+errors = {}
+figure, axes = plt.subplots(2, 2, figsize=(8, 8), layout="constrained")
+for row, (when, count) in zip(axes, (("start", 0), ("forecast", 2 * steps)), strict=True):
+    for panel, (name, x) in zip(
+        row, (("background", background), ("analysis", result.x)), strict=True
+    ):
+        error = run(x, count) - run(truth, count)
+        errors[name, when] = np.sqrt(np.mean(error**2))
+        panel.imshow(error[:n].reshape(side, side), cmap="RdBu", vmin=-0.06, vmax=0.06)
+        panel.set(title=f"{name}, {when}: rms error {errors[name, when]:.4f}", xticks=[], yticks=[])
+figure.savefig("weather.png")

@@ -1,0 +1,1 @@
+"""Adjoints of time-stepping models and of steady equations, and 4D-Var."""

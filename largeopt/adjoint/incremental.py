@@ -1,0 +1,78 @@
+"""Incremental 4D-Var (Courtier, Thépaut and Hollingsworth 1994), and the stop rule."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.problem import Problem
+from largeopt.core.stopping import StopRule
+from largeopt.descent.descent import Direction, Proposal
+from largeopt.descent.lbfgs import InverseHessian, Lbfgs, Pairs
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.operators import OpaqueOperator
+
+FORCING = 0.03
+SHARE_FOR_EACH, LARGEST_SHARE = 1e-16, 1e-8  # of the cost, that may be left to gain
+
+
+@dataclass(frozen=True)
+class Incremental(Direction[Pairs]):
+    """Each outer loop solves (I + G)d = −g by CG. Its first `pairs` directions and their products
+    go into an L-BFGS matrix, which preconditions the next loop (Morales and Nocedal 2000)."""
+
+    pairs: int = 10
+    name = "gauss-newton"
+
+    def start(self, problem: Problem, point: Point) -> Pairs:
+        return Lbfgs(2 * self.pairs).start(problem, point)
+
+    def propose(self, problem: Problem, memory: Pairs, point: Point) -> Proposal | None:
+        space, hessian, learned = (
+            problem.space,
+            problem.hessian.at(point),
+            list[tuple[Vector, Vector]](),
+        )
+
+        def product(p: Vector) -> Vector:
+            image = hessian.times(p)
+            if len(learned) < self.pairs:
+                learned.append((p, image))
+            return image
+
+        matrix = OpaqueOperator(hessian.shape, "the Hessian", product)
+        tolerance = FORCING * space.residual_norm(point.g)
+        cg = ConjugateGradients(Quadratic(space, matrix, -point.g, tolerance, 20 + 2 * space.size))
+        try:
+            cg.run(InverseHessian(space.size, replace(memory), None) if memory.count else None)
+        except EvaluationFailed:
+            return None
+        finally:
+            problem.ncg += cg.steps
+        return Proposal(cg.x, space.dot(point.g, cg.x), notes=learned)
+
+    def learn(
+        self, problem: Problem, memory: Pairs, old: Point, new: Point, taken: Proposal | None
+    ) -> None:
+        zero = np.zeros_like(old.x)
+        for p, image in taken.notes if taken else ():
+            memory.projected = -1
+            memory.add(
+                problem.space, Point(zero, 0.0, zero, 0, zero), Point(p, 0.0, image, 1, image)
+            )
+
+    def report(self, problem: Problem, memory: Pairs) -> dict[str, Any]:
+        return {"precond": "earlier loops" if memory.count else "none"}
+
+
+class AnalysisRule(StopRule):
+    """The Hessian is about I or more, so at most about ½‖g‖² is left to gain."""
+
+    def _default_test(self, gradient: float, stuck: bool) -> str | None:
+        space = self.problem.space
+        left = space.residual_norm(self.point.g) ** 2 / 2
+        if left <= min(SHARE_FOR_EACH * space.size**2, LARGEST_SHARE) * self.point.f:
+            return f"The gradient leaves at most {left:.1e} of the cost to gain."
+        return super()._default_test(gradient, stuck)

@@ -1,0 +1,186 @@
+"""A problem with a steady state equation F(u, m) = 0, as an objective in m alone."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largeopt.adjoint.state_solvers import StateSolver
+from largeopt.core.objective import EvaluationFailed
+from largeopt.descent.settings import require_one_of
+from largeopt.linalg.arrays import EPS, Vector, as_vector, finite_vector
+from largeopt.linalg.matrices import as_csr
+from largeopt.linalg.operators import Operator, as_operator, row_sizes
+
+MOST_NEWTON_STEPS, SHORTEST = 50, 1e-4
+SOLVED, NEARLY_SOLVED = 1e-14, 1e-11  # residuals, relative to the terms of the equation
+
+
+class _Solved(NamedTuple):
+    m: Vector
+    u: Vector
+    by_state: Any
+    by_parameters: Operator
+    cost: float
+    gradient: Vector
+    adjoint: Vector  # λ, with Fᵤᵀλ = −Jᵤ
+
+
+class ReducedProblem:
+    """Minimise it with `minimize(p.fun_and_grad, m0, jac=True, hessp=p.hessp)`.
+
+    Parameters
+    ----------
+    equation
+        `equation(u, m)` returns F.
+    by_state, by_parameters
+        Functions of u and m that return ∂F/∂u as a matrix, and ∂F/∂m as a matrix or an operator.
+    cost
+        `cost(u, m)` returns J, ∂J/∂u and ∂J/∂m.
+    u0
+        The first guess of the state. Later solves start from the last state.
+    solver
+        "factor", or "amg" for a symmetric definite ∂F/∂u that is too large to factor.
+    """
+
+    def __init__(
+        self,
+        equation: Callable[[Vector, Vector], Any],
+        by_state: Callable[[Vector, Vector], Any],
+        by_parameters: Callable[[Vector, Vector], Any],
+        cost: Callable[[Vector, Vector], Any],
+        u0: ArrayLike,
+        *,
+        solver: Literal["factor", "amg"] = "factor",
+    ) -> None:
+        require_one_of("solver", solver, ("factor", "amg"))
+        self._equation, self._by_state, self._by_parameters, self._cost = (
+            equation,
+            by_state,
+            by_parameters,
+            cost,
+        )
+        self._guess, self._solver = finite_vector(u0, "u0"), StateSolver(solver == "amg")
+        self._last: _Solved | None = None
+
+    @property
+    def setups(self) -> int:
+        """How many factors or hierarchies have been made."""
+        return self._solver.setups
+
+    def state(self, m: ArrayLike) -> Vector:
+        return self._at(m).u.copy()
+
+    def fun_and_grad(self, m: ArrayLike) -> tuple[float, Vector]:
+        """Raises `EvaluationFailed` if there is no state, which makes a solver step back."""
+        solved = self._at(m)
+        return solved.cost, solved.gradient.copy()
+
+    def hessp(self, m: ArrayLike, p: ArrayLike) -> Vector:
+        """The Hessian's product, by two solves with the state's own factor or hierarchy."""
+        return self._product(self._at(m), p, full=True)
+
+    def gauss_newton_hessp(self, m: ArrayLike, p: ArrayLike) -> Vector:
+        """As `hessp`, without the curvature of F. It is semidefinite if the cost is convex."""
+        return self._product(self._at(m), p, full=False)
+
+    def _product(self, at: _Solved, direction: ArrayLike, full: bool) -> Vector:
+        p = as_vector(direction, "p", at.m.size)
+        self._solver.prepare(at.by_state)
+        du = -self._solver.solve(at.by_parameters.times(p))
+        reach = max(np.abs(d).max() / (np.abs(v).max() or 1.0) for d, v in ((du, at.u), (p, at.m)))
+        if reach == 0:
+            return 0 * p
+        # Second derivatives come from central differences of first ones, which takes no solve.
+        h = EPS ** (1 / 3) / reach
+        ahead, behind = (
+            self._partials(at.u + t * du, at.m + t * p, at.adjoint if full else None)
+            for t in (h, -h)
+        )
+        by_u, by_m = np.split((ahead - behind) / (2 * h), [du.size])
+        return np.asarray(
+            by_m - at.by_parameters.transposed_times(self._solver.solve(by_u, transposed=True))
+        )
+
+    def _partials(self, u: Vector, m: Vector, adjoint: Vector | None) -> Vector:
+        """Of J + λ·F, by u and then by m."""
+        _, by_u, by_m = self._cost_at(u, m)
+        if adjoint is not None:
+            by_u = by_u + self._state_jacobian(u, m).T @ adjoint
+            by_m = by_m + self._parameter_jacobian(u, m).transposed_times(adjoint)
+        return np.append(by_u, by_m)
+
+    def _at(self, parameters: ArrayLike) -> _Solved:
+        m = finite_vector(parameters, "m")
+        if self._last is None or not np.array_equal(self._last.m, m):
+            u, by_state = self._newton(m)
+            self._solver.prepare(by_state)
+            (cost, by_u, by_m), by_parameters = self._cost_at(u, m), self._parameter_jacobian(u, m)
+            adjoint = -self._solver.solve(by_u, transposed=True)
+            gradient = by_m + by_parameters.transposed_times(adjoint)
+            self._guess, self._last = (
+                u,
+                _Solved(m, u, self._solver.matrix, by_parameters, cost, gradient, adjoint),
+            )
+        return self._last
+
+    def _newton(self, m: Vector) -> tuple[Vector, Any]:
+        """The state and its Jacobian. One step at least lets u follow a tiny change of m."""
+        u, residual = self._guess, self._residual(self._guess, m)
+        for steps in range(MOST_NEWTON_STEPS):
+            jacobian, size = self._state_jacobian(u, m), np.abs(residual).max()
+            terms = row_sizes(as_operator(jacobian, "by_state"), u).max()
+            if size <= SOLVED * terms * (steps > 0):
+                return u, jacobian
+            self._solver.prepare(jacobian)
+            if found := self._damped(u, m, self._solver.solve(residual), residual):
+                u, residual = found
+            elif size <= NEARLY_SOLVED * terms:
+                return u, jacobian
+            else:
+                break
+        raise EvaluationFailed("Newton's method found no state that solves the equation")
+
+    def _damped(
+        self, u: Vector, m: Vector, step: Vector, residual: Vector
+    ) -> tuple[Vector, Vector] | None:
+        t, size = 1.0, np.abs(residual).max()
+        while t >= SHORTEST:
+            with suppress(EvaluationFailed):
+                new = self._residual(u - t * step, m)
+                if np.abs(new).max() < 1e6 * size and np.linalg.norm(new) < (
+                    1 - t / 4
+                ) * np.linalg.norm(residual):
+                    return u - t * step, new
+            t /= 2
+        return None
+
+    def _residual(self, u: Vector, m: Vector) -> Vector:
+        residual = as_vector(self._equation(u.copy(), m.copy()), "the value of equation", u.size)
+        if not np.isfinite(residual).all():
+            raise EvaluationFailed("the state equation is not finite")
+        return residual.copy()
+
+    def _state_jacobian(self, u: Vector, m: Vector) -> Any:
+        jacobian = as_csr(self._by_state(u.copy(), m.copy()), "the value of by_state")
+        if jacobian.shape != (u.size, u.size):
+            raise ValueError(
+                f"by_state must return shape {(u.size, u.size)}, got shape {jacobian.shape}"
+            )
+        return jacobian
+
+    def _parameter_jacobian(self, u: Vector, m: Vector) -> Operator:
+        given = self._by_parameters(u.copy(), m.copy())
+        given = given.copy() if hasattr(given, "copy") else given
+        return as_operator(given, "the value of by_parameters", (u.size, m.size))
+
+    def _cost_at(self, u: Vector, m: Vector) -> tuple[float, Vector, Vector]:
+        answer = self._cost(u.copy(), m.copy())
+        if not (isinstance(answer, tuple | list) and len(answer) == 3):
+            raise TypeError(
+                "cost must return three things: its value, and its gradients by u and m"
+            )
+        by_u, by_m = as_vector(answer[1], "∂J/∂u", u.size), as_vector(answer[2], "∂J/∂m", m.size)
+        return float(answer[0]), by_u.copy(), by_m.copy()

@@ -1,0 +1,172 @@
+"""`check_derivatives`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largeopt.adjoint.model import Model, Stepper
+from largeopt.api.functions import with_args
+from largeopt.core.objective import EvaluationFailed
+from largeopt.derivatives.checks import (
+    Finding,
+    Map,
+    dot_product_test,
+    evened,
+    random_along,
+    sizes_of,
+    taylor_test,
+)
+from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
+from largeopt.linalg.operators import OpaqueOperator, as_operator, is_operator
+
+
+@dataclass(frozen=True, repr=False)
+class DerivativeCheck:
+    """It is true if every derivative was confirmed, and prints a line for each."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def success(self) -> bool:
+        return all(finding.verdict == "correct" for finding in self.findings)
+
+    @property
+    def message(self) -> str:
+        return "\n".join(map(str, self.findings))
+
+    def __bool__(self) -> bool:
+        return self.success
+
+    def __repr__(self) -> str:
+        return self.message
+
+
+def check_derivatives(
+    fun: Callable[..., Any] | Model,
+    x: ArrayLike,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    args: Any = (),
+    *,
+    steps: int = 1,
+    parameters: ArrayLike | None = None,
+) -> DerivativeCheck:
+    """Checks derivatives at x by Taylor's test and the dot-product test, in a few evaluations.
+
+    `fun` is an objective or residuals, with `jac`, `hess` and `hessp` as for the solvers. Or it is
+    a `Model`, whose first `steps` steps from x are checked, with its `parameters` if it has any.
+    """
+    at, args = finite_vector(x, "x"), args if isinstance(args, tuple) else (args,)
+    try:
+        with np.errstate(all="ignore"):
+            if isinstance(fun, Model):
+                p = None if parameters is None else finite_vector(parameters, "parameters")
+                return DerivativeCheck(_of_model(fun, at, steps, p))
+            return DerivativeCheck(
+                tuple(_of_function(with_args(fun, "fun", args), at, jac, hess, hessp, args))
+            )
+    except EvaluationFailed as failure:
+        raise ValueError(f"the function fails at or beside x: {failure}") from None
+
+
+def _safe(function: Callable[[Vector], Any], name: str) -> Map:
+    def call(x: Vector) -> Vector:
+        values = np.array(as_real(function(x.copy()), name)).ravel()
+        if not np.isfinite(values).all():
+            raise EvaluationFailed(f"{name} is not finite")
+        return values
+
+    return call
+
+
+def _of_gradient(name: str, value: Map, gradient: Vector, x: Vector) -> Finding:
+    sizes = sizes_of(x)
+    directions = [random_along(sizes, 0), random_along(evened(sizes, gradient), 1)]
+    return taylor_test(
+        name, value, lambda v: np.atleast_1d(v @ np.where(v != 0, gradient, 0)), x, directions
+    )
+
+
+def _of_function(
+    fun: Callable[..., Any], x: Vector, jac: Any, hess: Any, hessp: Any, args: tuple[Any, ...]
+) -> Iterator[Finding]:
+    if jac is None or isinstance(jac, str) or jac is False:
+        raise TypeError("jac must be a function, a matrix or True, or there is nothing to check")
+    value = _safe((lambda x: fun(x)[0]) if jac is True else fun, "the value of fun")
+    first: Callable[[Vector], Any] = (
+        (lambda x: fun(x)[1])
+        if jac is True
+        else (lambda _: jac)
+        if is_operator(jac)
+        else with_args(jac, "jac", args)
+    )
+    m, given, directions = value(x).size, first(x.copy()), [random_along(sizes_of(x), 0)]
+    if m > 1 or hasattr(given, "matvec") or hasattr(given, "tocsr"):
+        given = np.reshape(given, (m, 1)) if x.size == 1 and np.ndim(given) == 1 else given
+        jacobian = as_operator(
+            given.copy() if hasattr(given, "copy") else given, "jac(x)", (m, x.size)
+        )
+        yield (forward := taylor_test("Jacobian", value, jacobian.times, x, directions))
+        if isinstance(jacobian, OpaqueOperator) and forward.verdict != "wrong":
+            yield dot_product_test(
+                "Jacobian's rmatvec", jacobian.times, jacobian.transposed_times, sizes_of(x)
+            )
+        return
+    yield (
+        slope := _of_gradient("gradient", value, as_vector(given, "the gradient", x.size).copy(), x)
+    )
+    products: dict[str, Map] = {}
+    if hess is not None:
+        matrix = hess if is_operator(hess) else with_args(hess, "hess", args)(x.copy())
+        products["Hessian"] = as_operator(matrix, "hess(x)", (x.size, x.size)).times
+    if hessp is not None:
+        times = with_args(hessp, "hessp", args)
+        products["Hessian product"] = OpaqueOperator(
+            (x.size, x.size), "hessp", lambda p: times(x.copy(), p)
+        ).times
+    for name, product in products.items():
+        if slope.verdict != "wrong":  # It could only be compared with a wrong gradient.
+            yield taylor_test(name, _safe(first, "the gradient"), product, x, directions)
+
+
+def _of_model(model: Model, x: Vector, steps: int, p: Vector | None) -> tuple[Finding, ...]:
+    """For each derivative, the first finding that is not "correct", or else the last."""
+    kept: dict[int, Finding] = {}
+    for t in range(max(steps, 1)):
+        for k, finding in enumerate(_of_step(model, t, x, p)):
+            if k not in kept or kept[k].verdict == "correct":
+                suffix = "" if finding.verdict == "correct" else f" at step {t}"
+                kept[k] = finding._replace(name=finding.name + suffix)
+        x = _stepper(model, p).step(t, x)
+    return tuple(kept.values())
+
+
+def _stepper(model: Model, p: Vector | None) -> Stepper:
+    return Stepper(model, None if p is None else lambda _: p)
+
+
+def _of_step(model: Model, t: int, x: Vector, p: Vector | None) -> Iterator[Finding]:
+    stepper, sizes, is_sound = _stepper(model, p), sizes_of(x), False
+    step, tangent = partial(stepper.step, t), partial(stepper.tangent, t, x)
+    if model.tangent is not None:
+        yield (forward := taylor_test("tangent", step, tangent, x, [random_along(sizes, 0)]))
+        is_sound = forward.verdict == "correct"
+    after = step(x)
+    w = random_along(1 / np.maximum(np.abs(after), np.median(sizes_of(after))), 4)
+    by_x, by_p = stepper.adjoint(t, x, w)
+    if is_sound:
+        yield dot_product_test("adjoint", tangent, lambda a: stepper.adjoint(t, x, a)[0], sizes)
+    else:
+        yield _of_gradient("adjoint", lambda x: np.atleast_1d(w @ step(x)), by_x, x)
+    if p is not None:
+        yield _of_gradient(
+            "adjoint's part for p",
+            lambda p: np.atleast_1d(w @ _stepper(model, p).step(t, x)),
+            by_p,
+            p,
+        )
