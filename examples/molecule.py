@@ -39,16 +39,25 @@ def energy(x):
     )
 
 
-turn = 0.5 * chain
-start = np.column_stack([2 * np.cos(turn), 2 * np.sin(turn), 0.11 * chain])
+# The start is folded back and forth through a cube.
+edge = int(np.ceil(atoms ** (1 / 3)))
+row, along = np.divmod(chain, edge)
+layer, across = np.divmod(row, edge)
+start = 1.1 * np.column_stack(
+    [
+        np.where(row % 2, edge - 1 - along, along),
+        np.where(layer % 2, edge - 1 - across, across),
+        layer,
+    ]
+)
 start += np.random.default_rng(0).normal(0, 0.05, start.shape)
-result = lo.minimize(energy, start.ravel(), jac=True, options={"gtol": 1e-4})  # the largest force
+result = lo.minimize(energy, start.ravel(), jac=True, options={"gtol": 1e-3})  # the largest force
 print(result)
 
 figure = plt.figure(figsize=(10, 4), layout="constrained")
 for k, (title, x) in enumerate((("Start", start), ("Relaxed", result.x.reshape(atoms, 3))), 1):
-    panel = figure.add_subplot(1, 2, k, projection="3d", title=f"{title}: the first 120 atoms")
-    panel.plot(*x[:120].T[::-1], "o-", markersize=3)
+    panel = figure.add_subplot(1, 2, k, projection="3d", title=title)
+    panel.plot(*x.T, "o-", markersize=2, linewidth=0.7)
     panel.set_aspect("equal")
     panel.set_axis_off()
 figure.savefig("molecule.png")

@@ -5,6 +5,7 @@ Usage: python examples/weather.py [cells along a side]. There are three fields, 
 
 import sys
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import largeopt as lo
 
-side, steps, dt = int(sys.argv[1]) if len(sys.argv) > 1 else 200, 20, 1.0
+side, steps, dt = int(sys.argv[1]) if len(sys.argv) > 1 else 200, 20, 0.8
 n, length, rng = side * side, side / 20, np.random.default_rng(0)
 coriolis = 0.5 / length  # Depth, gravity and the cell are 1.
 
@@ -21,19 +22,16 @@ def d(field, axis, xp=jnp):
     return (xp.roll(field, -1, axis) - xp.roll(field, 1, axis)) / 2
 
 
-def tendency(state):
-    h, u, v = state
-    spin, head = coriolis + d(v, 1) - d(u, 0), h + (u * u + v * v) / 2
-    return jnp.stack(
-        [-d((1 + h) * u, 1) - d((1 + h) * v, 0), spin * v - d(head, 1), -spin * u - d(head, 0)]
-    )
-
-
 def step(t, x):
-    state = ahead = x.reshape(3, side, side)
-    for share in (1 / 3, 1 / 2, 1):
-        ahead = state + share * dt * tendency(ahead)
-    return ahead.ravel()
+    """Forward–backward: each field is moved on with the newest values of the others."""
+    h, u, v = x.reshape(3, side, side)
+    h = h - dt * (d((1 + h) * u, 1) + d((1 + h) * v, 0))
+    # Without the barrier, JAX would work these out again for every neighbour that reads them.
+    h, spin, head = jax.lax.optimization_barrier(
+        (h, coriolis + d(v, 1) - d(u, 0), h + (u * u + v * v) / 2)
+    )
+    u = u + dt * (spin * v - d(head, 1))
+    return jnp.ravel(jnp.stack([h, u, v - dt * (spin * u + d(head, 0))]))
 
 
 # Errors are smooth heights, with the winds that balance them.
@@ -65,10 +63,10 @@ background = truth + sqrt_b @ rng.normal(size=n)
 observations = []
 for time in range(0, steps + 1, 5):
     stations = rng.choice(n, min(300, n // 10), replace=False)
-    seen = run(truth, time)[stations] + rng.normal(0, 0.004, stations.size)
-    observations.append(lo.Observation(time, seen, stations, 0.004**2))
+    seen = run(truth, time)[stations] + rng.normal(0, 0.008, stations.size)
+    observations.append(lo.Observation(time, seen, stations, 0.008**2))
 
-result = lo.fourdvar(model, background, sqrt_b, observations)
+result = lo.fourdvar(model, background, sqrt_b, observations, options={"ftol": 1e-6})
 print(result)
 
 errors = {}

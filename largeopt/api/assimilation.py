@@ -140,9 +140,7 @@ def _root(sqrt_b: Any, size: int) -> Operator:
         )
     root = as_operator(sqrt_b, "sqrt_b")
     if root.shape[0] != size:
-        raise ValueError(
-            f"sqrt_b must have {size} rows, one for each entry of background, got shape {root.shape}"
-        )
+        raise ValueError(f"sqrt_b must have {size} rows, as background has, got shape {root.shape}")
     return root
 
 
