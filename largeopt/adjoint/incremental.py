@@ -73,6 +73,7 @@ class AnalysisRule(StopRule):
     def _default_test(self, gradient: float, stuck: bool) -> str | None:
         space = self.problem.space
         left = space.residual_norm(self.point.g) ** 2 / 2
-        if left <= min(SHARE_FOR_EACH * space.size**2, LARGEST_SHARE) * self.point.f:
-            return f"The gradient leaves at most {left:.1e} of the cost to gain."
+        cost = min(self.point.f, 100.0 * space.size)  # An outlier must not loosen the test.
+        if left <= min(SHARE_FOR_EACH * space.size**2, LARGEST_SHARE) * cost:
+            return f"The cost could fall by at most about {left:.1e} more."
         return super()._default_test(gradient, stuck)

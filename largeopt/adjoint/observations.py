@@ -69,8 +69,11 @@ class Misfit:
                 raise TypeError(f'{name} is a function, so it needs jac: a function or "jax"')
             return given, seen.jac
         every = np.arange(self.shape[1])
+        given = [given] if isinstance(given, Integral) else given
         if isinstance(given, list | tuple | range | np.ndarray) and np.ndim(given) == 1:
-            if np.asarray(given).dtype.kind == "f":
+            if len(given) == 0:
+                given = sp.csr_array((0, every.size))
+            elif np.asarray(given).dtype.kind == "f":
                 given = np.atleast_2d(given)
             else:
                 try:

@@ -90,15 +90,21 @@ class ReducedProblem:
         p = as_vector(direction, "p", at.m.size)
         self._solver.prepare(at.by_state)
         du = -self._solver.solve(at.by_parameters.times(p))
-        reach = max(np.abs(d).max() / (np.abs(v).max() or 1.0) for d, v in ((du, at.u), (p, at.m)))
-        if reach == 0:
+        moves = (np.abs(du).max(), np.abs(at.u).max()), (np.abs(p).max(), np.abs(at.m).max())
+        if not p.any():
             return 0 * p
         # Second derivatives come from central differences of first ones, which takes no solve.
-        h = EPS ** (1 / 3) / reach
-        ahead, behind = (
-            self._partials(at.u + t * du, at.m + t * p, at.adjoint if full else None)
-            for t in (h, -h)
-        )
+        # A tiny u or m may be in small units, or only near zero: then the difference is lost.
+        for floor in (1e-100, 1e-8, 1e-4, 1.0):
+            h = EPS ** (1 / 3) / max(
+                move / (max(size, floor) if size else 1.0) for move, size in moves
+            )
+            ahead, behind = (
+                self._partials(at.u + t * du, at.m + t * p, at.adjoint if full else None)
+                for t in (h, -h)
+            )
+            if np.abs(ahead - behind).max() > 1e-8 * np.abs(ahead).max():
+                break
         by_u, by_m = np.split((ahead - behind) / (2 * h), [du.size])
         return np.asarray(
             by_m - at.by_parameters.transposed_times(self._solver.solve(by_u, transposed=True))
@@ -130,12 +136,14 @@ class ReducedProblem:
         """The state and its Jacobian. One step at least lets u follow a tiny change of m."""
         u, residual = self._guess, self._residual(self._guess, m)
         for steps in range(MOST_NEWTON_STEPS):
-            jacobian, size = self._state_jacobian(u, m), np.abs(residual).max()
-            terms = row_sizes(as_operator(jacobian, "by_state"), u).max()
+            jacobian = self._state_jacobian(u, m)
+            # Each row is judged by its own coefficients, and by the largest of the state.
+            rows = row_sizes(as_operator(jacobian, "by_state"), np.ones(u.size)) + 1e-300
+            size, terms = np.abs(residual / rows).max(), np.abs(u).max()
             if size <= SOLVED * terms * (steps > 0):
                 return u, jacobian
             self._solver.prepare(jacobian)
-            if found := self._damped(u, m, self._solver.solve(residual), residual):
+            if found := self._damped(u, m, self._solver.solve(residual), residual / rows, rows):
                 u, residual = found
             elif size <= NEARLY_SOLVED * terms:
                 return u, jacobian
@@ -144,15 +152,15 @@ class ReducedProblem:
         raise EvaluationFailed("Newton's method found no state that solves the equation")
 
     def _damped(
-        self, u: Vector, m: Vector, step: Vector, residual: Vector
+        self, u: Vector, m: Vector, step: Vector, scaled: Vector, rows: Vector
     ) -> tuple[Vector, Vector] | None:
-        t, size = 1.0, np.abs(residual).max()
+        t, size = 1.0, np.abs(scaled).max()
         while t >= SHORTEST:
             with suppress(EvaluationFailed):
                 new = self._residual(u - t * step, m)
-                if np.abs(new).max() < 1e6 * size and np.linalg.norm(new) < (
-                    1 - t / 4
-                ) * np.linalg.norm(residual):
+                with np.errstate(over="ignore"):
+                    share = np.linalg.norm(new / rows / size) / np.linalg.norm(scaled / size)
+                if share < 1 - t / 4:
                     return u - t * step, new
             t /= 2
         return None

@@ -188,7 +188,7 @@ def adjoint_gradient(
             raise ValueError(
                 f"controls must have a row for each of the {steps} steps, got shape {table.shape}"
             )
-        table = table.reshape(steps, -1)
+        table = table.reshape(steps, math.prod(table.shape[1:]))
     rows = np.zeros((1, 0)) if table is None else table
     sums, stepper = (
         np.zeros_like(rows),

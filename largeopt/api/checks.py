@@ -92,6 +92,15 @@ def _of_gradient(name: str, value: Map, gradient: Vector, x: Vector) -> Finding:
     )
 
 
+def _evened_for(transposed: Map, rows: int, x: Vector) -> Vector:
+    """A direction in which the columns count alike, if the transpose is there to tell."""
+    try:
+        slopes = transposed(random_along(np.ones(rows), 2))
+    except TypeError:
+        slopes = np.zeros(x.size)
+    return random_along(evened(sizes_of(x), slopes), 1)
+
+
 def _of_function(
     fun: Callable[..., Any], x: Vector, jac: Any, hess: Any, hessp: Any, args: tuple[Any, ...]
 ) -> Iterator[Finding]:
@@ -111,6 +120,9 @@ def _of_function(
         jacobian = as_operator(
             given.copy() if hasattr(given, "copy") else given, "jac(x)", (m, x.size)
         )
+        if hess is not None or hessp is not None:
+            raise ValueError("hess and hessp can be checked only if fun returns one number")
+        directions.append(_evened_for(jacobian.transposed_times, m, x))
         yield (forward := taylor_test("Jacobian", value, jacobian.times, x, directions))
         if isinstance(jacobian, OpaqueOperator) and forward.verdict != "wrong":
             yield dot_product_test(
@@ -131,7 +143,8 @@ def _of_function(
         ).times
     for name, product in products.items():
         if slope.verdict != "wrong":  # It could only be compared with a wrong gradient.
-            yield taylor_test(name, _safe(first, "the gradient"), product, x, directions)
+            both = [*directions, _evened_for(product, x.size, x)]
+            yield taylor_test(name, _safe(first, "the gradient"), product, x, both)
 
 
 def _of_model(model: Model, x: Vector, steps: int, p: Vector | None) -> tuple[Finding, ...]:

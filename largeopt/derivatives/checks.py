@@ -15,7 +15,7 @@ from largeopt.linalg.arrays import EPS, Vector
 
 Map = Callable[[Vector], Vector]
 
-EXPONENTS = 5, 4, 6, 3, 7, 8, 9, 10, 11, 12  # of the relative steps, in the order tried
+EXPONENTS = 5, 4, 6, 3, 2, 7, 8, 9, 10, 11, 12  # of the relative steps, in the order tried
 MATCH, EXACT_MATCH = 1e-6, 1e-10  # relative errors that pass
 SIGNAL = 20  # An error must be this many times the doubt in the differences.
 VAGUE = 1e-2  # Differences that are no better than this confirm nothing.
@@ -66,7 +66,7 @@ def sizes_of(x: Vector) -> Vector:
 def evened(sizes: Vector, slopes: Vector) -> Vector:
     """Sizes with which each entry counts about as much, so that a large one hides no small one."""
     shares = np.abs(np.nan_to_num(slopes)) * sizes
-    least = float(np.quantile(shares[shares > 0], 0.1)) if shares.any() else 1.0
+    least = float(np.quantile(shares[shares > 0], 0.1, method="lower")) if shares.any() else 1.0
     return np.asarray(sizes * least / np.maximum(shares, least))
 
 
@@ -95,6 +95,11 @@ def _along(name: str, function: Map, claim: Map, x: Vector, v: Vector) -> Findin
     pairs = [k for k in sorted(found) if k + 1 in found]
     if not pairs or (least <= MATCH * scale).all():
         return Finding(name, "correct" if error <= VAGUE else "unsure", error)
+    # If short steps change nothing, the least change that others make is the grain of F.
+    changes = np.array([np.abs(slope) * 10.0**-k for k, (slope, _) in found.items()])
+    grain = np.nan_to_num(np.where(changes > 0, changes, np.inf).min(axis=0), posinf=0.0)
+    grain *= (changes == 0).any(axis=0)
+    found = {k: (slope, rounding + grain * 10.0**k) for k, (slope, rounding) in found.items()}
     # For each component, the step whose neighbour agrees with it best.
     doubts = np.array([np.abs(found[k][0] - found[k + 1][0]) + found[k][1] for k in pairs])
     shares = doubts / (np.abs([found[k][0] for k in pairs]) + np.nan_to_num(scale) + 1e-300)

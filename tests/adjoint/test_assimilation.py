@@ -162,6 +162,13 @@ class TestFourDVar:
         )
         assert_allclose(lo.fourdvar(None, [1, 1], 2.0, seen, method=method).x, peer.x, rtol=1e-7)
 
+    @each_method
+    def test_an_outlier_out_of_reach_spoils_nothing(self, method):
+        seen = [lo.Observation(0, [1e9, 2, 2], None, [1e-6, 1, 1]), lo.Observation(0, [], [])]
+        assert_allclose(
+            lo.fourdvar(None, [0, 0, 0], [0, 1, 1], seen, method=method).x, [0, 1, 1], atol=1e-6
+        )
+
     def test_a_wrong_adjoint_is_named(self):
         _, (model, *rest) = lorenz96.twin(40)
         result = lo.fourdvar(lo.Model(model.step, model.tangent, model.tangent), *rest)
@@ -220,6 +227,16 @@ class TestReduced:
         )
         assert (full.success, partial.success) == (True, True)
         assert_allclose(full.x, partial.x, atol=1e-5)
+
+    @pytest.mark.parametrize("m", [0, 1e-11, 1e-7, 1])
+    def test_products_near_zero_and_rows_of_any_scale(self, m):
+        scale = np.array([1e30, 1])
+        p = lo.ReducedProblem(
+            lambda u, m: scale * (np.log(u) - m), lambda u, m: np.diag(scale / u),
+            lambda u, m: -np.diag(scale), lambda u, m: (u @ u / 2, u, 0 * m), [1.0, 2.0],
+        )  # fmt: skip
+        assert_allclose(p.state([m, m]), np.exp(m), rtol=1e-13)
+        assert_allclose(p.hessp([m, m], [1, 1]), 2 * np.exp(2 * m), rtol=1e-6)
 
     def test_a_failed_state_shortens_the_step(self):
         """u² = m has no state for m < 0, where the first step lands."""

@@ -98,6 +98,29 @@ def test_a_model_and_its_planted_errors():
     assert [finding.verdict for finding in check.findings] == ["wrong", "correct"]
 
 
+@pytest.mark.parametrize(
+    "rounded", [np.float32, lambda f: round(f, 4), lambda f: (1e12 + f) - 1e12]
+)
+def test_a_rounded_function_is_not_blamed_on_the_gradient(rounded):
+    assert (
+        lo.check_derivatives(lambda x: rounded(rosen(x)), X, rosen_der).findings[0].verdict
+        != "wrong"
+    )
+
+
+def test_a_large_term_hides_no_small_one():
+    w, a = np.array([1e8, 1, 1]), np.array([[1.0, 2], [3, 4]])
+    assert (
+        "entry 1 is missing"
+        in lo.check_derivatives(
+            lambda x: w @ x**2, [1, 2, 3], lambda x: 2 * w * x * [1, 0, 1]
+        ).message
+    )
+    assert (
+        "column 1 has the wrong sign" in lo.check_derivatives(a.dot, [1e7, 1], a * [1, -1]).message
+    )
+
+
 def test_noise_is_not_blamed_on_the_gradient():
     for level, verdict in (1e-9, "correct"), (1e3, "unsure"):
         check = lo.check_derivatives(
