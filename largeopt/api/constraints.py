@@ -23,6 +23,16 @@ NAMES = {
     "sqp": "sqp",
     "slsqp": "sqp",
 }
+# Options of SciPy's "trust-constr".
+_WITHOUT_EFFECT = (
+    "barrier_tol",
+    "sparse_jacobian",
+    "initial_tr_radius",
+    "initial_constr_penalty",
+    "initial_barrier_parameter",
+    "initial_barrier_tolerance",
+    "factorization_method",
+)
 _KEYS = "type", "fun", "jac", "hess", "args"
 
 
@@ -97,6 +107,7 @@ def constrained_method(method: Any, options: Options) -> InteriorPoint | Sqp:
         raise ValueError(
             f'with constraints, method must be None, "interior-point" or "sqp"; got {method!r}'
         )
+    options.known.update(_WITHOUT_EFFECT)
     if name == "sqp":
         flags = options.flag("correction", True), options.flag("line_search", True)
         return Sqp(options.raw("merit") or Sqp.merit, *flags)

@@ -138,7 +138,7 @@ def minimize(
     disp |= settings.flag("verbose")
     watch = Watch(disp, settings.flag("return_all"))
     if callback is not None:
-        watch.observers.append(as_observer(callback))
+        watch.observers.append(as_observer(callback, problem.objective.report))
     rule = partial(KktRule if constraints else StopRule, tolerances=_tolerances(settings, tol))
     settings.warn_of_unused(solver.name)
 

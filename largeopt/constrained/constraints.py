@@ -18,7 +18,8 @@ from largeopt.linalg.operators import (
     with_every_entry,
 )
 
-REMEMBERED = 3  # points. Restoration starts and ends at ones that the method evaluates too.
+# Points are remembered, since restoration starts and ends at ones that the method evaluates too.
+FEWEST_KEPT, KEPT_BYTES = 3, 1e6
 
 
 @dataclass
@@ -76,6 +77,10 @@ class Constraints:
     @property
     def have_hessians(self) -> bool:
         return all(part.is_linear or part.hess for part in self.parts)
+
+    @property
+    def are_differenced(self) -> bool:
+        return any(isinstance(part.jac, DifferencedJacobian) for part in self.parts)
 
     def split(self, rows: Vector) -> list[Vector]:
         return list(np.split(rows, np.cumsum([part.size or 0 for part in self.parts])[:-1]))
@@ -137,7 +142,7 @@ def _recalled(memory: dict[bytes, T], x: Vector, compute: Callable[[], T]) -> T:
     key = x.tobytes()
     if key not in memory:
         memory[key] = compute()
-        if len(memory) > REMEMBERED:
+        if len(memory) > max(FEWEST_KEPT, KEPT_BYTES / x.nbytes / x.size):
             del memory[next(iter(memory))]
     return memory[key]
 

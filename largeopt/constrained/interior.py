@@ -37,6 +37,7 @@ REMEMBERED_ERRORS = 4
 SOLVED = 10  # A barrier problem is, once its errors are this many times μ.
 SPREAD = 1e10  # of the products d·z around μ
 CORRECTORS, CENTRAL = 2, 5.0  # They aim the products at within this factor of μ.
+DRIFT = 1e3
 MOST_RESTARTS = 2  # in a row
 
 
@@ -54,7 +55,7 @@ class InteriorState:
     errors: list[float] = field(default_factory=list)
     restarts: int = 0
     escapes: int = 0
-    is_fresh: bool = True  # No step has been taken since the start or a restart.
+    is_fresh: bool = True  # Whether the multipliers are to be estimated anew.
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,11 @@ class InteriorPoint:
             return self._restart(problem, state, mu)
         state.pairs = [*pairs, accepted.barred] if accepted.barred else pairs
         state.errors = state.errors if held else [*state.errors, error][-REMEMBERED_ERRORS:]
-        state.held_mu, state.restarts, state.is_fresh = held, 0, False
+        state.held_mu, state.restarts = held, 0
+        # Dependent rows let the multipliers drift far along a null vector.
+        drift = np.abs(accepted.direction.y * state.units.rows).max(initial=0.0)
+        steepness = max(state.units.f, problem.space.largest(old.g))
+        state.is_fresh = system.kkt.dependent > 0 and drift > DRIFT * steepness
         return _take(state, old, accepted, mu, search.share)
 
     def _held_mu(self, state: InteriorState, system: NewtonSystem) -> tuple[float | None, float]:

@@ -129,13 +129,20 @@ class Constrained(Objective):
     def report(self, point: Point) -> dict[str, Any]:
         fields = {"x": point.x.copy(), "fun": point.f, "jac": point.g.copy()}
         if point.details is None:
-            return fields
+            unknown = dict.fromkeys(("violation", "constr_violation"), np.nan)
+            return (
+                fields
+                | unknown
+                | {"constr": [], "multipliers": [], "v": [], "bound_multipliers": point.g}
+            )
         (c, _, y, z), split = point.details, self.constraints.split
         violation = float(np.abs(self.constraints.excess(c)).max(initial=0.0))
         return fields | {
             "constr": split(c.copy()),
             "violation": violation,
             "constr_violation": violation,
+            "grad": fields["jac"],
+            "lagrangian_grad": point.g + point.details.jacobian.transposed_times(y) - z,
             "multipliers": split(0.0 - y),
             "bound_multipliers": z.copy(),
             "v": split(y.copy()) + ([-z] if self.box else []),

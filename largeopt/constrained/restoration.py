@@ -41,6 +41,7 @@ def restored(
     negligible = NEGLIGIBLE * np.minimum(row_sizes(jacobian, objective.entry_sizes(x)), 1.0)
     if (np.abs(constraints.excess(c)) <= negligible).all():
         raise Stall(point.g)
+    constraints.sharpen()  # Forward differences can be lost in the rounding of a large value.
     first = float(np.square(constraints.excess(c) / units.rows).sum()) / 2
     fit = _fitted(problem, x, units, GAIN**2 * first)
     for seed, shake in enumerate(SHAKES):

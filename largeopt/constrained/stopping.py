@@ -8,13 +8,14 @@ from largeopt.constrained.objective import constrained
 from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.core.stopping import RUNAWAY, StopRule, Tolerances
+from largeopt.core.stopping import LAST_STEP, RUNAWAY, StopRule, Tolerances
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import row_sizes
 
 STATIONARY, COMPLEMENTARY = 1e-8, 1e-9  # relative to the gradient
 FEASIBLE, FEASIBLE_AT_MOST = 1e-10, 1e-8  # relative to a row's terms, and absolute
-ROUNDING = 1e-14
+ROUNDING, DIFFERENCED = 1e-14, 1e-10
+LARGE = 10.0  # A larger entry of x needs a smaller derivative.
 WHEN_STUCK = 100  # times each tolerance
 PATIENCE = 8  # iterations within that, in which the error does not halve
 LEFT = 0.01  # a relative step
@@ -27,14 +28,15 @@ class KktRule(StopRule):
     def __init__(self, problem: Problem, start: Point, tolerances: Tolerances) -> None:
         self.objective = constrained(problem)
         self.first_steepness = self.objective.units(start, problem.hessian).f
-        self.curvature, self.least_excess, self.last_gain, self.last_best = 0.0, math.inf, 0, 0
+        self.bend = np.zeros(start.x.size)  # how g changes when x changes by its own size
+        self.least_excess, self.last_gain, self.last_best = math.inf, 0, 0
         self.best, self.best_rank = start, (math.inf, math.inf)
         super().__init__(problem, start, tolerances)
 
     def observe(self, point: Point) -> None:
-        space, before = self.problem.space, self.point
-        if moved := space.largest(point.x - before.x):
-            self.curvature = space.largest(point.g - before.g) / moved
+        before = self.point
+        if step := self.problem.space.survey(before.x, point.x, point.g, self.unit).change:
+            self.bend = np.maximum(np.abs(point.g - before.g) / step, self.bend / 10)
         super().observe(point)
         has_left = self.least_excess <= WHEN_STUCK and self.last.step > LEFT  # as from a saddle
         if self.excess < self.least_excess / 2 or has_left:
@@ -54,32 +56,38 @@ class KktRule(StopRule):
         sizes = np.maximum(np.abs(point.x), self.unit or 1.0)
         excess, terms = np.abs(constraints.excess(c)), row_sizes(jacobian, sizes) + np.abs(c)
         pull = jacobian.transposed_times(y)
-        stationarity = space.largest(point.g + pull - z)
+        residual = np.abs(point.g + pull - z)
+        stationarity = space.largest(residual)
         complementarity = max(
             _misplaced(y, constraints.upper - c, c - constraints.lower, terms),
             _misplaced(z, point.x - bounds.lower, bounds.upper - point.x, sizes),
         )
         steepness = max(space.largest(point.g), min(self.first_steepness, 1.0))
-        floor = 10 * ROUNDING * self.curvature * sizes.max() + objective.gradient_error(point)
+        floor = 10 * ROUNDING * self.bend + objective.gradient_error(point)
         allowed = np.maximum(np.minimum(FEASIBLE * terms, FEASIBLE_AT_MOST), ROUNDING * terms)
-        reach = float(sizes.max())
-        limits = (
-            STATIONARY * steepness + floor,
-            COMPLEMENTARY * steepness * min(reach, 10.0) + floor * reach,
+        # Each entry is judged alone, since a multiplier may take up a huge one.
+        own = np.maximum(np.abs(point.g), np.abs(pull)) + min(steepness, 1.0) / np.maximum(
+            sizes / LARGE, 1.0
         )
+        blur = (DIFFERENCED if constraints.are_differenced else ROUNDING) * space.largest(pull)
+        reach = float(sizes.max())
+        limits = STATIONARY * own + floor + blur
+        most_product = COMPLEMENTARY * steepness * min(reach, LARGE) + float((floor * sizes).max())
         if (gtol := self.tolerances.gtol) is not None:
-            allowed, limits = np.full_like(c, gtol), (gtol, gtol)
+            allowed, limits, most_product = np.full_like(c, gtol), np.full_like(z, gtol), gtol
         self.violation = float(excess.max(initial=0.0))
         with np.errstate(all="ignore"):  # A tolerance may be zero.
             self.infeasibility = float(np.nanmax(excess / allowed, initial=0.0))
-            shares = np.array([stationarity, complementarity]) / limits
+            shares = np.append(residual, complementarity) / np.append(limits, most_product)
         self.excess = float(np.nanmax(shares, initial=self.infeasibility))
         return max(stationarity, complementarity, self.violation)
 
     def convergence(self, stuck: bool = False) -> str | None:
         stuck = stuck or self.last.nit - self.last_gain >= PATIENCE
         is_default = self.tolerances.gtol is None
-        if self.excess <= (WHEN_STUCK if stuck and is_default else 1):
+        is_exact = self.last.optimality == 0
+        has_settled = stuck or is_exact or not is_default or self.last.step <= LAST_STEP
+        if has_settled and self.excess <= (WHEN_STUCK if stuck and is_default else 1):
             return f"The optimality conditions hold to {self.last.optimality:.1e}."
         is_near = self.infeasibility <= WHEN_STUCK and self.excess <= WHEN_STUCK**2
         return self._small_change() if is_near else None
@@ -89,7 +97,8 @@ class KktRule(StopRule):
 
     def check_runaway(self, stuck: bool = False) -> None:
         if self.infeasibility <= WHEN_STUCK**2:
-            super().check_runaway(stuck)
+            if self.last.fun < self.history[0].fun:  # It may have had to rise, to get feasible.
+                super().check_runaway(stuck)
         elif self.survey.largest > RUNAWAY * max(self.first_size, 1.0):
             message = "x diverged outside the constraints. Bounds on it would prevent that."
             raise Halt(Outcome.stalled, message)

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.constrained.kkt import FIRM, KktSystem
-from largeopt.constrained.objective import Units, constrained
+from largeopt.constrained.objective import STEEPEST, Units, constrained
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import INFINITE, Vector
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.saddle import Saddle
 from largeopt.lp.frame import Settings
@@ -49,6 +49,7 @@ class Subproblem:
         self.lower = np.append(box.lower, constraints.lower) - here
         self.upper = np.append(box.upper, constraints.upper) - here
         self.is_fixed, self.sizes = self.lower == self.upper, np.append(np.ones(self.n), units.rows)
+        self.worth = max(problem.space.largest(point.g) / units.f / STEEPEST, 1.0)  # as g has grown
         self.is_free = np.isinf(self.lower) & np.isinf(self.upper)
 
     def solve(self, sides: Vector) -> Step | None:
@@ -106,7 +107,9 @@ class Subproblem:
             + 1e-13
         )
         is_wrong = sides * duals * ~self.is_fixed < -SLACK * self.units.f
-        is_wrong |= (outside > slack) | ~(np.abs(duals) <= LARGEST_MULTIPLIER * self.units.f)
+        is_wrong |= (outside > slack) | ~(
+            np.abs(duals) <= LARGEST_MULTIPLIER * self.worth * self.units.f
+        )
         return Step(d, y, z, sides, system.shift > 0), not is_wrong.any() and (
             may_shift or not system.shift
         )
@@ -118,20 +121,23 @@ class Subproblem:
                 return None
             raise ValueError('with inequalities, "sqp" needs matrices. Use method="interior-point"')
         rows, m = sp.diags_array(1 / units.rows) @ entries, units.rows.size
-        lower, upper = self.lower / self.sizes, self.upper / self.sizes
+        lower, upper = (
+            np.minimum(self.lower / self.sizes, INFINITE / 10),
+            np.maximum(self.upper / self.sizes, -INFINITE / 10),
+        )
         g, quadratic = self.point.g / units.f, self._convexified() / units.f
         found = self._solved(
             Program(g, rows, lower[n:], upper[n:], lower[:n], upper[:n], Q=quadratic)
         )
         if (
             is_elastic := found is None
-            or np.abs(found["row_dual"]).max(initial=0) > LARGEST_MULTIPLIER
+            or np.abs(found["row_dual"]).max(initial=0) > LARGEST_MULTIPLIER * self.worth
         ):
             price = max(
                 LEAST_PRICE, 2 * np.abs(self.point.details.y * units.rows / units.f).max(initial=0)
             )
             stretch = sp.hstack([rows, sp.eye_array(m), -sp.eye_array(m)])
-            costs = np.append(g, np.full(2 * m, min(price, HIGHEST_PRICE)))
+            costs = np.append(g, np.full(2 * m, min(price, HIGHEST_PRICE) * self.worth))
             ends = (
                 np.append(lower[:n], np.zeros(2 * m)),
                 np.append(upper[:n], np.full(2 * m, np.inf)),

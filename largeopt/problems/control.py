@@ -14,7 +14,7 @@ COST = 1e-3  # α
 def elliptic_control(side: int = 100, *, semilinear: bool = True, bounded: bool = True) -> Example:
     """min ½‖y − ŷ‖² + ½α‖u‖² with −Δy + y³ = u on the unit square, or −Δy = u if not `semilinear`.
 
-    x is the state y and then the control u, `side`² of each. If `bounded`, y ≤ 0.55 and |u| ≤ 8.
+    x is the state y and then the control u, `side`² of each. If `bounded`, y ≤ 0.45 and |u| ≤ 8.
     """
     require_size(side, "side")
     n, area, cubic = side * side, (side + 1.0) ** -2, float(semilinear)
@@ -40,7 +40,7 @@ def elliptic_control(side: int = 100, *, semilinear: bool = True, bounded: bool 
         fun_and_grad=fun_and_grad,
         hess=lambda _: sp.diags_array(weights),
         shape=(2, side, side),
-        bounds=Bounds(np.repeat([-np.inf, -8.0], n), np.repeat([0.55, 8.0], n))
+        bounds=Bounds(np.repeat([-np.inf, -8.0], n), np.repeat([0.45, 8.0], n))
         if bounded
         else None,
         constraints=(state_equation,),

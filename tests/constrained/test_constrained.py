@@ -209,6 +209,28 @@ class TestNoFalseSuccess:
             == "bad_derivative"
         )
 
+    def test_a_multiplier_that_takes_up_a_huge_entry(self, minimize):
+        def fun(x):
+            return 1e6 * x[2] + scipy.optimize.rosen(x[:2]), np.append(
+                scipy.optimize.rosen_der(x[:2]), 1e6
+            )
+
+        result = minimize(
+            fun, [-1.2, 1, 0], jac=True, constraints=LinearConstraint([0, 0, 1], 1, 1)
+        )
+        assert result.success
+        assert_allclose(result.x, 1, atol=1e-5)
+
+    def test_a_huge_right_hand_side(self, minimize):
+        result = minimize(
+            lambda x: (x @ x, 2 * x),
+            [1, 1],
+            jac=True,
+            constraints={"type": "eq", "fun": lambda x: x.sum() - 1e10},
+        )
+        assert result.success
+        assert_allclose(result.x, 5e9)
+
     def test_a_limit(self, minimize):
         result = minimize(**hs71(1), options={"maxiter": 2})
         assert (result.outcome, result.nit) == ("iteration_limit", 2)
@@ -279,7 +301,7 @@ class TestGallery:
         result = solved(p)
         assert result.factorization.endswith("normal equations")
         assert result.fun == pytest.approx(lo.solve(program).fun, rel=1e-6)
-        assert (result.x[:1600].max(), result.x.max()) == pytest.approx((0.55, 8), abs=1e-5)
+        assert (result.x[:1600].max(), result.x.max()) == pytest.approx((0.45, 8), abs=1e-5)
 
     def test_other_ways_to_the_same_control(self):
         p = elliptic_control(12)
