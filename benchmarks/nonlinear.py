@@ -27,6 +27,10 @@ def ipopt(p: Example, is_dense: bool = False) -> np.ndarray:
     import ipyopt
 
     (c,), n, rng = p.constraints, p.x0.size, np.random.default_rng(0)
+    if c.fun(p.x0).size == 0:  # An idle row spares ipyopt empty arrays.
+        c = NonlinearConstraint(
+            lambda x: x[:1], -np.inf, np.inf, lambda x: np.eye(1, n), lambda x, v: 0.0
+        )
     m = c.fun(p.x0).size
     if is_dense:
         in_jacobian, in_hessian = tuple(np.indices((m, n)).reshape(2, -1)), np.tril_indices(n)
@@ -53,7 +57,7 @@ def ipopt(p: Example, is_dense: bool = False) -> np.ndarray:
         lambda x: float(p.fun(x)), into(p.grad), into(c.fun),
         into(lambda x: picked(c.jac(x), in_jacobian)),
         into(lambda x, v, weight: picked(weight * p.hess(x) + c.hess(x, v), in_hessian)),
-        ipopt_options={"print_level": 0, "sb": "yes", "max_cpu_time": 30.0 if is_dense else 600.0},
+        ipopt_options={"print_level": 0, "sb": "yes", "max_cpu_time": 20.0 if is_dense else 600.0},
     )  # fmt: skip
     return solver.solve(p.x0.copy())[0]
 
@@ -162,18 +166,25 @@ def _slsqp(p: Example) -> np.ndarray:
     ).x
 
 
-def hock_schittkowski() -> Iterator[Row]:
-    solvers = {
-        "default": lambda p: ours(p, time_limit=30).x,
-        "Ipopt": lambda p: ipopt(p, is_dense=True),
-        "sqp": lambda p: ours(p, "sqp", time_limit=30).x,
-        "SLSQP": _slsqp,
-    }
-    names, solved = hock_schittkowski_names(), dict.fromkeys(solvers, 0)
+SOLVERS = {
+    "default": lambda p: ours(p, time_limit=20).x,
+    "Ipopt": lambda p: ipopt(p, is_dense=True),
+    "sqp": lambda p: ours(p, "sqp", time_limit=20).x,
+    "SLSQP": _slsqp,
+}
+
+
+def count_solved(label: str) -> int:
     with warnings.catch_warnings(action="ignore"):
-        for p in map(from_s2mpj, names):
-            for label, solver in solvers.items():
-                solved[label] += is_kkt_point(p, solver(p))
+        problems = map(from_s2mpj, hock_schittkowski_names())
+        return sum(is_kkt_point(p, SOLVERS[label](p)) for p in problems)
+
+
+def hock_schittkowski() -> Iterator[Row]:
+    """Each solver has a process of its own, so that a fault in one cannot harm another."""
+    script = "from benchmarks.nonlinear import count_solved; print(count_solved({!r}))"
+    names = hock_schittkowski_names()
+    solved = {label: int(python("-c", script.format(label))) for label in SOLVERS}
     for own, peer, lead in ("default", "Ipopt", 0), ("sqp", "SLSQP", 1):
         figures = f"{solved[own]} of {len(names)}", f"{peer} {solved[peer]}", ""
         target = "more" if lead else "as many"
