@@ -160,9 +160,17 @@ def is_kkt_point(p: Example, x: np.ndarray) -> bool:
 
 
 def _slsqp(p: Example) -> np.ndarray:
+    if np.count_nonzero(p.constraints[0].lb == 0) > p.x0.size:
+        return p.x0  # It cannot take more equations than unknowns, and may corrupt memory on them.
     constraints = p.constraints if p.constraints[0].lb.size else ()
     return scipy.optimize.minimize(
-        p.fun, p.x0, jac=p.grad, method="SLSQP", bounds=p.bounds, constraints=constraints
+        p.fun,
+        p.x0,
+        jac=p.grad,
+        method="SLSQP",
+        bounds=p.bounds,
+        constraints=constraints,
+        options={"ftol": 1e-12, "maxiter": 300},
     ).x
 
 
