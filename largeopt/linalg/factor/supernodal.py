@@ -1,6 +1,9 @@
 """Supernodal LDLᵀ by rslab. It pivots only inside a supernode, so a zero block must be shifted."""
 
 import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -37,7 +40,7 @@ class Rslab:
         import rslab
 
         settings = {"force_accept": True, "threads": _threads(100.0 * self._lower.nnz)}
-        symbolic = rslab.analyze(self._lower, path="ldlt", ordering=ordering, **settings)
+        symbolic = _call(rslab.analyze, self._lower, path="ldlt", ordering=ordering, **settings)
         columns, rows = np.array(symbolic.front_dims, dtype=np.float64).reshape(-1, 2).T
         flops = float((rows**3 - (rows - columns) ** 3).sum() / 3)
         return Fill(self._lower.shape[0], float(symbolic.factor_nnz), flops), symbolic
@@ -51,12 +54,12 @@ class Rslab:
             require_memory(self._symbolic.memory_plan(threads=threads)["peak_bytes"], "The factor")
         self._factor = False  # Free the old one first.
         try:
-            self._factor = self._symbolic.factor(values, threads=threads)
+            self._factor = _call(self._symbolic.factor, values, threads=threads)
         except (RuntimeError, ValueError) as error:
             raise Breakdown(str(error)) from None
 
     def solve(self, b: Vector) -> Vector:
-        x: Vector = self._factor.solve(b)
+        x: Vector = _call(self._factor.solve, b)
         return x
 
     @property
@@ -65,5 +68,16 @@ class Rslab:
 
 
 def _threads(flops: float) -> int:
-    """rslab's pool hangs in a forked child."""
-    return thread_count() if flops > THREADED_FLOPS and os.getpid() == _FIRST_PROCESS else 1
+    return thread_count() if flops > THREADED_FLOPS else 1
+
+
+def _call(function: Callable[..., Any], *args: Any, **settings: Any) -> Any:
+    """rslab keeps a pool for each calling thread, and a fork kills it. A child needs a new one."""
+    if os.getpid() == _FIRST_PROCESS:
+        return function(*args, **settings)
+    return _caller(os.getpid()).submit(function, *args, **settings).result()
+
+
+@cache
+def _caller(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1)
