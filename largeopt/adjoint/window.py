@@ -12,10 +12,9 @@ from scipy.sparse.linalg import eigsh
 from largeopt.adjoint.model import Stepper, Trajectory, sweep_back
 from largeopt.adjoint.observations import Misfit
 from largeopt.core.objective import Point
-from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.arrays import Matrix, Vector, inner
 from largeopt.linalg.definite import densified
 from largeopt.linalg.operators import OpaqueOperator, Operator
-from largeopt.lp.model import inner
 
 MOST_EXACT, PROBES = 3000, 100  # columns of L, for the diagonal of B
 
@@ -86,8 +85,7 @@ class Window:
         return OpaqueOperator((v.size, v.size), "the Hessian", product)
 
     def at(self, point: Point) -> Operator:
-        information = self.information(point.x)
-        return OpaqueOperator(information.shape, "the Hessian", lambda p: p + information.times(p))
+        return _plus_identity(self.information(point.x))
 
     def variances(self, v: Vector, rank: int) -> Vector:
         """The diagonal of L(I + G)⁻¹Lᵀ, with G cut to its `rank` largest eigenvalues by Lanczos."""
@@ -97,9 +95,7 @@ class Window:
             values, vectors = values[-rank:], vectors[:, -rank:]
         else:
             # The shift keeps the tolerance meaningful where G has run out of rank.
-            shifted = OpaqueOperator(
-                information.shape, "the Hessian", lambda p: p + information.times(p)
-            )
+            shifted = _plus_identity(information)
             values, vectors = eigsh(
                 shifted, rank, v0=np.random.default_rng(0).normal(size=v.size), tol=1e-8
             )
@@ -124,3 +120,7 @@ class Window:
         return np.asarray(
             sum(np.square(root.times(z - vectors @ (z @ vectors))) for z in draws) / PROBES
         )
+
+
+def _plus_identity(information: Operator) -> Operator:
+    return OpaqueOperator(information.shape, "the Hessian", lambda p: p + information.times(p))

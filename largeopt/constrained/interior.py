@@ -26,9 +26,8 @@ from largeopt.constrained.restoration import restored
 from largeopt.constrained.second_order import escape
 from largeopt.core.objective import Point
 from largeopt.core.problem import Problem, Stall
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.box import Box
-from largeopt.lp.model import inner
 
 MOST_DENSE = 100  # unknowns, up to which the BFGS matrix forgets nothing
 LEAST_MU = 1e-16

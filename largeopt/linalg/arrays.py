@@ -62,3 +62,8 @@ def as_bounds(
         index = int(wrong.argmax())
         raise ValueError(f"{name}[{index}] is {bounds[index]}. For no bound, use {absent}")
     return bounds
+
+
+def inner(a: Vector, b: Vector) -> float:
+    """a·b, without waking the threads of the BLAS."""
+    return float(np.einsum("i,i", a, b))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.core.outcome import Outcome
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.lp.checks import Judge
-from largeopt.lp.model import inner, largest
+from largeopt.lp.model import largest
 from largeopt.lp.program import Program, column_names, row_names
 
 LEAKAGE = 1e-7  # The share of a certificate's sum that may meet an infinite bound.

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.lp.program import Program
 
 
@@ -40,11 +40,6 @@ def as_minimisation(program: Program) -> Model:
     return Model(
         sign * p.c, p.A, p.row_lower, p.row_upper, p.lower, p.upper, quadratic, sign * p.offset
     )
-
-
-def inner(a: Vector, b: Vector) -> float:
-    """a·b, without waking the threads of the BLAS."""
-    return float(np.einsum("i,i", a, b))
 
 
 def largest(a: Vector) -> float:

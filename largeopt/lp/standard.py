@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import Indices, Vector
+from largeopt.linalg.arrays import Indices, Vector, inner
 from largeopt.linalg.csr import Csr, csr_arrays
 from largeopt.linalg.jit import jit
-from largeopt.lp.model import Model, Solution, inner
+from largeopt.lp.model import Model, Solution
 
 GEOMETRIC_PASSES = 4
 SPREAD = 1e-4  # An entry this far below the largest must not drag its line with it.

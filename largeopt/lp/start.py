@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.kkt import KktSystem
-from largeopt.lp.model import inner, largest
+from largeopt.lp.model import largest
 from largeopt.lp.standard import StandardForm
 
 ROUGH = math.inf, math.inf  # tolerances that ask for no refinement

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed, Objective, Point, Trial
 from largeopt.derivatives.jacobians import DifferencedJacobian
-from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector
+from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector, inner
 from largeopt.linalg.box import Box
 from largeopt.linalg.jacobian import Layout, SparseJacobian
 from largeopt.linalg.normal import Normal
@@ -91,7 +91,7 @@ class SumOfSquares(Objective):
         normal = Normal(self._jacobian(trial.x, r), terms and terms.weights)
         pull = normal.weighted(r)
         g = self._finite_gradient(normal.jacobian.transposed_times(pull), "Jᵀr")
-        lengths, size = self._lengths(normal, g), math.sqrt(float(np.einsum("i,i", r, pull)))
+        lengths, size = self._lengths(normal, g), math.sqrt(inner(r, pull))
         if terms:
             projected = g if self.box is None else self.box.projected(trial.x, g)
             slope = scaled_norm(projected, lengths) / (size or 1.0)
@@ -190,7 +190,7 @@ class SumOfSquares(Objective):
 
 
 def _squared(v: Vector) -> float:
-    return float(np.einsum("i,i", v, v))  # BLAS would wake its threads.
+    return inner(v, v)
 
 
 def _curvatures(terms: Terms, slope: float) -> Vector:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.factor import Breakdown
 from largeopt.linalg.kkt import KktSystem
-from largeopt.lp.model import inner, largest
+from largeopt.lp.model import largest
 
 ACCURACY = 1e-12  # of a solve, relative to its right-hand side
 LONGEST, BISECTIONS = 4.0, 30  # of a line search

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import Indices, Mask, Vector
-from largeopt.lp.model import Model, Solution, inner
+from largeopt.linalg.arrays import Indices, Mask, Vector, inner
+from largeopt.lp.model import Model, Solution
 
 TOLERANCE = 1e-9
 _SEED = np.random.SeedSequence(0)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from largeopt.linalg.arrays import Indices, Mask, Vector
-from largeopt.lp.model import Solution, inner
+from largeopt.linalg.arrays import Indices, Mask, Vector, inner
+from largeopt.lp.model import Solution
 from largeopt.lp.presolve.reduction import (
     Bounds,
     Entries,
