@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import distributions
 
-from benchmarks import assimilation, data, descent, fits, nonlinear, programs, startup
+from benchmarks import assimilation, data, descent, fits, long_runs, nonlinear, programs, startup
 from benchmarks.harness import HEADER, Row
 
 PACKAGES = "numpy", "scipy", "numba", "pyamg", "rslab", "scikit-sparse", "highspy", "piqp"
@@ -20,6 +20,7 @@ BENCHMARKS = {
         *programs.ALL,
         *nonlinear.ALL,
         *assimilation.ALL,
+        *long_runs.ALL,
     )
 }
 

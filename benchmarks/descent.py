@@ -28,7 +28,7 @@ REDUCTION = 1e-6
 Minimize = Callable[..., Any]
 
 
-def _bowl(n: int) -> Callable[[Any], tuple[float, Any]]:
+def bowl(n: int) -> Callable[[Any], tuple[float, Any]]:
     """A cheap function that L-BFGS needs many iterations for."""
     curvatures = np.linspace(1.0, 1e4, n)
 
@@ -51,7 +51,7 @@ def _steepest(problem: Example, x: Any) -> float:
 
 def _own_time(minimize: Minimize, n: int, iterations: int = 30, bounds: Any = None) -> float:
     """The solver's time for an iteration with a full memory, less the time in the function."""
-    function, marks = Watched(_bowl(n)), []
+    function, marks = Watched(bowl(n)), []
 
     def timed(x: Any) -> Any:
         marks.append(time.perf_counter() - function.time)
@@ -112,7 +112,7 @@ def lbfgs_at_ten_million() -> Iterator[Row]:
     what = "L-BFGS, n = 10⁷, own time an iteration"
     yield Row(what, duration(large), "", figure, "≤ 12×", large <= 12 * small)
 
-    function, x0 = _bowl(10**7), np.ones(10**7)
+    function, x0 = bowl(10**7), np.ones(10**7)
     tracemalloc.start()
     lo.minimize(function, x0, jac=True, options={"maxcor": PAIRS, "maxiter": 25})
     vectors = tracemalloc.get_traced_memory()[1] / x0.nbytes

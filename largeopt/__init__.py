@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeWarning as OptimizeWarning
 
     from largeopt import methods as methods
+    from largeopt import plot as plot
     from largeopt import problems as problems
     from largeopt.adjoint.covariance import sqrt_covariance as sqrt_covariance
     from largeopt.adjoint.model import Model as Model
@@ -26,6 +27,11 @@ if TYPE_CHECKING:
     from largeopt.api.scalar import minimize_scalar as minimize_scalar
     from largeopt.api.solve import analytic_center as analytic_center
     from largeopt.api.solve import solve as solve
+    from largeopt.ask_tell import AskTell as AskTell
+    from largeopt.bridges.for_cvxpy import cvxpy_solver as cvxpy_solver
+    from largeopt.bridges.for_scipy import scipy_method as scipy_method
+    from largeopt.core.archive import CheckpointError as CheckpointError
+    from largeopt.core.checkpoint import Checkpoint as Checkpoint
     from largeopt.core.objective import EvaluationFailed as EvaluationFailed
     from largeopt.core.outcome import Outcome as Outcome
     from largeopt.core.result import Result as Result
@@ -38,6 +44,9 @@ __version__ = "0.1.0"
 
 # Each name is imported on first use, so a program pays only for the solvers that it calls.
 _HOMES = {
+    "AskTell": "largeopt.ask_tell",
+    "Checkpoint": "largeopt.core.checkpoint",
+    "CheckpointError": "largeopt.core.archive",
     "EvaluationFailed": "largeopt.core.objective",
     "Model": "largeopt.adjoint.model",
     "MpsError": "largeopt.lp.mps.errors",
@@ -54,6 +63,7 @@ _HOMES = {
     "check_derivatives": "largeopt.api.checks",
     "classify_point": "largeopt.api.diagnosis",
     "convergence_order": "largeopt.api.diagnosis",
+    "cvxpy_solver": "largeopt.bridges.for_cvxpy",
     "fourdvar": "largeopt.api.assimilation",
     "least_squares": "largeopt.api.least_squares",
     "linprog": "largeopt.api.linprog",
@@ -61,24 +71,26 @@ _HOMES = {
     "minimize": "largeopt.api.minimize",
     "minimize_scalar": "largeopt.api.scalar",
     "minres": "largeopt.api.linear",
+    "plot": "largeopt.plot",
     "problems": "largeopt.problems",
     "read_mps": "largeopt.lp.mps.read",
+    "scipy_method": "largeopt.bridges.for_scipy",
     "solve": "largeopt.api.solve",
     "sqrt_covariance": "largeopt.adjoint.covariance",
     "write_mps": "largeopt.lp.mps.write",
 }
 
 if not TYPE_CHECKING:
-    __all__ = list(_HOMES)
+    __all__ = [name for name in _HOMES if name != "plot"]  # That one needs its extra.
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'largeopt' has no attribute {name!r}")
         module = importlib.import_module(_HOMES[name])
         globals()[name] = value = (
-            module if name in ("methods", "problems") else getattr(module, name)
+            module if module.__name__ == f"largeopt.{name}" else getattr(module, name)
         )
         return value
 
     def __dir__() -> list[str]:
-        return [*_HOMES, "__version__"]
+        return [*__all__, "__version__"]

@@ -16,6 +16,13 @@ def test_demo(capsys):
     assert "outcome: converged" in printed
 
 
+def test_the_demo_draws_and_shows_a_bar_on_a_terminal(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert main(["demo", "--side", "40", "--plot", str(tmp_path / "demo.png")]) == 0
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert "converged 100%" in capsys.readouterr().err
+
+
 def test_a_bad_argument_is_named(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["demo", "--side", "0"])

@@ -2,18 +2,23 @@
 
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
+
+from tests.launch import on_ranks
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     text = page.read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
@@ -22,6 +27,11 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_an_example_converges(script, monkeypatch, tmp_path):
+    if "mpi4py" in script.read_text(encoding="utf-8"):
+        alone, shared = (on_ranks(count, script, "64").stdout.splitlines() for count in (1, 3))
+        assert "   outcome: converged" in shared
+        assert shared[-1] == alone[-1]
+        return
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr(sys, "argv", [script.name, "64"])

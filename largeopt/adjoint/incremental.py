@@ -1,6 +1,6 @@
 """Incremental 4D-Var (Courtier, Thépaut and Hollingsworth 1994), and the stop rule."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -44,10 +44,13 @@ class Incremental(Direction[Pairs]):
 
         matrix = OpaqueOperator(hessian.shape, "the Hessian", product)
         tolerance = FORCING * space.residual_norm(point.g)
-        cg = ConjugateGradients(Quadratic(space, matrix, -point.g, tolerance, 20 + 2 * space.size))
+        cg = ConjugateGradients(
+            Quadratic(space, matrix, -point.g, tolerance, 20 + 2 * space.dimension)
+        )
         try:
-            cg.run(InverseHessian(space.size, replace(memory), None) if memory.count else None)
-        except EvaluationFailed:
+            cg.run(InverseHessian(memory, None, space) if memory.count else None)
+        except EvaluationFailed as failure:
+            space.ranks.announce(failure)
             return None
         finally:
             problem.ncg += cg.steps
@@ -73,7 +76,7 @@ class AnalysisRule(StopRule):
     def _default_test(self, gradient: float, stuck: bool) -> str | None:
         space = self.problem.space
         left = space.residual_norm(self.point.g) ** 2 / 2
-        cost = min(self.point.f, 100.0 * space.size)  # An outlier must not loosen the test.
-        if left <= min(SHARE_FOR_EACH * space.size**2, LARGEST_SHARE) * cost:
+        cost = min(self.point.f, 100.0 * space.dimension)  # An outlier must not loosen the test.
+        if left <= min(SHARE_FOR_EACH * space.dimension**2, LARGEST_SHARE) * cost:
             return f"The cost could fall by at most about {left:.1e} more."
         return super()._default_test(gradient, stuck)

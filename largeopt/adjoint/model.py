@@ -53,6 +53,8 @@ def _by_jax(step: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
 class Stepper:
     """Calls a model with copies, checks what it returns, and counts. `at(t)` gives its p."""
 
+    saved = ("calls",)
+
     def __init__(self, model: Model, at: Callable[[int], Vector] | None = None) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, got {type(model).__name__}")

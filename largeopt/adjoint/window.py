@@ -4,7 +4,7 @@ J(v) = ½‖v‖² + ½ Σ ‖h(xₜ) − values‖², each misfit weighted by i
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.sparse.linalg import eigsh
@@ -15,6 +15,7 @@ from largeopt.core.objective import Point
 from largeopt.linalg.arrays import Matrix, Vector, inner
 from largeopt.linalg.definite import densified
 from largeopt.linalg.operators import OpaqueOperator, Operator
+from largeopt.linalg.space import Space
 
 MOST_EXACT, PROBES = 3000, 100  # columns of L, for the diagonal of B
 
@@ -26,6 +27,7 @@ class Window:
 
     def __init__(
         self,
+        space: Space,
         stepper: Stepper,
         background: Vector,
         root: Operator,
@@ -33,7 +35,8 @@ class Window:
         slots: float,
     ) -> None:
         self.stepper, self.background, self.root, self.slots = stepper, background, root, slots
-        self.steps, self.evaluations = max((m.time for m in misfits), default=0), 0
+        self.space, self.evaluations = space, 0
+        self.steps = space.total(max((m.time for m in misfits), default=0), max)
         self.misfits: dict[int, list[Misfit]] = defaultdict(list)
         for misfit in misfits:
             self.misfits[misfit.time].append(misfit)
@@ -43,7 +46,7 @@ class Window:
         return self.background + self.root.times(v)
 
     def trajectory(self, v: Vector) -> Trajectory:
-        if self._last is None or not np.array_equal(self._last[0], v):
+        if self._last is None or not self.space.all(self._last[0] == v):
             self._last = None  # Free its states first.
             self._last = v.copy(), Trajectory(self.stepper, self.state(v), self.steps, self.slots)
         return self._last[1]
@@ -51,17 +54,28 @@ class Window:
     def cost_and_gradient(self, v: Vector) -> tuple[float, Vector]:
         costs = [inner(v, v) / 2]
 
-        def forcing(t: int, x: Vector) -> Vector | None:
-            pulls = []
+        def pulls(t: int, x: Vector) -> list[Vector]:
+            found = []
             for misfit in self.misfits[t]:
                 residual = misfit.residual(x)
                 costs.append(inner(residual, misfit.weights * residual) / 2)
-                pulls.append(misfit.jacobian(x).transposed_times(misfit.weights * residual))
-            return sum(pulls[1:], pulls[0]) if pulls else None
+                found.append(misfit.jacobian(x).transposed_times(misfit.weights * residual))
+            return found
 
         with np.errstate(over="ignore"):
-            gradient = v + self.root.transposed_times(sweep_back(self.trajectory(v), forcing))
-        return sum(costs), gradient
+            pull = self._swept_back(self.trajectory(v), pulls)
+            return self.space.total(sum(costs)), v + self.root.transposed_times(pull)
+
+    def _swept_back(
+        self, trajectory: Trajectory, pulls: Callable[[int, Vector], list[Vector]]
+    ) -> Vector:
+        """Every rank runs the adjoint from the end, whenever its own last observation is."""
+
+        def forcing(t: int, x: Vector) -> Vector | None:
+            found = pulls(t, x) or ([np.zeros_like(x)] if t == self.steps else [])
+            return sum(found[1:], found[0]) if found else None
+
+        return sweep_back(trajectory, forcing)
 
     def information(self, v: Vector) -> Operator:
         """G = LᵀMᵀHᵀR⁻¹HML: a run of the tangent, and one of the adjoint."""
@@ -73,14 +87,13 @@ class Window:
                 seen[t] = [m.weights * m.jacobian(x).times(dx) for m in self.misfits[t]]
                 dx = self.stepper.tangent(t, x, dx) if t < self.steps else dx
 
-            def forcing(t: int, x: Vector) -> Vector | None:
-                pulls = [
-                    m.jacobian(x).transposed_times(y)
-                    for m, y in zip(self.misfits[t], seen[t], strict=True)
-                ]
-                return sum(pulls[1:], pulls[0]) if pulls else None
+            def pulls(t: int, x: Vector) -> list[Vector]:
+                pairs = zip(self.misfits[t], seen[t], strict=True)
+                return [m.jacobian(x).transposed_times(y) for m, y in pairs]
 
-            return self.root.transposed_times(sweep_back(trajectory, forcing))
+            pull = self._swept_back(trajectory, pulls)
+            self.space.ranks.meet()  # L may communicate, so a failure must be known before it.
+            return self.root.transposed_times(pull)
 
         return OpaqueOperator((v.size, v.size), "the Hessian", product)
 

@@ -1,7 +1,9 @@
 """`fourdvar` and `adjoint_gradient`."""
 
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -13,13 +15,16 @@ from largeopt.adjoint.incremental import AnalysisRule, Incremental
 from largeopt.adjoint.model import Model, Stepper, Trajectory, sweep_back
 from largeopt.adjoint.observations import Misfit, Observation
 from largeopt.adjoint.window import Window
-from largeopt.api.callbacks import Watch, as_observer
+from largeopt.api.callbacks import observers_of
+from largeopt.api.long_runs import as_keeper, as_limits, as_watch, ranks_of
 from largeopt.api.options import Options, known_name
+from largeopt.core.checkpoint import Checkpoint
 from largeopt.core.driver import run
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
-from largeopt.core.problem import Problem
+from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
+from largeopt.core.shared import SharedObjective
 from largeopt.core.stopping import Tolerances
 from largeopt.descent.descent import Descent
 from largeopt.descent.first_matrix import first_matrix
@@ -27,6 +32,7 @@ from largeopt.descent.lbfgs import Lbfgs
 from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
 from largeopt.linalg.operators import DiagonalOperator, Operator, as_operator
 from largeopt.linalg.preconditioners import Unpreconditioned
+from largeopt.linalg.ranks import Ranks
 from largeopt.linalg.space import Space
 
 METHODS = "lbfgs", "l-bfgs-b", "gauss-newton", "incremental"
@@ -46,6 +52,9 @@ def fourdvar(
     variance_rank: int | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    comm: Any = None,
+    progress: bool = False,
 ) -> Result:
     """Strong-constraint 4D-Var: the initial state that best fits the background and what was seen.
 
@@ -65,60 +74,99 @@ def fourdvar(
         Asks for the posterior `variances` of x, from this many eigenvectors.
     options
         `maxiter`, `maxfun`, `time_limit`, `gtol`, `ftol`, `maxcor` and `disp`.
+    checkpoint, progress
+        As for `minimize`.
+    comm
+        An mpi4py communicator. Each rank passes its slice of the state, and its own observations.
 
     Returns
     -------
     Result
         `x` is the analysis, and `fun` the sum of `background_cost` and `observation_cost`.
     """
-    prior, settings = finite_vector(background, "background"), Options(options)
+    with ranks_of(comm) as ranks:
+        window, settings = (
+            _window(model, background, sqrt_b, observations, max_states, ranks),
+            Options(options),
+        )
+        solver, space = _method(method, window.space, settings), window.space
+        rank = None if variance_rank is None else _whole(variance_rank, "variance_rank")
+        if rank and ranks.is_shared:
+            raise ValueError("variance_rank cannot be distributed. Leave it out, or comm")
+        if (rank or solver.name != "lbfgs") and window.steps and not window.stepper.model.tangent:
+            raise TypeError('"gauss-newton" and variance_rank need the model\'s tangent')
+        problem = _problem(
+            window, as_limits(settings, ranks, 15_000, settings.number("maxfun", math.inf))
+        )
+        tolerances = Tolerances(settings.optional("gtol"), settings.optional("ftol"))
+        start, disp = np.zeros(space.size), settings.flag("disp")
+        keeper = as_keeper(checkpoint, "fourdvar", solver, problem, window.background)
+        observers = observers_of(
+            callback,
+            ranks,
+            lambda point: {"jac": point.g.copy()},
+            lambda point: window.state(point.x),
+        )
+        settings.warn_of_unused(solver.name)
+
+        with as_watch(problem, disp, progress, tolerances.gtol) as watch:
+            rule = partial(AnalysisRule, tolerances=tolerances)
+            result = run(solver, problem, start, rule, [watch, *observers], keeper)
+            window.stepper.pulse = ranks.meet
+            watch.finish(_analysis(result, window, trajectory, rank))
+        return result
+
+
+def _window(
+    model: Model | None, background: ArrayLike, sqrt_b: Any, observations: Any,
+    max_states: int | None, ranks: Ranks,
+) -> Window:  # fmt: skip
+    prior = finite_vector(background, "background")
     given = [observations] if isinstance(observations, Observation) else observations
     misfits = [Misfit(seen, f"observations[{k}]", prior.size) for k, seen in enumerate(given)]
-    if model is None and not any(misfit.time for misfit in misfits):
-        model = Model(lambda t, x: x, lambda t, x, dx: dx, lambda t, x, a: a)
-    if model is None:
+    if model is None and any(misfit.time for misfit in misfits):
         raise TypeError("a model is needed for observations after time 0")
-    stepper, root = Stepper(model), _root(sqrt_b, prior.size)
-    window = Window(stepper, prior, root, misfits, _slots(max_states, prior))
-    is_incremental = known_name(method or "lbfgs", METHODS) in METHODS[2:]
-    rank = None if variance_rank is None else _whole(variance_rank, "variance_rank")
-    if (is_incremental or rank) and window.steps and stepper.model.tangent is None:
-        raise TypeError('"gauss-newton" and variance_rank need the model\'s tangent')
+    still = Model(lambda t, x: x, lambda t, x, dx: dx, lambda t, x, a: a)
+    stepper, root = Stepper(still if model is None else model), _root(sqrt_b, prior.size)
+    slots = ranks.merged(_slots(max_states, prior), min)
+    return Window(Space(root.shape[1], ranks), stepper, prior, root, misfits, slots)
 
-    space, plain = Space(root.shape[1]), Unpreconditioned()
-    pairs = settings.count(
-        "maxcor", int(np.clip(PAIR_BYTES / (16 * space.size), FEWEST_PAIRS, MOST_PAIRS))
-    )
-    solver = Descent(Incremental(pairs) if is_incremental else Lbfgs(pairs))
-    limits = Limits(
-        settings.number("maxiter", 15_000),
-        settings.number("maxfun", math.inf),
-        settings.number("time_limit", math.inf),
-    )
-    objective = Objective(window.cost_and_gradient, None, space, limits)
+
+def _method(method: str | None, space: Space, options: Options) -> Method[Any]:
+    affordable = np.clip(PAIR_BYTES / (16 * space.dimension), FEWEST_PAIRS, MOST_PAIRS)
+    pairs = options.count("maxcor", int(affordable))
+    if known_name(method or "lbfgs", METHODS) in METHODS[2:]:
+        return Descent(Incremental(pairs))
+    return Descent(Lbfgs(pairs))
+
+
+@dataclass
+class _WindowProblem(Problem):
+    stepper: Stepper | None = None  # for its counts
+
+    saved = *Problem.saved, "stepper"
+
+
+def _problem(window: Window, limits: Limits) -> Problem:
+    space, plain = window.space, Unpreconditioned()
+    kind = SharedObjective if space.ranks.is_shared else Objective
+    objective = kind(window.cost_and_gradient, None, space, limits)
     objective.suspect = "the adjoints with check_derivatives"
-    problem = Problem(space, objective, window, plain, first_matrix(plain, window, space), limits)
-    rule = partial(
-        AnalysisRule, tolerances=Tolerances(settings.optional("gtol"), settings.optional("ftol"))
-    )
-    watch = Watch(settings.flag("disp"))
-    if callback is not None:
-        observer = as_observer(callback)
-        watch.observers.append(
-            lambda record, point: observer(record, point._replace(x=window.state(point.x)))
-        )
-    settings.warn_of_unused(solver.name)
 
-    stepper.pulse = lambda: limits.check_time() if objective.nfev > 1 else None
-    result = run(solver, problem, np.zeros(space.size), rule, watch.observers)
-    stepper.pulse = lambda: None
-    return watch.finished(_analysis(result, window, trajectory, rank))
+    def pulse() -> None:
+        space.ranks.meet()  # The model communicates, so a failure must be known before it runs.
+        if objective.nfev > 1:
+            limits.check_time()
+
+    window.stepper.pulse = pulse
+    first = first_matrix(plain, window, space)
+    return _WindowProblem(space, objective, window, plain, first, limits, stepper=window.stepper)
 
 
 def _analysis(result: Result, window: Window, trajectory: bool, rank: int | None) -> Result:
     v = result.x
     result.pop("hess_inv", None)
-    result.update(x=window.state(v), control=v, background_cost=float(v @ v) / 2)
+    result.update(x=window.state(v), control=v, background_cost=window.space.dot(v, v) / 2)
     result.observation_cost = result.fun - result.background_cost
     if trajectory and result.history.size:
         result.trajectory = np.array([x for _, x in window.trajectory(v).forward()])
@@ -152,7 +200,9 @@ def _whole(value: object, name: str, least: int = 1) -> int:
 
 def _slots(max_states: int | None, x: Vector) -> float:
     return (
-        max(STATE_BYTES // x.nbytes, 10) if max_states is None else _whole(max_states, "max_states")
+        max(STATE_BYTES // (x.nbytes or 1), 10)
+        if max_states is None
+        else _whole(max_states, "max_states")
     )
 
 

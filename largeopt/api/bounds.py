@@ -19,7 +19,7 @@ def from_pairs(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector
             absent = np.tile((-np.inf, np.inf), bounds.size // 2).reshape(bounds.shape)
             bounds = np.where(np.equal(bounds, np.array(None)), absent, bounds)
     pairs = as_real(bounds, "bounds")
-    if pairs.size != 2 and pairs.shape != (size, 2):
+    if pairs.size != 2 and pairs.shape != (size, 2) and (size or pairs.size):
         raise ValueError(f"bounds must be one pair or {size} pairs, got shape {pairs.shape}")
     return from_sides(pairs.reshape(-1, 2).T, size, infinite)
 
@@ -43,6 +43,4 @@ def as_box(space: Space, lower: Vector, upper: Vector) -> Box | None:
             f"the bounds at index {k} are crossed: the lower, {lower[k]}, is above "
             f"the upper, {upper[k]}"
         )
-    return (
-        Box(space, lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
-    )
+    return Box(space, lower, upper) if space.any(np.isfinite(lower) | np.isfinite(upper)) else None

@@ -9,6 +9,7 @@ from largeopt.api.options import Options
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
 from largeopt.core.problem import Hessian
+from largeopt.core.shared import SharedObjective
 from largeopt.derivatives.autodiff import Differentiated, is_jax
 from largeopt.derivatives.differences import SCHEMES, DifferencedObjective, Differences
 from largeopt.derivatives.hessians import (
@@ -21,7 +22,7 @@ from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.matrices import as_csr
-from largeopt.linalg.operators import as_operator, is_operator
+from largeopt.linalg.operators import as_operator, is_operator, opaque
 from largeopt.linalg.space import Space
 
 Arguments = tuple[Any, ...]
@@ -52,11 +53,12 @@ def as_objective(
         _difference_step(options.raw(key), f'options["{key}"]', x0.size)
         for key in ("eps", "finite_diff_rel_step")
     ]
+    exact = SharedObjective if space.ranks.is_shared else Objective
     if callable(jac):
-        return Objective(value, with_args(jac, "jac", args), space, limits, box)
+        return exact(value, with_args(jac, "jac", args), space, limits, box)
     if isinstance(jac, bool | np.bool_ | None):
         if jac:
-            return Objective(value, None, space, limits, box)
+            return exact(value, None, space, limits, box)
         jac = "2-point"
     if not (isinstance(jac, str) and jac in SCHEMES):
         schemes = ", ".join(f'"{scheme}"' for scheme in SCHEMES)
@@ -117,10 +119,11 @@ def as_hessian(
         if hess not in SCHEMES:
             raise ValueError(f'hess must be a function, a matrix or "2-point"; got {hess!r}')
     elif hess is not None:
-        if not is_operator(hess):
-            return HessianMatrix(with_args(hess, "hess", args))
-        constant = as_operator(hess, "hess", shape)
-        return HessianMatrix(lambda _: constant)
+        constant = as_operator(hess, "hess", shape) if is_operator(hess) else None
+        at = with_args(hess, "hess", args) if constant is None else lambda _: constant
+        if objective.space.ranks.is_shared:
+            return HessianMatrix(lambda x: opaque(as_operator(at(x), "hess(x)", shape), "hess(x)"))
+        return HessianMatrix(at)
 
     products = None if hessp is None else HessianProducts(with_args(hessp, "hessp", args))
     if sparsity is None:

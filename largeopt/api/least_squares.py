@@ -1,6 +1,7 @@
 """`least_squares`."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -11,26 +12,28 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from largeopt.api.bounds import as_box, from_sides
-from largeopt.api.callbacks import as_observer
+from largeopt.api.callbacks import observers_of
 from largeopt.api.functions import as_jacobian, as_pattern, with_args
+from largeopt.api.long_runs import as_keeper, as_limits
 from largeopt.api.options import Options, as_number, known_name
-from largeopt.core.driver import Observer, run
-from largeopt.core.history import print_record
-from largeopt.core.limits import Limits
+from largeopt.core.checkpoint import Checkpoint
+from largeopt.core.driver import run
+from largeopt.core.history import Printer
 from largeopt.core.outcome import Outcome
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import Tolerances
+from largeopt.core.watch import Watch
 from largeopt.derivatives.autodiff import Differentiated, is_jax
 from largeopt.descent.descent import Descent
 from largeopt.descent.first_matrix import first_matrix
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
 from largeopt.linalg.automatic import as_preconditioning
-from largeopt.linalg.metric import MetricSpace
+from largeopt.linalg.metric import as_space
 from largeopt.linalg.normal_solvers import AutomaticNormal
 from largeopt.linalg.operators import DiagonalOperator
 from largeopt.linalg.preconditioners import Preconditioning, Unpreconditioned
-from largeopt.linalg.space import Space
+from largeopt.linalg.ranks import ALONE
 from largeopt.lsq.gauss_newton import GaussNewton
 from largeopt.lsq.levenberg import LevenbergMarquardt
 from largeopt.lsq.losses import LOSSES, Loss
@@ -71,6 +74,8 @@ def least_squares(
     noise_level: float | None = None,
     standard_errors: bool | ArrayLike = False,
     options: Mapping[str, Any] | None = None,
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    progress: bool = False,
 ) -> Result:
     """Minimises ½ Σ ρ(rᵢ(x)²). The arguments are those of `scipy.optimize.least_squares`.
 
@@ -102,6 +107,8 @@ def least_squares(
         True, or the indices of the unknowns whose `standard_errors` the result should have.
     options
         `maxiter`, `time_limit`, and `tau` (1.1).
+    checkpoint, progress
+        As for `minimize`.
 
     Returns
     -------
@@ -112,13 +119,9 @@ def least_squares(
     size, settings = start.size, Options(options)
     if size == 0:
         raise ValueError("x0 must have at least one entry")
-    limits = Limits(
-        maxiter=settings.number("maxiter", 10_000),
-        maxfun=math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1),
-        time_limit=settings.number("time_limit", math.inf),
-        maxfun_name="max_nfev",
-    )
-    space = Space(size) if metric is None else MetricSpace(size, metric)
+    maxfun = math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1)
+    limits = as_limits(settings, ALONE, 10_000, maxfun, "max_nfev")
+    space = as_space(size, metric)
     box = None if bounds is None else as_box(space, *from_sides(bounds, size))
     start = start if box is None else box.clipped(start)
     bind = partial(
@@ -143,19 +146,22 @@ def least_squares(
     first = first_matrix(Unpreconditioned(), objective, space)
     problem = Problem(space, objective, objective, preconditioning, first, limits)
     wanted = _error_indices(standard_errors, size)
-    observers = _observers(verbose, callback)
+    if verbose not in (0, 1, 2):
+        raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
+    observers = observers_of(callback, ALONE, _described)
+    keeper = as_keeper(checkpoint, "least_squares", solver, problem, start)
     _check_unused(tr_solver, workers)
     settings.warn_of_unused(solver.name)
 
     rule = partial(FitRule, tolerances=tolerances, discrepancy=discrepancy)
-    result = run(solver, problem, start, rule, observers)
-    del result["nhev"]
+    with Watch(Printer() if verbose == 2 else None, progress, limits, gtol, verbose > 0) as watch:
+        result = run(solver, problem, start, rule, [watch, *observers], keeper)
+        del result["nhev"]
+        watch.finish(result)
     if not result.success:
         result.status = 0 if result.outcome in _LIMITS else -1 - (result.outcome == "interrupted")
     if wanted is not None:
         result.standard_errors = errors_of(result, wanted, jacobian)
-    if verbose:
-        print(f"\n{result}" if verbose == 2 else result)
     return result
 
 
@@ -215,15 +221,6 @@ def _error_indices(wanted: Any, size: int) -> Indices | None:
         return np.atleast_1d(np.arange(size)[wanted if np.ndim(wanted) == 0 else list(wanted)])
     except IndexError as error:
         raise ValueError(f"standard_errors must be True or indices into x: {error}") from None
-
-
-def _observers(verbose: int, callback: Any) -> list[Observer]:
-    if verbose not in (0, 1, 2):
-        raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
-    observers: list[Observer] = [lambda record, _: print_record(record)] if verbose == 2 else []
-    if callback is not None:
-        observers.append(as_observer(callback, _described))
-    return observers
 
 
 def _described(point: Any) -> dict[str, Any]:

@@ -36,12 +36,13 @@ def linprog(
     integrality: ArrayLike | None = None,
     *,
     relax: bool = False,
+    progress: bool = False,
 ) -> Result:
     """Minimises c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and the bounds.
 
     The arguments, the fields, the `status` codes and the signs of the marginals are those of
     `scipy.optimize.linprog`. Every `method` of SciPy's runs our interior point. The other methods
-    and the `options` are as for `solve`.
+    and `options` and `progress` are as for `solve`.
     `integrality` is refused unless `relax` asks for the continuous relaxation.
     `row_dual` and a `certificate` of infeasibility cover the rows of A_ub and then those of A_eq.
     """
@@ -61,7 +62,7 @@ def linprog(
     program = Program(cost, matrix, floors, np.append(ceilings, values), lower, upper)
 
     observers = [] if callback is None else [_as_observer(callback, program, split)]
-    result = run(program, method, Options(options), observers)
+    result = run(program, method, Options(options), observers, progress)
     x, y, z = result.x, result.row_dual, result.column_dual
     result.update(_residuals(program, split, x), crossover_nit=0)
     result.update(mip_node_count=0, mip_dual_bound=0.0, mip_gap=0.0)

@@ -1,15 +1,16 @@
 """`minimize`."""
 
 import math
+import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 from scipy.optimize import HessianUpdateStrategy
 
 from largeopt.api.bounds import as_box, from_pairs
-from largeopt.api.callbacks import Watch, as_observer
+from largeopt.api.callbacks import Iterates, observers_of
 from largeopt.api.constraints import (
     NAMES,
     as_block_preconditioner,
@@ -17,22 +18,24 @@ from largeopt.api.constraints import (
     constrained_method,
     listed,
 )
-from largeopt.api.functions import as_hessian, as_objective, by_jax
+from largeopt.api.functions import Arguments, as_hessian, as_objective, by_jax
+from largeopt.api.long_runs import as_keeper, as_limits, as_watch, ranks_of, require_distributable
 from largeopt.api.methods import choose_method
 from largeopt.api.options import Options, as_number
 from largeopt.constrained.kkt import KktProblem, Linear
 from largeopt.constrained.objective import Constrained
 from largeopt.constrained.stopping import KktRule
+from largeopt.core.checkpoint import Checkpoint
 from largeopt.core.driver import run
-from largeopt.core.limits import Limits
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import StopRule, Tolerances
 from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, is_jax
 from largeopt.descent.first_matrix import first_matrix
-from largeopt.linalg.arrays import finite_vector
+from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.automatic import as_preconditioning
-from largeopt.linalg.metric import MetricSpace
+from largeopt.linalg.box import Box
+from largeopt.linalg.metric import as_space
 from largeopt.linalg.space import Space
 
 
@@ -53,6 +56,9 @@ def minimize(
     precond: Any = "auto",
     metric: Any = None,
     hess_sparsity: Any = None,
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    comm: Any = None,
+    progress: bool = False,
 ) -> Result:
     """Minimises a smooth function. The arguments are those of `scipy.optimize.minimize`.
 
@@ -89,68 +95,113 @@ def minimize(
         The matrix M of the inner product. The gradient stays the vector of partial derivatives.
     hess_sparsity
         The pattern of the Hessian, from which a few gradients recover its entries.
+    checkpoint
+        A `Checkpoint`, or its path. The same call, run again, carries on from the file.
+    comm
+        An mpi4py communicator. Each rank holds a slice of x, and its `fun` returns the global
+        value and its slice of the gradient.
+    progress
+        Whether to show a live bar.
 
     Returns
     -------
     Result
         `outcome` says how the run ended, and `x` is the best point whatever it is.
     """
-    start = [finite_vector(x0, "x0")]  # In a list, so that the driver can hold the only reference.
-    size = start[0].size
-    if size == 0:
-        raise ValueError("x0 must have at least one entry")
-    args = args if isinstance(args, tuple) else (args,)
-    settings = Options(options)
-    hess = None if isinstance(hess, HessianUpdateStrategy) else hess  # The method has its own.
-    has_hessian = any(given is not None for given in (hess, hessp, hess_sparsity))
-    limits = _limits(settings, size)
-    space = Space(size) if metric is None else MetricSpace(size, metric)
-    box = None if bounds is None else as_box(space, *from_pairs(bounds, size))
-    if box is not None:
-        start[0] = box.clipped(start[0])
-    constraints = listed(constraints)
-    solver: Method[Any]
-    if constraints:
-        solver = inner = constrained_method(method, settings)
-        start[0] = start[0] if box is None else inner.first_x(start[0], box)
-    else:
-        method = None if str(method).lower() in NAMES else method
-        solver = choose_method(method, has_hessian, box is not None, settings)
-    if is_jax(jac):
-        wants_matrix = bool(constraints) and hess_sparsity is None
-        fun, derived, derived_p = by_jax(fun, args, hess, hessp, wants_matrix)
-        if has_hessian or not constraints or size <= MOST_DENSE_COLUMNS:
-            hess, hessp = derived, derived_p
-        jac = True
-    objective = as_objective(fun, jac, args, start[0], space, limits, box, settings)
-    hessian = as_hessian(hess, hessp, hess_sparsity, args, objective)
-    preconditioning = as_preconditioning(None if constraints else precond, size)
-    parts = hessian, preconditioning, first_matrix(preconditioning, hessian, space), limits
-    problem = Problem(space, objective, *parts)
-    if constraints:
-        if metric is not None:
+    with ranks_of(comm) as ranks:
+        start = [finite_vector(x0, "x0")]  # In a list, so that the driver holds the only reference.
+        space, settings = as_space(start[0].size, metric, ranks), Options(options)
+        if space.dimension == 0:
+            raise ValueError("x0 must have at least one entry")
+        box = _box(space, bounds)
+        hess = None if isinstance(hess, HessianUpdateStrategy) else hess  # The method has its own.
+        given = _Given(
+            fun, jac, hess, hessp, hess_sparsity, args if isinstance(args, tuple) else (args,)
+        )
+        constraints = listed(constraints)
+        if constraints and metric is not None:
             raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
-        joined = as_constraints(constraints, start[0], box)
-        linear = Linear(as_block_preconditioner(precond, joined))
-        problem = KktProblem(space, Constrained(objective, joined), *parts, linear=linear)
+        solver, start[0] = _method(method, given, bool(constraints), box, start[0], settings)
+        if ranks.is_shared:
+            require_distributable(solver, jac, precond, hess_sparsity)
+        problem = _problem(given, start[0], space, box, constraints, precond, settings)
 
-    disp = settings.flag("disp") | (settings.number("iprint", -1, least=-math.inf) > 0)
-    disp |= settings.flag("verbose")
-    watch = Watch(disp, settings.flag("return_all"))
-    if callback is not None:
-        watch.observers.append(as_observer(callback, problem.objective.report))
-    rule = partial(KktRule if constraints else StopRule, tolerances=_tolerances(settings, tol))
-    settings.warn_of_unused(solver.name)
+        tolerances = _tolerances(settings, tol)
+        rule = partial(KktRule if constraints else StopRule, tolerances=tolerances)
+        iterates, disp = Iterates(settings.flag("return_all")), _is_verbose(settings)
+        observers = observers_of(callback, ranks, problem.objective.report)
+        keeper = as_keeper(checkpoint, "minimize", solver, problem, start[0])
+        settings.warn_of_unused(solver.name)
+        with as_watch(problem, disp, progress, tolerances.gtol) as watch:
+            result = run(solver, problem, start.pop(), rule, [watch, iterates, *observers], keeper)
+            watch.finish(result)
+        return iterates.added_to(result)
 
-    return watch.finished(run(solver, problem, start.pop(), rule, watch.observers))
+
+class _Given(NamedTuple):
+    """The objective and its derivatives, as the user passed them."""
+
+    fun: Any
+    jac: Any
+    hess: Any
+    hessp: Any
+    sparsity: Any
+    args: Arguments
+
+    @property
+    def has_hessian(self) -> bool:
+        return any(each is not None for each in (self.hess, self.hessp, self.sparsity))
+
+    def derived(self, size: int, is_constrained: bool) -> "_Given":
+        """With JAX's derivatives, if they were asked for."""
+        if not is_jax(self.jac):
+            return self
+        wants_matrix = is_constrained and self.sparsity is None
+        fun, hess, hessp = by_jax(self.fun, self.args, self.hess, self.hessp, wants_matrix)
+        if is_constrained and not self.has_hessian and size > MOST_DENSE_COLUMNS:
+            hess = hessp = None
+        return self._replace(fun=fun, jac=True, hess=hess, hessp=hessp)
 
 
-def _limits(options: Options, size: int) -> Limits:
-    return Limits(
-        maxiter=options.number("maxiter", max(15_000, 10 * size)),
-        maxfun=options.number("maxfun", options.number("maxfev", math.inf)),
-        time_limit=options.number("time_limit", math.inf),
-    )
+def _box(space: Space, bounds: Any) -> Box | None:
+    if space.total(bounds is None, min):
+        return None
+    return as_box(space, *from_pairs((None, None) if bounds is None else bounds, space.size))
+
+
+def _method(
+    method: Any, given: _Given, is_constrained: bool, box: Box | None, x0: Vector, options: Options
+) -> tuple[Method[Any], Vector]:
+    """The method, and where it starts."""
+    x0 = x0 if box is None else box.clipped(x0)
+    if is_constrained:
+        solver = constrained_method(method, options)
+        return solver, x0 if box is None else solver.first_x(x0, box)
+    method = None if str(method).lower() in NAMES else method
+    return choose_method(method, given.has_hessian, box is not None, options), x0
+
+
+def _problem(
+    given: _Given, x0: Vector, space: Space, box: Box | None, constraints: list[Any],
+    precond: Any, options: Options,
+) -> Problem:  # fmt: skip
+    maxfun = options.number("maxfun", options.number("maxfev", math.inf))
+    limits = as_limits(options, space.ranks, max(15_000, 10 * space.dimension), maxfun)
+    fun, jac, hess, hessp, sparsity, args = given.derived(space.size, bool(constraints))
+    objective = as_objective(fun, jac, args, x0, space, limits, box, options)
+    hessian = as_hessian(hess, hessp, sparsity, args, objective)
+    preconditioning = as_preconditioning(None if constraints else precond, space.size)
+    parts = hessian, preconditioning, first_matrix(preconditioning, hessian, space), limits
+    if not constraints:
+        return Problem(space, objective, *parts)
+    joined = as_constraints(constraints, x0, box)
+    linear = Linear(as_block_preconditioner(precond, joined))
+    return KktProblem(space, Constrained(objective, joined), *parts, linear=linear)
+
+
+def _is_verbose(options: Options) -> bool:
+    iprint = options.number("iprint", -1, least=-math.inf)
+    return options.flag("disp") | options.flag("verbose") | (iprint > 0)
 
 
 def _tolerances(options: Options, tol: float | None) -> Tolerances:

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largeopt.api.bounds import as_box, from_pairs
-from largeopt.api.callbacks import Watch
+from largeopt.api.callbacks import Iterates
 from largeopt.api.functions import with_args
+from largeopt.api.long_runs import as_limits, as_watch
 from largeopt.api.minimize import minimize
 from largeopt.api.options import Options, as_number, known_name
 from largeopt.core.driver import run
-from largeopt.core.limits import Limits
 from largeopt.core.outcome import Outcome
 from largeopt.core.problem import Problem
 from largeopt.core.result import Result
@@ -23,6 +23,7 @@ from largeopt.descent.first_matrix import first_matrix
 from largeopt.descent.scalar import GOLDEN, BracketRule, Sectioning, ValuesOnly
 from largeopt.linalg.arrays import EPS, finite_vector
 from largeopt.linalg.preconditioners import Unpreconditioned
+from largeopt.linalg.ranks import ALONE
 from largeopt.linalg.space import Space
 
 METHODS = "brent", "bounded", "golden", "secant", "newton"
@@ -118,27 +119,24 @@ def _by_values(
     relative = options.number("xtol", math.sqrt(EPS))
     absolute = options.number("xatol", NEAR_ZERO * min(float(span), 1.0), least=1e-300)
     method = Sectioning(name, tuple(points), bounds, relative, absolute, name != "golden")
-    limits = Limits(
-        maxiter=options.number("maxiter", 5000),
-        maxfun=options.number("maxfun", math.inf),
-        time_limit=options.number("time_limit", math.inf),
-    )
+    limits = as_limits(options, ALONE, 5000, options.number("maxfun", math.inf))
     space, plain = Space(1), Unpreconditioned()
     objective = ValuesOnly(fun, None, space, limits)
     hessian = DifferencedProducts(objective)
     problem = Problem(space, objective, hessian, plain, first_matrix(plain, hessian, space), limits)
-    watch = Watch(options.flag("disp"), options.flag("return_all"))
+    iterates, disp = Iterates(options.flag("return_all")), options.flag("disp")
     options.warn_of_unused(name, stacklevel=4)
-    rule = partial(BracketRule, method=method)
+    rule, watch = partial(BracketRule, method=method), as_watch(problem, disp, False, None)
     for x in _starts(points, bounds):
-        result = run(method, problem, np.array([x]), rule, watch.observers)
+        result = run(method, problem, np.array([x]), rule, [watch, iterates])
         if result.history.size or result.outcome != Outcome.evaluation_failed:
             break
     else:
         result.message = (
             "The function fails at every first guess. Give a bracket where it is defined."
         )
-    return watch.finished(result)
+    watch.finish(result)
+    return iterates.added_to(result)
 
 
 def _starts(points: list[float], bounds: tuple[float, float]) -> list[float]:

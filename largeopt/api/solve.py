@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from largeopt.api.options import Options, known_name
 from largeopt.core.limits import Limits
 from largeopt.core.result import Result
+from largeopt.core.watch import Watch
 from largeopt.linalg.arrays import finite_vector
 from largeopt.linalg.matrices import as_csr
 from largeopt.lp.barrier.solver import Barrier, solve_by_barrier
@@ -30,7 +31,11 @@ _WITHOUT_EFFECT = ("simplex_dual_edge_weight_strategy", "mip_rel_gap", "mip_max_
 
 
 def solve(
-    program: Program, method: str | None = None, options: Mapping[str, Any] | None = None
+    program: Program,
+    method: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    progress: bool = False,
 ) -> Result:
     """Solves an LP or a convex QP by a primal-dual interior point.
 
@@ -43,6 +48,8 @@ def solve(
     options
         `tol`, `maxiter`, `time_limit`, `presolve` and `disp`. The barrier methods also take
         `keep_path`, and the long step `growth`.
+    progress
+        Whether to show a live bar.
 
     Returns
     -------
@@ -51,15 +58,19 @@ def solve(
         `infeasible` or `unbounded`, `certificate` proves it. Where there are many optima, `x` is
         among them and not at a vertex.
     """
-    return run(checked(program), method, Options(options))
+    return run(checked(program), method, Options(options), progress=progress)
 
 
 def run(
-    program: Program, method: object, options: Options, observers: Sequence[Observer] = ()
+    program: Program,
+    method: object,
+    options: Options,
+    observers: Sequence[Observer] = (),
+    progress: bool = False,
 ) -> Result:
     name = known_name(METHODS[0] if method is None else method, (*METHODS, *BARRIERS))
     return _solved(
-        program, _barrier(name, options) if name in BARRIERS else None, options, observers
+        program, _barrier(name, options) if name in BARRIERS else None, options, observers, progress
     )
 
 
@@ -72,7 +83,7 @@ def analytic_center(A: Any, b: ArrayLike, *, options: Mapping[str, Any] | None =
     matrix = as_csr(A, "A")
     ceilings = finite_vector(b, "b", matrix.shape[0])
     program = Program(np.zeros(matrix.shape[1]), matrix, None, ceilings, None)
-    result = _solved(program, Barrier("analytic-center"), Options(options), ())
+    result = _solved(program, Barrier("analytic-center"), Options(options), (), False)
     slack = ceilings - matrix @ result.x
     result.update(fun=-np.log(slack).sum() if (slack > 0).all() else math.inf, slack=slack)
     result.optimality = result.history.optimality[-1] if result.history.size else math.nan
@@ -89,25 +100,33 @@ def _barrier(name: str, options: Options) -> Barrier:
 
 
 def _solved(
-    program: Program, barrier: Barrier | None, options: Options, observers: Sequence[Observer]
+    program: Program,
+    barrier: Barrier | None,
+    options: Options,
+    observers: Sequence[Observer],
+    progress: bool,
 ) -> Result:
     limits = Limits(
         maxiter=options.number("maxiter", math.inf),
         time_limit=options.number("time_limit", math.inf),
     )
-    if disp := options.flag("disp"):
-        observers = [lambda record, _: (print if barrier else print_record)(record), *observers]
-    settings = Settings(*_tolerances(options), options.flag("presolve", True), limits, observers)
+    disp, presolve, (aim, enough) = (
+        options.flag("disp"),
+        options.flag("presolve", True),
+        _tolerances(options),
+    )
     options.known.update(_WITHOUT_EFFECT)
     options.warn_of_unused(barrier.name if barrier else METHODS[0], stacklevel=5)
 
-    result = Result(
-        solve_by_barrier(program, barrier, settings)
-        if barrier
-        else solve_program(program, settings)
-    )
-    if disp:
-        print(f"\n{result}")
+    printer: Any = print if barrier else print_record
+    with Watch(printer if disp else None, progress, limits, aim, disp) as watch:
+        settings = Settings(aim, enough, presolve, limits, [watch, *observers])
+        result = Result(
+            solve_by_barrier(program, barrier, settings)
+            if barrier
+            else solve_program(program, settings)
+        )
+        watch.finish(result)
     return result
 
 

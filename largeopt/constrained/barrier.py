@@ -34,6 +34,8 @@ def pushed_inside(
 class Walls:
     """Wall k says that sign[k]·(w[entry[k]] − level[k]) > 0."""
 
+    saved = "sizes", "pull"  # They depend on the units, which were found at the start.
+
     def __init__(self, objective: Constrained, units: Units) -> None:
         box, constraints, self.n = objective.bounds, objective.constraints, objective.space.size
         self.lower, self.upper = (

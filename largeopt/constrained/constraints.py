@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.core.objective import EvaluationFailed
+from largeopt.core.snapshot import Misfit
 from largeopt.derivatives.jacobians import DifferencedJacobian
-from largeopt.linalg.arrays import Vector, as_bounds, as_real, as_vector
+from largeopt.linalg.arrays import Vector, as_bounds, as_real, as_vector, checksum
 from largeopt.linalg.operators import (
     OpaqueOperator,
     Operator,
@@ -34,6 +35,8 @@ class Constraint:
     hess: Callable[[Vector, Vector], Any] | None = None
     is_linear: bool = False
     size: int | None = None  # known from the first value
+
+    saved = ("jac",)
 
     def values(self, x: Any) -> Any:
         answer = self.fun(x.copy())
@@ -69,10 +72,21 @@ class Constraint:
 
 
 class Constraints:
+    saved = "parts", "_checksum"
+
     def __init__(self, parts: Sequence[Constraint]) -> None:
         self.parts = parts
         self._values: dict[bytes, Vector] = {}
         self._jacobians: dict[bytes, Operator] = {}
+
+    @property
+    def _checksum(self) -> int:
+        return checksum(self.lower, self.upper)
+
+    @_checksum.setter
+    def _checksum(self, saved: int) -> None:
+        if saved != self._checksum:
+            raise Misfit
 
     @property
     def have_hessians(self) -> bool:

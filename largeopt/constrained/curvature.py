@@ -27,6 +27,8 @@ class Curvature:
     matrix: Matrix | None = None
     pairs: list[tuple[Vector, Vector]] = field(default_factory=list)
 
+    saved = "scale", "matrix", "pairs"
+
     @classmethod
     def of(
         cls, problem: Problem, point: Point, units: Units, most_pairs: int | None

@@ -44,10 +44,14 @@ class Linear:
     last_shift: float = 0.0
     description: str = "none"
 
+    saved = "may_condense", "last_shift", "description"
+
 
 @dataclass
 class KktProblem(Problem):
     linear: Linear = field(default_factory=Linear)
+
+    saved = *Problem.saved, "linear"
 
 
 class KktSystem:

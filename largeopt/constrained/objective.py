@@ -10,6 +10,7 @@ from largeopt.constrained.constraints import Constraints
 from largeopt.core.objective import EvaluationFailed, Objective, Point, Revisited, Trial
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Hessian, Problem
+from largeopt.core.snapshot import Misfit
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.box import Box
@@ -46,10 +47,11 @@ class Constrained(Objective):
     """It leaves f to `plain`. The details of a trial are the constraints' values."""
 
     gradient_is_dear = True
+    saved = *Objective.saved, "plain", "constraints"
 
     def __init__(self, plain: Objective, constraints: Constraints) -> None:
         super().__init__(plain.fun, None, plain.space, plain.limits, plain.box)
-        self.plain, self.constraints = plain, constraints
+        self.plain, self.constraints, self.visited = plain, constraints, plain.visited
         self.is_differenced, self.suspect = plain.is_differenced, plain.suspect
         infinite = np.full(plain.space.size, np.inf)
         self.bounds = plain.box or Box(plain.space, -infinite, infinite)
@@ -70,7 +72,7 @@ class Constrained(Objective):
 
     def differentiate(self, trial: Trial) -> Point:
         with self._counting():
-            point, c = self.plain.differentiate(trial), trial.details
+            point, c = self.plain.differentiate(trial._replace(details=None)), trial.details
             jacobian = self.constraints.jacobian(trial.x, c)
         return point._replace(projected=point.g, details=Local(c, jacobian, 0 * c, 0 * point.x))
 
@@ -91,6 +93,21 @@ class Constrained(Objective):
         except EvaluationFailed:
             return None
         return with_multipliers(new, point.details.y, point.details.z)
+
+    def saved_details(self, point: Point) -> Any:
+        return {key: getattr(point.details, key) for key in "cyz"}
+
+    def restored_details(self, point: Point) -> Any:
+        """The constraints are evaluated anew, which also shows whether they are the same."""
+        c, saved = self.constraints.values(point.x), point.details
+        jacobian = self.constraints.jacobian(point.x, c)
+        allowed = 1e-8 * (np.abs(c) + row_sizes(jacobian, self.entry_sizes(point.x)))
+        if c.size != saved["c"].size or (np.abs(c - saved["c"]) > allowed).any():
+            raise Misfit
+        return Local(c, jacobian, saved["y"], saved["z"])
+
+    def reproduces(self, point: Point, noise: float, first_gradient: float) -> bool:
+        return self.plain.reproduces(point, noise, first_gradient)
 
     def units(self, point: Point, hessian: Hessian) -> Units:
         """A gradient may be small at the start by chance, so curvature and violation count too."""

@@ -25,6 +25,11 @@ LOST = 300  # iterations that improve on nothing
 class KktRule(StopRule):
     """`excess` is the largest error of the optimality conditions, in units of its tolerance."""
 
+    saved = (
+        *StopRule.saved, "first_steepness", "bend", "least_excess", "last_gain", "last_best",
+        "best", "best_rank", "violation", "infeasibility", "excess",
+    )  # fmt: skip
+
     def __init__(self, problem: Problem, start: Point, tolerances: Tolerances) -> None:
         self.objective = constrained(problem)
         self.first_steepness = self.objective.units(start, problem.hessian).f

@@ -6,6 +6,7 @@ from typing import Any, Generic, NoReturn
 
 import numpy as np
 
+from largeopt.core.checkpoint import Keeper
 from largeopt.core.history import Record, as_table
 from largeopt.core.limits import interruption
 from largeopt.core.objective import EvaluationFailed, Point
@@ -13,6 +14,7 @@ from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import check_slope, spot_check
 from largeopt.core.problem import Method, Problem, S, Stall
 from largeopt.core.result import Result
+from largeopt.core.snapshot import Misfit, points_of, restore
 from largeopt.core.stopping import StopRule
 from largeopt.linalg.arrays import Vector
 
@@ -29,7 +31,20 @@ def run(
     x0: Vector,
     rule: Callable[[Problem, Point], StopRule],
     observers: Sequence[Observer] = (),
+    keeper: Keeper | None = None,
 ) -> Result:
+    if keeper is not None and (tree := keeper.load()) is not None:
+        del x0
+        try:
+            points = points_of(tree, problem.objective)
+            driver = _Driver(
+                method, problem, rule(problem, points[0]), observers, keeper, points[0]
+            )
+            restore(driver, tree, points)
+        except Misfit:
+            raise keeper.refusal() from None
+        del tree, points
+        return driver.run(is_new=False)
     f0, box = math.nan, problem.objective.box
     try:
         trial = problem.objective.value(x0)
@@ -37,49 +52,65 @@ def run(
         start = problem.objective.differentiate(trial)
     except EvaluationFailed as failure:
         if box is not None and box.back_off(x0, np.full_like(x0, np.nan)):
-            return run(method, problem, box.clipped(x0), rule, observers)
+            return run(method, problem, box.clipped(x0), rule, observers, keeper)
         reason = str(failure) or "it raised EvaluationFailed"
         message = f"The function failed at x0: {reason}. Start where it is defined."
         halt = Halt(Outcome.evaluation_failed, message)
     except Halt as limit:
         halt = limit
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
+        problem.space.ranks.announce(stop)
         halt = interruption()
     else:
-        driver = _Driver(method, problem, rule(problem, start), observers, start)
+        driver = _Driver(method, problem, rule(problem, start), observers, keeper, start)
         del x0, trial, start  # They would hold two vectors for the whole run.
-        return driver.run()
+        return driver.run(is_new=True)
     unknown = np.full_like(x0, np.nan)
     return _result(method, problem, halt, Point(x0, f0, unknown, 0, unknown), math.nan, [])
 
 
 class _Driver(Generic[S]):
+    saved = "state", "rule", "problem", "failures_before", "rounding_before"
+
     def __init__(
         self,
         method: Method[S],
         problem: Problem,
         rule: StopRule,
         observers: Sequence[Observer],
+        keeper: Keeper | None,
         start: Point,
     ) -> None:
         self.method, self.problem, self.observers = method, problem, observers
-        self.rule = rule
+        self.rule, self.keeper = rule, keeper
         self.state = method.start(problem, start)
         # What the objective knew before the last step that was taken.
         self.failures_before, self.rounding_before = 0, problem.objective.rounding(start.f)
 
-    def run(self) -> Result:
+    def run(self, is_new: bool) -> Result:
         try:
-            self._iterate()
+            self._iterate_and_keep(is_new)
         except Halt as halt:
             return self._finish(halt)
         except KeyboardInterrupt:
             return self._finish(interruption())
 
-    def _iterate(self) -> NoReturn:
+    def _iterate_and_keep(self, is_new: bool) -> NoReturn:
+        try:
+            with self.problem.space.ranks.together():
+                self._iterate(is_new)
+        except BaseException as ending:
+            if self.keeper is not None:
+                self.keeper.close(self, ending)
+            raise
+
+    def _iterate(self, is_new: bool) -> NoReturn:
         rule = self.rule
-        self._notify()
+        if is_new:
+            self._notify()
         while True:
+            if self.keeper is not None:
+                self.keeper.mark(self)
             if reason := rule.convergence():
                 self._conclude(reason)
                 continue
@@ -196,8 +227,8 @@ def _result(
         nit=max(len(history) - 1, 0),
         nfev=problem.objective.nfev,
         njev=problem.objective.njev,
-        nhev=problem.hessian.evaluations,
+        nhev=problem.nhev,
         ncg=problem.ncg,
-        time=problem.limits.elapsed(),
+        time=problem.time,
         history=as_table(history),
     )

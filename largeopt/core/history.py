@@ -24,12 +24,18 @@ def as_table(records: Sequence[Any], kind: Any = Record) -> np.recarray[Any, Any
     return np.array(records, dtype=columns).view(np.recarray)
 
 
-def print_record(record: Record) -> None:
-    if record.nit == 0:
-        print(f"{'iter':>6} {'f':>21} {'optimality':>11} {'step':>9} {'nfev':>7} {'ncg':>7} time/s")
-    step = f"{record.step:9.2e}" if record.nit else " " * 9
-    print(
-        f"{record.nit:6d} {record.fun:21.13e} {record.optimality:11.2e} {step} "
-        f"{record.nfev:7d} {record.ncg:7d} {record.time:6.2f}",
-        flush=True,
+class Printer:
+    """Prints a line for each record, under a heading."""
+
+    _heading = (
+        f"{'iter':>6} {'f':>21} {'optimality':>11} {'step':>9} {'nfev':>7} {'ncg':>7} time/s\n"
     )
+
+    def __call__(self, record: Record) -> None:
+        step = f"{record.step:9.2e}" if record.nit else " " * 9
+        print(
+            f"{self._heading}{record.nit:6d} {record.fun:21.13e} {record.optimality:11.2e} {step} "
+            f"{record.nfev:7d} {record.ncg:7d} {record.time:6.2f}",
+            flush=True,
+        )
+        self._heading = ""

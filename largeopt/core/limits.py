@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from largeopt.core.outcome import Halt, Outcome
@@ -18,9 +19,10 @@ class Limits:
     time_limit: float = math.inf
     maxfun_name: str = "maxfun"
     started: float = field(default_factory=time.perf_counter)
+    clock: Callable[[], float] = time.perf_counter
 
     def elapsed(self) -> float:
-        return time.perf_counter() - self.started
+        return self.clock() - self.started
 
     def check_time(self, ahead: float = 0.0) -> None:
         """`ahead` is the time of the next piece of work, if that cannot be interrupted."""

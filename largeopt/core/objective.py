@@ -64,6 +64,10 @@ class Objective:
     # The gradient's error, relative to its change when x changes by its own size.
     gradient_precision = EPS
 
+    saved: tuple[str, ...] = (
+        "nfev", "njev", "failures", "best", "box", "_noise", "_relative_noise", "_first_size",
+    )  # fmt: skip
+
     def __init__(
         self,
         fun: Callable[[Any], Any],
@@ -78,19 +82,19 @@ class Objective:
         self._noise = self._relative_noise = self._first_size = 0.0
         self.best: Point | None = None
         self._focus: Indices | None = None
-        self._visited: dict[int, float] = {}
+        self.visited: dict[int, float] = {}  # f, by the fingerprint of x
 
     def evaluate(self, x: Vector) -> Point:
         return self.differentiate(self.value(x))
 
     def value(self, x: Vector) -> Trial:
-        if not self._visited:
+        if not self.visited:
             self._first_size = self.space.largest(x)
         copy = self._first_visit(x)
-        fingerprint = next(reversed(self._visited))
-        self._visited[fingerprint] = math.inf  # in case it fails
+        fingerprint = next(reversed(self.visited))
+        self.visited[fingerprint] = math.inf  # in case it fails
         trial = self._trial(x, copy)
-        self._visited[fingerprint] = trial.f
+        self.visited[fingerprint] = trial.f
         return trial
 
     def _trial(self, x: Vector, copy: Vector) -> Trial:
@@ -140,11 +144,13 @@ class Objective:
         """The entries that have no room to go forward go backward, to a second point."""
         space, x = self.space, point.x
         ahead = space.moved(x, t, direction)
-        if self.box is None or (fits := self.box.allows(ahead)).all():
+        if self.box is None or space.all(fits := self.box.allows(ahead)):
             return space.moved(self._gradient_alone(ahead), -1.0, point.g)
         turned = ~fits & self.box.allows(space.moved(x, -t, direction))
         ends = self.moved(x, t, direction * fits), self.moved(x, -t, direction * turned)
-        front, back = (point.g if (end == x).all() else self._gradient_alone(end) for end in ends)
+        front, back = (
+            point.g if space.all(end == x) else self._gradient_alone(end) for end in ends
+        )
         return front - back
 
     def rounding(self, f: float) -> float:
@@ -172,6 +178,24 @@ class Objective:
         fields = {"x": point.x.copy(), "fun": point.f, "jac": point.g.copy()}
         return fields | ({"bound_multipliers": point.g - point.projected} if self.box else {})
 
+    def saved_details(self, point: Point) -> Any:
+        """What a checkpoint needs of the point's details, as plain data."""
+        return None
+
+    def restored_details(self, point: Point) -> Any:
+        """The reverse. The point comes with that plain data as its details."""
+        return None
+
+    def reproduces(self, point: Point, noise: float, first_gradient: float) -> bool:
+        """Whether a new evaluation agrees with the point, but for noise."""
+        trial, norm = self.value(point.x), self.space.residual_norm
+        if abs(trial.f - point.f) > 1e-6 * abs(point.f) + noise:
+            return False
+        if self.gradient_is_dear:
+            return True
+        change = self.differentiate(trial).g - point.g
+        return norm(change) <= 1e-2 * norm(point.g) + 1e-7 * first_gradient
+
     def _gradient(self, trial: Trial) -> Vector:
         return self._call_jac(self.space.fingerprinted_copy(trial.x)[0])
 
@@ -185,9 +209,9 @@ class Objective:
         copy, fingerprint = self.space.fingerprinted_copy(x)
         if fingerprint is None:
             raise EvaluationFailed("x is not finite")
-        if fingerprint in self._visited:
-            raise Revisited(self._visited[fingerprint])
-        self._visited[fingerprint] = math.nan
+        if fingerprint in self.visited:
+            raise Revisited(self.visited[fingerprint])
+        self.visited[fingerprint] = math.nan
         return copy
 
     def _call_fun(self, x: Any) -> tuple[float, Vector | None]:
@@ -220,7 +244,7 @@ class Objective:
             raise
 
     def _finite_value(self, answer: object) -> float:
-        f = float(answer) if isinstance(answer, float) else _scalar(answer)
+        f = float(answer) if isinstance(answer, float) else as_scalar(answer)
         if not math.isfinite(f):
             self.failures += 1
             raise EvaluationFailed(f"fun returned {f}")
@@ -234,7 +258,7 @@ class Objective:
         return gradient
 
 
-def _scalar(answer: object) -> float:
+def as_scalar(answer: object) -> float:
     if isinstance(answer, tuple) and len(answer) == 2:
         raise TypeError("fun returned a pair. If that is the value and the gradient, pass jac=True")
     value = as_real(answer, "the value of fun")

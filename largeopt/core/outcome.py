@@ -44,6 +44,9 @@ class Halt(Exception):
         super().__init__(message)
         self.outcome, self.message, self.point = outcome, message, point
 
+    def __reduce__(self) -> tuple[type, tuple[Outcome, str]]:
+        return Halt, (self.outcome, self.message)
+
     def fields(self) -> dict[str, Any]:
         return {
             "outcome": self.outcome,

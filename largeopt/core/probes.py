@@ -56,7 +56,7 @@ def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> No
         return
     here, there = _SPOT_STEP * space.dot(point.g, direction), _SPOT_STEP * slope
     mismatch = abs(near - point.f - (here + there) / 2)
-    typical = _SPOT_STEP * space.residual_norm(direction) / math.sqrt(space.size)
+    typical = _SPOT_STEP * space.residual_norm(direction) / math.sqrt(space.dimension)
     allowed = objective.rounding(point.f) + abs(there - here) / 2
     if mismatch > allowed + _SPOT_ERROR * first_gradient_norm * typical:
         check_slope(problem, point, direction)
@@ -107,7 +107,9 @@ def _with_room(
     reach = _DIFFERENCE_STEPS[0] * np.abs(direction)
     fits = box.upper - box.lower > 2 * reach
     centre = np.where(fits, np.clip(point.x, box.lower + reach, box.upper - reach), point.x)
-    return point if (centre == point.x).all() else objective.evaluate(centre), direction * fits
+    return point if box.space.all(centre == point.x) else objective.evaluate(
+        centre
+    ), direction * fits
 
 
 class _Slopes(NamedTuple):

@@ -1,7 +1,7 @@
 """What a method is given, and what it must offer the driver."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective, Point
@@ -41,6 +41,26 @@ class Problem:
     limits: Limits
     ncg: int = 0
     factorer: Factorer = field(default_factory=Factorer)
+    _earlier_nhev: int = 0  # of the calls that this one carries on
+    _earlier_time: float = 0.0
+
+    saved: ClassVar[tuple[str, ...]] = "objective", "ncg", "nhev", "time"
+
+    @property
+    def nhev(self) -> int:
+        return self._earlier_nhev + self.hessian.evaluations
+
+    @nhev.setter
+    def nhev(self, total: int) -> None:
+        self._earlier_nhev = total - self.hessian.evaluations
+
+    @property
+    def time(self) -> float:
+        return self._earlier_time + self.limits.elapsed()
+
+    @time.setter
+    def time(self, so_far: float) -> None:
+        self._earlier_time = so_far
 
 
 class Stall(Exception):

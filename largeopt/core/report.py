@@ -1,6 +1,7 @@
 """A result as text. This is apart from `Result`, whose base class is slow to import."""
 
 from collections.abc import Mapping
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,41 @@ _COUNTS = {
 }
 
 
+SHOWN_AT_EACH_END = 10  # rows of a long history
+
+
 def report(fields: Mapping[str, Any]) -> str:
+    return "\n".join(f"{label:>10}: {text}" for label, text in _rows(fields).items())
+
+
+def report_html(fields: Mapping[str, Any]) -> str:
+    """For a notebook: the same rows, and the history folded away below them."""
+    colour = "#2a8a4a" if fields["success"] else "#c8501e"
+    styles = {"outcome": f"; font-weight: bold; color: {colour}"}
+    rows = "".join(
+        f'<tr><th>{label}</th><td style="text-align: left{styles.get(label, "")}">'
+        f"{escape(str(text))}</td></tr>"
+        for label, text in _rows(fields).items()
+    )
+    return f"<table>{rows}</table>{_history_html(fields['history'])}"
+
+
+def _history_html(history: Any) -> str:
+    def row(cells: Any, tag: str = "td") -> str:
+        texts = (f"{cell:.8g}" if isinstance(cell, float) else escape(str(cell)) for cell in cells)
+        return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
+
+    names, k = history.dtype.names, SHOWN_AT_EACH_END
+    shown = (
+        history.tolist()
+        if len(history) <= 2 * k
+        else [*history[:k].tolist(), "⋮" * len(names), *history[-k:].tolist()]
+    )
+    table = f"<table>{row(names, 'th')}{''.join(map(row, shown))}</table>"
+    return f"<details><summary>history</summary>{table}</details>"
+
+
+def _rows(fields: Mapping[str, Any]) -> dict[str, str]:
     method = fields["method"]
     for key in ("precond", "factorization"):
         if fields.get(key, "none") != "none":
@@ -23,7 +58,7 @@ def report(fields: Mapping[str, Any]) -> str:
     counts |= {"ncg": "MINRES steps"} if "minres" in method else {}
     work = ", ".join(f"{fields[key]:,} {what}" for key, what in counts.items() if fields.get(key))
     value = "cost" if "cost" in fields else "fun"
-    rows = {
+    return {
         "outcome": fields["outcome"],
         "message": fields["message"],
         "method": method,
@@ -34,4 +69,3 @@ def report(fields: Mapping[str, Any]) -> str:
         "work": work or "none",
         "time": f"{fields['time']:.3g} s",
     }
-    return "\n".join(f"{label:>10}: {text}" for label, text in rows.items())

@@ -1,8 +1,15 @@
 """What every solver returns."""
 
-from scipy.optimize import OptimizeResult
+import copy
+import pickle
+from types import SimpleNamespace
+from typing import Any
 
-from largeopt.core.report import report
+from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
+
+from largeopt.core.extras import optional
+from largeopt.core.report import report, report_html
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
@@ -11,6 +18,32 @@ class Result(OptimizeResult):  # type: ignore[misc]
     `success` means that the optimality conditions were checked at `x`. It prints as a short report.
     """
 
+    def to_frame(self) -> Any:
+        """The history as a pandas `DataFrame`, with a row for each iterate."""
+        return optional("pandas", "table").DataFrame(self["history"]).set_index("nit")
+
     def __repr__(self) -> str:
         # One that a callback gets has no outcome yet.
         return report(self) if "outcome" in self else str(super().__repr__())
+
+    def _repr_html_(self) -> str | None:
+        return report_html(self) if "outcome" in self else None
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        """An operator that cannot be pickled, as one around a lambda, becomes None."""
+        return Result, ({key: _if_picklable(value) for key, value in self.items()},)
+
+    def __copy__(self) -> "Result":
+        return Result(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        return Result(copy.deepcopy(dict(self), memo))
+
+
+def _if_picklable(value: Any) -> Any:
+    if isinstance(value, LinearOperator):
+        try:
+            pickle.dump(value, SimpleNamespace(write=lambda _: None), pickle.HIGHEST_PROTOCOL)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return None
+    return value

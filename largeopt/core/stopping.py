@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,12 @@ class Tolerances:
 class StopRule:
     """Watches the iterates, keeps their history and judges them."""
 
+    saved: tuple[str, ...] = (
+        "point", "survey", "reach", "first_size", "first_gradient_norm", "_lowest_f",
+        "_lowest_gradient", "_last_probed", "_last_progress", "_last_near", "_steepest",
+        "_mean_step", "_last_unsettled",
+    )  # fmt: skip
+
     def __init__(self, problem: Problem, start: Point, tolerances: Tolerances) -> None:
         self.problem, self.tolerances = problem, tolerances
         self.history: list[Record] = []
@@ -72,9 +79,10 @@ class StopRule:
     def observe(self, point: Point) -> None:
         problem, before, nit = self.problem, self.point, len(self.history)
         if self.tolerances.xtol and nit:
-            self._mean_step = float(np.abs(point.x - before.x).mean())
+            length = problem.space.total(float(np.abs(point.x - before.x).sum()))
+            self._mean_step = length / problem.space.dimension
         optimality = self._measure(before, point)
-        step, nfev, time = self.survey.change, problem.objective.nfev, problem.limits.elapsed()
+        step, nfev, time = self.survey.change, problem.objective.nfev, problem.time
         self.history.append(Record(nit, point.f, optimality, step, nfev, problem.ncg, time))
         self._travelled.append(step + (self._travelled[-1] if nit else 0.0))
         self.reach = max(self.reach, self.survey.largest)
@@ -85,6 +93,10 @@ class StopRule:
             self._last_progress = nit
             self._lowest_f = min(point.f, self._lowest_f)
             self._lowest_gradient = min(optimality, self._lowest_gradient)
+
+    def take_history(self, history: list[Record]) -> None:
+        self.history = history
+        self._travelled = list(accumulate(record.step for record in history))
 
     def revise(self, point: Point) -> None:
         """Takes a more accurate gradient at the same x."""

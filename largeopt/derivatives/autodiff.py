@@ -1,6 +1,5 @@
 """Derivatives by JAX, compiled and in double precision whatever JAX's own setting."""
 
-import importlib
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from largeopt.core.extras import optional
 from largeopt.derivatives.coloring import color_columns
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import OpaqueOperator
@@ -20,10 +20,7 @@ def is_jax(value: object) -> bool:
 
 
 def library() -> Any:
-    try:
-        return importlib.import_module("jax")
-    except ImportError:
-        raise ImportError('this needs JAX. Install the extra: pip install ".[jax]"') from None
+    return optional("jax", "jax")
 
 
 def compiled(function: Callable[..., Any], name: str) -> Callable[..., Any]:

@@ -65,6 +65,7 @@ class DifferencedObjective(Objective):
 
     gradient_is_dear = is_differenced = True
     suspect = None
+    saved = *Objective.saved, "typical", "scheme", "gradient_precision"
 
     def __init__(
         self,
@@ -83,7 +84,7 @@ class DifferencedObjective(Objective):
                 f"No jac was given, so each gradient costs at least {space.size:,} evaluations of "
                 "fun by finite differences. Pass jac to make it cost about one."
             )
-            warnings.warn(message, OptimizeWarning, stacklevel=4)
+            warnings.warn(message, OptimizeWarning, stacklevel=5)
 
     def _use(self, scheme: str) -> None:
         self.scheme = scheme

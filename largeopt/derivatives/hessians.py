@@ -65,7 +65,7 @@ class DifferencedProducts:
         per_step = 1 / difference_steps(objective, point.x)
 
         def product(p: Vector) -> Vector:
-            length = space.residual_norm(p * per_step) / math.sqrt(space.size)
+            length = space.residual_norm(p * per_step) / math.sqrt(space.dimension)
             if not 0 < length < math.inf:
                 return length * p
             h, difference = objective.gradient_change(point, 1 / length, p)

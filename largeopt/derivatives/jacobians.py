@@ -40,6 +40,8 @@ class _Estimate(NamedTuple):
 class DifferencedJacobian:
     """Of `function`, which raises `EvaluationFailed` where it has no finite value."""
 
+    saved = "scheme", "typical", "shortening", "_in_doubt"
+
     def __init__(
         self, settings: Differences, pattern: Any | None, x0: Vector, box: Box | None
     ) -> None:
@@ -62,6 +64,9 @@ class DifferencedJacobian:
         elif pattern.shape != (m, n):
             raise ValueError(f"jac_sparsity must have shape {(m, n)}, got shape {pattern.shape}")
         entries = np.empty(m * n if pattern is None else pattern.nnz)
+        # A snapshot may hold the old ones.
+        self.typical, self.shortening = self.typical.copy(), self.shortening.copy()
+        self._in_doubt = self._in_doubt.copy()
         sizes = np.maximum(np.abs(x), self.typical) * self.shortening
         steps = {scheme: self.settings.steps(scheme, sizes) for scheme in (self.scheme, "3-point")}
         for group in self._colored or _single_columns(m, n):

@@ -27,6 +27,8 @@ class SweepState:
     blocks: list[Indices]
     strides: Vector  # for each block, the length of its last step and the curvature along it
 
+    saved = "point", "strides"
+
 
 @dataclass(frozen=True)
 class BlockCoordinate:

@@ -36,10 +36,10 @@ class BoxModel:
         """Follows `direction`, bent by the bounds. Then holds what has met one, solves for the
         rest, and goes on so until no bound is met (Lin and Moré 1999)."""
         step, gradient = np.zeros_like(direction), self.g
-        for _ in range(MANY_ROUNDS if step.size <= SMALL else FEW_ROUNDS):
+        for _ in range(MANY_ROUNDS if self.space.dimension <= SMALL else FEW_ROUNDS):
             step, gradient, met = self._search(step, gradient, direction)
             free = free & ~met
-            if not (met.any() and free.any()):
+            if not (self.space.any(met) and self.space.any(free)):
                 break
             if (onward := solve(-gradient * free, free)) is None:
                 break
@@ -55,7 +55,7 @@ class BoxModel:
         steps, t = self.steps, 1.0
         with np.errstate(all="ignore"):
             room = (np.where(direction > 0, steps.upper, steps.lower) - step) / direction
-        first_bend = float(room.min(initial=1.0, where=room > 0))
+        first_bend = self.space.total(float(room.min(initial=1.0, where=room > 0)), min)
         for left in range(MOST_BACKTRACKS, -1, -1):
             trial = steps.moved(step, t, direction)
             after, move = self.gradient(trial), trial - step

@@ -149,7 +149,7 @@ def steepest_descent(problem: Problem, point: Point, inverse: Operator | None) -
     downhill = point.projected / -size
     direction = downhill if inverse is None else inverse.times(downhill)
     slope = space.dot(point.projected, direction)
-    if inverse is not None and not slope < 0 and downhill.any():
+    if inverse is not None and not slope < 0 and space.any(downhill != 0):
         warn_not_definite()
         return steepest_descent(problem, point, None)
     if not math.isfinite(slope):

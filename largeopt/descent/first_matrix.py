@@ -7,6 +7,7 @@ from largeopt.core.problem import FirstMatrix, Hessian
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.preconditioners import FromEntries, Preconditioning, UserSupplied
+from largeopt.linalg.ranks import Ranks
 from largeopt.linalg.space import Space
 
 FIRST_REBUILD = 4
@@ -14,7 +15,7 @@ FIRST_REBUILD = 4
 
 def first_matrix(preconditioning: Preconditioning, hessian: Hessian, space: Space) -> FirstMatrix:
     if isinstance(preconditioning, UserSupplied):
-        return _FromUser(preconditioning)
+        return _FromUser(preconditioning, space.ranks)
     if isinstance(preconditioning, FromEntries):
         return _FromHessian(preconditioning, hessian)
     return _FromMetric(space.riesz)
@@ -29,8 +30,8 @@ class _FromMetric:
 
 
 class _FromUser:
-    def __init__(self, source: UserSupplied) -> None:
-        self.source, self.name = source, source.name
+    def __init__(self, source: UserSupplied, ranks: Ranks) -> None:
+        self.source, self.name, self.ranks = source, source.name, ranks
         self.latest: Operator | None = None
         self._x: Vector | None = None
 
@@ -38,7 +39,9 @@ class _FromUser:
         if point.x is not self._x:
             self._x = point.x
             with suppress(EvaluationFailed):
-                self.latest = self.source.at(point.x)
+                with self.ranks.together():
+                    built = self.source.at(point.x)
+                self.latest = built
         return self.latest
 
 

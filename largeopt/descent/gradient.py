@@ -155,7 +155,7 @@ class ConjugateGradient(Direction[ConjugateMemory]):
     ) -> None:
         memory.note(problem.space, old, new)
         memory.direction = None
-        if taken is not None and memory.iteration % max(new.x.size, 10):
+        if taken is not None and memory.iteration % max(problem.space.dimension, 10):
             memory.direction, memory.unit = taken.direction, taken.unit
             memory.g, memory.gz = taken.notes
 

@@ -12,7 +12,7 @@ m steps, that is L-BFGS on the free variables.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from largeopt.descent.pair_kernels import (
 )
 from largeopt.descent.settings import require_between
 from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.kernels import dot
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.preconditioners import warn_not_definite
 from largeopt.linalg.space import Space
@@ -53,15 +54,14 @@ class Pairs:
         slot, bounded = (self.newest + 1) % len(self.S), new.projected is not new.g
         old_Sg = self.Sg[:0] if bounded else self.projections(space, old)
         s, y = self.S[slot], self.Y[slot]
-        sy, yy = space.total(record_pair(space.span, old.x, new.x, old.g, new.g, bounded, s, y))
+        sums = record_pair(space.span, old.x, new.x, old.g, new.g, bounded, s, y)
         self.count = max(self.count, slot + 1)
+        S = self.S[: self.count]
+        own = sums, _project(space, S, new.projected), _project(space, S, y) if bounded else None
+        ((sy, yy), self.Sg, Sy), self.projected = space.total(own), new.serial
+        if Sy is None:  # Without bounds y is the change of g, so Sy needs no pass of its own.
+            Sy = self.Sg[: old_Sg.size] - old_Sg
         curved = 1e-300 < sy < math.inf and 0 < yy < math.inf
-        # Without bounds y is the change of g, so Sy needs no pass of its own.
-        Sy = (
-            _project(space, self.S[: self.count], y)
-            if bounded
-            else self.projections(space, new)[: old_Sg.size] - old_Sg
-        )
         # A pair without curvature stays in the ring with no weight, until the next replaces it.
         replace_pair(self.R_inverse, slot, Sy, 1 / sy if curved else 0.0)
         if curved:
@@ -76,10 +76,8 @@ class Pairs:
     def projections(self, space: Space, point: Point) -> Vector:
         """Sg, which the update and the next direction share."""
         if self.projected != point.serial:
-            self.Sg, self.projected = (
-                _project(space, self.S[: self.count], point.projected),
-                point.serial,
-            )
+            self.Sg = space.total(_project(space, self.S[: self.count], point.projected))
+            self.projected = point.serial
         return self.Sg
 
     def descend(
@@ -90,31 +88,30 @@ class Pairs:
         S, Y, a, b, r = self.S[:k], self.Y[:k], np.empty(k), np.empty(k), space.empty()
         weights_of_y(self.R_inverse, Sg, a)
         if first is None:
-            Yr = _combine(space, 1.0, g, a, Y, r, Y)
+            Yr = space.total(_combine(space, 1.0, g, a, Y, r, Y))
             yy = self.yy
         else:
             q = space.empty()
             _combine(space, 1.0, g, a, Y, q, Y[:0])
             first.apply(q, r)
-            Yr = _project(space, Y, r)
             first.apply(Y[self.newest], q)
-            yy = space.dot(Y[self.newest], q)
+            Yr, yy = space.total((_project(space, Y, r), dot(space.span, Y[self.newest], q)))
             if not yy > 0:
                 warn_not_definite()
                 return self.descend(space, None, g, Sg)
         gamma = float(self.D[self.newest]) / yy
         weights_of_s(self.R_inverse, self.D, a, gamma, Yr, b)
         slope = _combine(space, -gamma, r, b, S, r, g[None])
-        return r, float(slope[0])
+        return r, space.total(float(slope[0]))
 
 
 def _combine(
     space: Space, scale: float, v: Vector, weights: Vector, rows: Matrix, out: Vector, onto: Matrix
 ) -> Vector:
-    """out = scale·v + rowsᵀ·weights. Returns onto·out."""
+    """out = scale·v + rowsᵀ·weights. Returns this rank's part of onto·out."""
     sums = np.zeros(len(onto))
     combine_and_project(space.span, scale, weights, rows, v, out, onto, sums)
-    return space.total(sums)
+    return sums
 
 
 def _project(space: Space, rows: Matrix, v: Vector) -> Vector:
@@ -133,7 +130,7 @@ class Lbfgs(Direction[Pairs]):
 
     def start(self, problem: Problem, point: Point) -> Pairs:
         m, n = self.pairs, problem.space.size
-        return Pairs(np.empty((m, n)), np.empty((m, n)), np.zeros((m, m)), np.zeros(m), np.zeros(0))
+        return Pairs(np.zeros((m, n)), np.zeros((m, n)), np.zeros((m, m)), np.zeros(m), np.zeros(0))
 
     def first_matrix(self, problem: Problem, memory: Pairs, point: Point) -> Operator | None:
         return problem.first_matrix.at(point, memory.iteration)
@@ -156,23 +153,25 @@ class Lbfgs(Direction[Pairs]):
 
     def report(self, problem: Problem, memory: Pairs) -> dict[str, Any]:
         first = problem.first_matrix
-        inverse = InverseHessian(problem.space.size, memory, first.latest)
+        if problem.space.ranks.is_shared:  # Its products would outlive the run's communicator.
+            return {"precond": first.name}
+        inverse = InverseHessian(memory, first.latest)
         return {"hess_inv": inverse, "precond": first.name}
 
 
 class InverseHessian(Operator):
     """The H with which a run ended."""
 
-    def __init__(self, size: int, pairs: Pairs, first: Operator | None) -> None:
-        super().__init__((size, size))
-        self.pairs, self.first = pairs, first
-        pairs.S, pairs.Y = pairs.S[: pairs.count], pairs.Y[: pairs.count]
+    def __init__(self, pairs: Pairs, first: Operator | None, space: Space | None = None) -> None:
+        super().__init__((pairs.S.shape[1], pairs.S.shape[1]))
+        self.pairs = replace(pairs, S=pairs.S[: pairs.count], Y=pairs.Y[: pairs.count])
+        self.first, self.space = first, space
 
     def apply(self, x: Vector, out: Vector) -> None:
-        pairs, space = self.pairs, Space(x.size)
+        pairs, space = self.pairs, self.space or Space(x.size)
         if pairs.count:
             x = np.require(x, requirements="W")
-            minus, _ = pairs.descend(space, self.first, x, _project(space, pairs.S, x))
+            minus, _ = pairs.descend(space, self.first, x, space.total(_project(space, pairs.S, x)))
             np.negative(minus, out=out)
         else:
             out[:] = x if self.first is None else self.first.times(x)

@@ -88,7 +88,9 @@ def run_cg(
 ) -> ConjugateGradients | None:
     """Preconditioned CG with `matrix`, or the Hessian of the free variables. None if that fails."""
     space, cg = problem.space, None
-    max_steps = max_steps or 20 + 10 * space.size  # In rounded arithmetic n steps are not enough.
+    max_steps = (
+        max_steps or 20 + 10 * space.dimension
+    )  # In rounded arithmetic n steps are not enough.
     try:
         hessian, free = (matrix, None) if matrix else _free_hessian(problem, point, free)
         if space.size <= SMALL and isinstance(hessian, SparseOperator | DenseOperator):
@@ -108,7 +110,8 @@ def run_cg(
             )
         )
         problem.preconditioning.solve(cg, point.x)
-    except EvaluationFailed:
+    except EvaluationFailed as failure:
+        space.ranks.announce(failure)
         return None
     finally:
         problem.ncg += cg.steps if cg else 0
@@ -121,7 +124,7 @@ def _free_hessian(
     hessian, box = problem.hessian.at(point), problem.objective.box
     if box is not None and free is None:
         free = ~box.held(point.x, point.g)
-    if free is None or free.all():
+    if free is None or problem.space.all(free):
         return hessian, None
     if isinstance(problem.preconditioning, UserSupplied | Unpreconditioned):
         return Restricted(hessian, free), free  # They could not cope with stiff springs.

@@ -56,7 +56,8 @@ class NewtonCg(TruncatedNewton):
             return plain
         try:
             step = _improved(problem, point, box, plain.direction, memory.forcing)
-        except EvaluationFailed:
+        except EvaluationFailed as failure:
+            problem.space.ranks.announce(failure)
             return plain
         return (
             plain if step is None else Proposal(step, problem.space.dot(point.g, step), inside=True)
@@ -74,7 +75,8 @@ def _improved(
     gradient = model.gradient(clipped)
     left = space.residual_norm(model.steps.projected(clipped, gradient))
     if not (
-        np.isfinite(gradient).all() and left > 2 * forcing * space.residual_norm(point.projected)
+        space.all(np.isfinite(gradient))
+        and left > 2 * forcing * space.residual_norm(point.projected)
     ):
         return None
 

@@ -23,7 +23,7 @@ def leave_saddle(problem: Problem, point: Point, radius: float) -> Point | None:
     rhs = space.random(point.serial)
     if (box := problem.objective.box) is not None:
         rhs *= ~box.held(point.x, point.g)
-    reduction = MISS_CHANCE / math.sqrt(space.size)
+    reduction = MISS_CHANCE / math.sqrt(space.dimension)
     cg = run_cg(problem, point, rhs, reduction)
     if cg is None or cg.stop != Stop.NEGATIVE_CURVATURE:
         return None

@@ -55,9 +55,9 @@ class Exact:
 
     def search(self, line: Line, t: float) -> Found:
         if line.problem.hessian.is_given:
-            with suppress(EvaluationFailed):
-                hessian = line.problem.hessian.at(line.origin)
-                curvature = hessian.quadratic_form(line.direction, line.space.empty())
+            with suppress(EvaluationFailed), line.space.ranks.together():
+                hessian, space = line.problem.hessian.at(line.origin), line.space
+                curvature = space.total(hessian.quadratic_form(line.direction, space.empty()))
                 t = -line.slope / curvature if 0 < curvature < math.inf else t
         sample, accepted = StrongWolfe(self.tolerance / 2, self.tolerance).search(line, t)
         return Found(sample, accepted or abs(sample.slope) <= -line.slope / 2)

@@ -1,5 +1,7 @@
 """Array types, and the intake that turns what users pass into float64 arrays."""
 
+import zlib
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +14,10 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 EPS = float(np.finfo(np.float64).eps)
 INFINITE = 1e20  # A bound this large is no bound.
+
+
+class ShapeError(ValueError):
+    """An array or an operator of the user's has the wrong shape."""
 
 
 def as_real(value: object, name: str) -> NDArray[np.float64]:
@@ -35,7 +41,7 @@ def as_vector(value: object, name: str, size: int | None = None) -> Vector:
     elif array.shape == (size,):
         return array
     elif array.size != size or array.squeeze().ndim > 1:
-        raise ValueError(f"{name} must have shape ({size},), got shape {array.shape}")
+        raise ShapeError(f"{name} must have shape ({size},), got shape {array.shape}")
     return array.reshape(-1)
 
 
@@ -67,3 +73,8 @@ def as_bounds(
 def inner(a: Vector, b: Vector) -> float:
     """a·b, without waking the threads of the BLAS."""
     return float(np.einsum("i,i", a, b))
+
+
+def checksum(*vectors: Vector) -> int:
+    """CRC-32 of the bytes, one vector after another."""
+    return reduce(lambda so_far, vector: zlib.crc32(vector.data, so_far), vectors, 0)

@@ -24,9 +24,20 @@ class Chord(NamedTuple):
 class Box:
     """lower ≤ x ≤ upper. An entry is held if its gradient pushes it against a bound."""
 
+    saved = ("inset",)
+
     def __init__(self, space: Space, lower: Vector, upper: Vector) -> None:
         self.space, self.lower, self.upper = space, lower, upper
-        self._given: tuple[Vector, Vector] | None = None
+        self._given = lower, upper
+
+    @property
+    def inset(self) -> tuple[Vector, Vector] | None:
+        """The bounds, if they have been backed off."""
+        return None if self.lower is self._given[0] else (self.lower, self.upper)
+
+    @inset.setter
+    def inset(self, bounds: tuple[Vector, Vector] | None) -> None:
+        self.lower, self.upper = bounds or self._given
 
     def clipped(self, x: Vector) -> Vector:
         return np.clip(x, self.lower, self.upper)
@@ -34,12 +45,15 @@ class Box:
     def back_off(self, failed: Vector, sound: Vector) -> bool:
         """Moves the bounds that only `failed` touches a hair inward, in case the function is
         singular on them. Returns whether there were any."""
-        given = self._given = self._given or (self.lower.copy(), self.upper.copy())
+        given = self._given
         room = np.fmin(np.abs(failed - sound), (given[1] - given[0]) / 3)
         hair = np.minimum(room, HAIR * np.maximum(np.abs(failed), np.minimum(room, 1.0)))
         below, above = ((failed == side) & (hair > 0) for side in given)
-        self.lower[below], self.upper[above] = (failed + hair)[below], (failed - hair)[above]
-        return bool(below.any() or above.any())
+        if not self.space.any(below | above):
+            return False
+        self.lower = np.where(below, failed + hair, self.lower)
+        self.upper = np.where(above, failed - hair, self.upper)
+        return True
 
     def allows(self, x: Vector) -> Mask:
         return (self.lower <= x) & (x <= self.upper)
@@ -64,7 +78,8 @@ class Box:
 
         Returns the slope, and the steps at which the first and the last entry meet their bounds.
         """
-        return self.space.total(_trim(self.space.span, self.lower, self.upper, x, g, direction))
+        own = _trim(self.space.span, self.lower, self.upper, x, g, direction)
+        return self.space.total(own, _trim.merge)
 
     def chord(self, x0: Vector, g0: Vector, x1: Vector, g1: Vector, direction: Vector) -> Chord:
         sums = _chord(self.space.span, self.lower, self.upper, x0, g0, x1, g1, direction)

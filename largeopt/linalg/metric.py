@@ -7,7 +7,14 @@ import numpy as np
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.automatic import Automatic
 from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
-from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator, as_operator
+from largeopt.linalg.operators import (
+    DiagonalOperator,
+    Operator,
+    SparseOperator,
+    as_operator,
+    opaque,
+)
+from largeopt.linalg.ranks import ALONE, Ranks
 from largeopt.linalg.space import Space, Survey
 
 SOLVE_TOLERANCE = 1e-10
@@ -18,11 +25,11 @@ class MetricSpace(Space):
     metric: Operator
     riesz: Operator
 
-    def __init__(self, size: int, metric: object) -> None:
-        super().__init__(size)
+    def __init__(self, size: int, metric: object, ranks: Ranks = ALONE) -> None:
+        super().__init__(size, ranks)
         self.metric = as_operator(metric, "metric", (size, size))
         self._require_symmetric()
-        self.riesz = _inverse(self.metric)
+        self.riesz = _inverse(Space(size, ranks), self.metric)
 
     def gram(self, x: Vector, y: Vector) -> tuple[float, float, float]:
         mx, my = self.metric.times(x), self.metric.times(y)
@@ -39,7 +46,7 @@ class MetricSpace(Space):
         u, v = self.random(0), self.random(1)
         uu, uv, vv = self.gram(u, v)
         vu = self.dot(self.metric.times(v), u)
-        if not (uu > 0 and vv > 0 and abs(uv - vu) <= 1e-6 * math.sqrt(uu * vv / self.size)):
+        if not (uu > 0 and vv > 0 and abs(uv - vu) <= 1e-6 * math.sqrt(uu * vv / self.dimension)):
             raise ValueError(_NOT_DEFINITE)
 
 
@@ -49,26 +56,29 @@ def _root(square: float) -> float:
     return math.sqrt(square)
 
 
-def _inverse(metric: Operator) -> Operator:
+def _inverse(plain: Space, metric: Operator) -> Operator:
     diagonal = metric.diagonal()
     if diagonal is not None and not (diagonal > 0).all():
         index = int(np.argmin(diagonal > 0))
         raise ValueError(f"{_NOT_DEFINITE}, but metric[{index}, {index}] is {diagonal[index]}")
-    if isinstance(metric, SparseOperator) and np.count_nonzero(metric.arrays[2]) == metric.shape[0]:
-        return DiagonalOperator(1 / metric.diagonal())
-    return _IterativeInverse(metric)
+    entries = np.count_nonzero(metric.arrays[2]) if isinstance(metric, SparseOperator) else -1
+    if plain.total(entries == plain.size, min) and diagonal is not None:
+        return DiagonalOperator(1 / diagonal)
+    return _IterativeInverse(plain, opaque(metric, "metric") if plain.ranks.is_shared else metric)
 
 
 class _IterativeInverse(Operator):
-    def __init__(self, metric: Operator) -> None:
+    def __init__(self, plain: Space, metric: Operator) -> None:
         super().__init__(metric.shape)
-        self.metric = metric
+        self.plain, self.metric = plain, metric
         self.preconditioning = Automatic()
 
     def apply(self, x: Vector, out: Vector) -> None:
-        plain = Space(x.size)
+        plain = self.plain
         tolerance = SOLVE_TOLERANCE * plain.residual_norm(x)
-        cg = ConjugateGradients(Quadratic(plain, self.metric, x, tolerance, 100 + 10 * x.size))
+        cg = ConjugateGradients(
+            Quadratic(plain, self.metric, x, tolerance, 100 + 10 * plain.dimension)
+        )
         self.preconditioning.solve(cg, x)
         if cg.stop in (Stop.NEGATIVE_CURVATURE, Stop.NOT_FINITE):
             raise ValueError(_NOT_DEFINITE)
@@ -76,3 +86,7 @@ class _IterativeInverse(Operator):
 
     def _adjoint(self) -> Operator:
         return self
+
+
+def as_space(size: int, metric: object, ranks: Ranks = ALONE) -> Space:
+    return Space(size, ranks) if metric is None else MetricSpace(size, metric, ranks)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from largeopt.linalg import csr, kernels
-from largeopt.linalg.arrays import Matrix, Vector, as_vector
+from largeopt.linalg.arrays import Matrix, ShapeError, Vector, as_vector
 from largeopt.linalg.matrices import as_csr, as_dense, require_real
 from largeopt.linalg.threads import span
 
@@ -145,6 +145,15 @@ class OpaqueOperator(Operator):
         return OpaqueOperator(self.shape[::-1], self.name, self.transposed_product, self.product)
 
 
+def opaque(matrix: Operator, name: str) -> Operator:
+    """Hides the entries. What a rank holds of them is not enough for the paths that use them."""
+    return (
+        matrix
+        if isinstance(matrix, OpaqueOperator)
+        else OpaqueOperator(matrix.shape, name, matrix.times)
+    )
+
+
 def is_operator(value: object) -> bool:
     """Whether `value` is a matrix or an operator, and not a function that makes one."""
     return hasattr(value, "matvec") or not callable(value)
@@ -165,7 +174,7 @@ def as_operator(value: Any, name: str, shape: tuple[int, int] | None = None) -> 
     else:
         operator = DenseOperator(as_dense(value, name))
     if shape is not None and operator.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got shape {operator.shape}")
+        raise ShapeError(f"{name} must have shape {shape}, got shape {operator.shape}")
     return operator
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from largeopt.linalg import kernels
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.threads import SMALLEST_THREADED, span
+from largeopt.linalg.ranks import ALONE, Merge, Ranks
+from largeopt.linalg.threads import SMALLEST_THREADED, add, span
 
 T = TypeVar("T")
 
@@ -33,14 +34,22 @@ class Space:
     metric: Operator | None = None
     riesz: Operator | None = None
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.span = span(size)
+    def __init__(self, size: int, ranks: Ranks = ALONE) -> None:
+        """This process holds `size` entries of each vector, out of `dimension`."""
+        self.size, self.ranks, self.span = size, ranks, span(size)
+        sizes = ranks.gathered(size)
+        self.dimension, self._offset = sum(sizes), sum(sizes[: ranks.rank])
         self._spare: list[Vector] = []
 
-    def total(self, sums: T) -> T:
-        """Sums from a fused kernel, over the whole vector. One process holds all of it."""
-        return sums
+    def total(self, sums: T, merge: Merge = add) -> T:
+        """Sums from a fused kernel, over the whole vector."""
+        return self.ranks.merged(sums, merge) if self.ranks.is_shared else sums
+
+    def any(self, mask: Mask) -> bool:
+        return self.total(bool(mask.any()), max)
+
+    def all(self, mask: Mask) -> bool:
+        return self.total(bool(mask.all()), min)
 
     def dot(self, gradient: Vector, step: Vector) -> float:
         """The plain pairing, which no metric changes."""
@@ -67,7 +76,8 @@ class Space:
 
     def survey(self, before: Vector, x: Vector, gradient: Vector, unit: float) -> Survey:
         """Measures the step from `before` to `x`. Entries below `unit` count as that large."""
-        return Survey(*kernels.survey(self.span, before, x, gradient, max(unit, _TINY)))
+        own = kernels.survey(self.span, before, x, gradient, max(unit, _TINY))
+        return Survey(*self.total(own, kernels.survey.merge))
 
     def largest(self, x: Vector) -> float:
         return self.survey(x, x, x, 1.0).largest
@@ -83,19 +93,23 @@ class Space:
         return out
 
     def finite_copy(self, x: Vector) -> Vector | None:
-        """A copy of x, or None if it has an entry that is not finite."""
+        """A copy of x, or None if it has an entry, on this rank, that is not finite."""
         out = self.empty()
-        return None if self.total(kernels.copy_counting_nonfinite(self.span, x, out)) else out
+        return None if kernels.copy_counting_nonfinite(self.span, x, out) else out
 
     def fingerprinted_copy(self, x: Vector) -> tuple[Vector, int | None]:
         """A copy of x and its hash, which is None if an entry is not finite."""
         out = self.empty()
-        fingerprint, nonfinite = self.total(kernels.copy_with_fingerprint(self.span, x, out))
-        return out, None if nonfinite else fingerprint
+        own, nonfinite = kernels.copy_with_fingerprint(self.span, x, out)
+        # The odd factor tells equal slices on different ranks apart.
+        fingerprint, nonfinite = self.total((int(own) * (2 * self._offset + 1), nonfinite))
+        return out, None if nonfinite else fingerprint % 2**64
 
     def random(self, seed: int) -> Vector:
-        """Entries uniform in (−1, 1), the same every time."""
-        return np.random.default_rng(seed).uniform(-1.0, 1.0, self.size)
+        """Entries uniform in (−1, 1), the same every time and however they are spread."""
+        return np.random.Generator(np.random.PCG64(seed).advance(self._offset)).uniform(
+            -1.0, 1.0, self.size
+        )
 
     def empty(self) -> Vector:
         """A vector to fill. Its memory is used again once nobody holds it or a view of it.

@@ -26,6 +26,8 @@ BY_GRADIENT, BY_FTOL, BY_XTOL, BY_BOTH, BY_DISCREPANCY = 1, 2, 3, 4, 5
 class FitRule(StopRule):
     """`discrepancy` is τδ, the size of the residuals at which a fit is as good as its data."""
 
+    saved = *StopRule.saved, "longest", "_step", "_slope", "_slope_before"
+
     def __init__(
         self, problem: Problem, start: Point, tolerances: Tolerances, discrepancy: float | None
     ) -> None:

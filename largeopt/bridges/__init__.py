@@ -1,0 +1,1 @@
+"""Our solvers, as other libraries call them."""

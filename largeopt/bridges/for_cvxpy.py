@@ -1,0 +1,89 @@
+"""Our LP and QP solver, for CVXPY."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.api.solve import solve
+from largeopt.core.extras import optional
+from largeopt.core.outcome import Outcome
+from largeopt.core.result import Result
+from largeopt.lp.program import Program
+
+NAME = "LARGEOPT"
+_STATUS = {
+    Outcome.converged: "optimal",
+    Outcome.infeasible: "infeasible",
+    Outcome.unbounded: "unbounded",
+    Outcome.iteration_limit: "user_limit",
+    Outcome.time_limit: "user_limit",
+    Outcome.interrupted: "user_limit",
+}
+_OF_CVXPY = "use_quad_obj", "canon_backend"
+
+
+def cvxpy_solver() -> Any:
+    """For `problem.solve(solver=...)`, whose other keywords are the options of our `solve`.
+
+    Our own result is `problem.solver_stats.extra_stats`.
+    """
+    base = optional("cvxpy.reductions.solvers.qp_solvers.qp_solver", "cvxpy").QpSolver
+    return type("LargeOpt", (_Interface, base), {})()
+
+
+class _Interface:
+    """What CVXPY asks of a solver of min ½x·Px + q·x with Ax = b and Fx ≤ g."""
+
+    def name(self) -> str:
+        return NAME
+
+    def import_solver(self) -> None:
+        pass
+
+    def cite(self, data: Any) -> str:
+        return ""
+
+    def solve_via_data(
+        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> Result:
+        equal, ceilings, quadratic = data["b"], data["G"], data["P"]
+        program = Program(
+            data["q"],
+            sp.vstack([data["A"], data["F"]]),
+            np.append(equal, np.full(ceilings.size, -np.inf)),
+            np.append(equal, ceilings),
+            None,
+            Q=(quadratic + quadratic.T) / 2,
+        )
+        options = {key: value for key, value in solver_opts.items() if key not in _OF_CVXPY}
+        progress = options.pop("progress", False)
+        return solve(program, options={"disp": verbose} | options, progress=progress)
+
+    def invert(self, result: Result, inverse_data: Any) -> Any:
+        from cvxpy import settings
+        from cvxpy.reductions.solution import Solution, failure_solution
+
+        status = _STATUS.get(result.outcome, settings.SOLVER_ERROR)
+        stats = {
+            settings.SOLVE_TIME: result.time,
+            settings.NUM_ITERS: result.nit,
+            settings.EXTRA_STATS: result,
+        }
+        if status not in settings.SOLUTION_PRESENT:
+            failure: Any = failure_solution(status, stats)
+            if status == "infeasible" and result.certificate is not None:
+                failure.dual_vars = _by_constraint(-result.certificate, inverse_data)
+            return failure
+        primal = {inverse_data["var_id"]: result.x}
+        value = result.fun + inverse_data[settings.OFFSET]
+        return Solution(
+            status, value, primal, _by_constraint(-result.row_dual, inverse_data), stats
+        )
+
+
+def _by_constraint(duals: Any, inverse_data: Any) -> Any:
+    from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+
+    constraints = [*inverse_data["eq_constr"], *inverse_data["other_constr"]]
+    return get_dual_values(duals, extract_dual_value, constraints)

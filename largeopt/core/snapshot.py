@@ -1,0 +1,120 @@
+"""A run between two steps, as plain data. docs/formats.md describes it.
+
+An object takes part by naming its attributes in `saved`, or by being a dataclass. Those names, less
+any leading underscore, are a part of the file format. Arrays are shared with the run and not
+copied, so whatever a step writes to before its last evaluation must be a new array.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any, Protocol
+
+import numpy as np
+
+from largeopt.core.history import Record, as_table
+from largeopt.core.objective import Objective, Point
+from largeopt.core.problem import Problem
+from largeopt.core.stopping import StopRule
+
+# Dicts and lists of None, booleans, numbers, text and arrays.
+Tree = dict[str, Any]
+
+
+class Run(Protocol):
+    problem: Problem
+    rule: StopRule
+    state: Any
+
+
+class Misfit(Exception):
+    """A tree does not suit the objects that it was to go into."""
+
+
+class Snapshot:
+    """It takes a time that depends neither on the size of x nor on the length of the run."""
+
+    def __init__(self, run: Run) -> None:
+        self._objective, self._history = run.problem.objective, run.rule.history
+        self._lengths = len(self._history), len(self._objective.visited)
+        self._points: list[Point] = []
+        self._parts = captured(run, self._points)
+
+    def tree(self) -> Tree:
+        objective, (records, visits) = self._objective, self._lengths
+        return {
+            "run": self._parts,
+            "points": [
+                point._asdict() | {"details": point.details and objective.saved_details(point)}
+                for point in self._points
+            ],
+            "history": np.asarray(as_table(self._history[:records])),
+            "visited": np.fromiter(islice(objective.visited, visits), np.uint64),
+            "visited_values": np.fromiter(islice(objective.visited.values(), visits), float),
+        }
+
+
+def points_of(tree: Tree, objective: Objective) -> list[Point]:
+    """The first is the present iterate. It is rebuilt last, in case jac reuses its memory."""
+    points = [Point(**fields) for fields in reversed(tree["points"])]
+    return [
+        point._replace(details=point.details and objective.restored_details(point))
+        for point in points
+    ][::-1]
+
+
+def restore(run: Run, tree: Tree, points: list[Point]) -> None:
+    restored(run, tree["run"], points)
+    run.rule.take_history(list(map(Record._make, tree["history"].tolist())))
+    visits = zip(tree["visited"].tolist(), tree["visited_values"].tolist(), strict=True)
+    run.problem.objective.visited.update(visits)
+
+
+def captured(value: Any, points: list[Point]) -> Any:
+    """Each point goes into `points` once, and leaves its number behind."""
+    if isinstance(value, Point):
+        if not any(value is known for known in points):
+            points.append(value)
+        return {"$point": [value is known for known in points].index(True)}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, list | tuple):
+        return [captured(item, points) for item in value]
+    if isinstance(value, dict):
+        return dict(value)
+    if names := _saved_names(value):
+        return {name.lstrip("_"): captured(getattr(value, name), points) for name in names}
+    return None if callable(value) else value  # The user's functions come with the call.
+
+
+def restored(fresh: Any, data: Any, points: list[Point]) -> Any:
+    """What stands for `data`. An object, which the same call has just made, is filled in."""
+    if isinstance(data, dict) and "$point" in data:
+        return points[data["$point"]]
+    if names := _saved_names(fresh):
+        if not isinstance(data, dict) or set(data) != {name.lstrip("_") for name in names}:
+            raise Misfit
+        for name in names:
+            setattr(fresh, name, restored(getattr(fresh, name), data[name.lstrip("_")], points))
+        return fresh
+    if isinstance(fresh, tuple) and isinstance(data, list):
+        return getattr(fresh, "_make", tuple)(data)
+    if isinstance(fresh, list) and fresh and _saved_names(fresh[0]):
+        if len(fresh) != len(data):
+            raise Misfit
+        return [restored(*pair, points) for pair in zip(fresh, data, strict=True)]
+    if isinstance(data, np.ndarray) and data.ndim == 2 and np.shape(fresh) not in ((), data.shape):
+        raise Misfit
+    if isinstance(data, dict):
+        if not isinstance(fresh, dict):
+            raise Misfit
+        return type(fresh)(data)
+    return fresh if callable(fresh) else data
+
+
+def _saved_names(value: Any) -> Sequence[str]:
+    if callable(value) or isinstance(value, dict) or not hasattr(value, "__dict__"):
+        return ()
+    if hasattr(value, "saved"):
+        return tuple(value.saved)
+    return [field.name for field in dataclasses.fields(value)]

@@ -1,0 +1,219 @@
+"""Pictures of runs and of functions. Each draws on `ax`, or on a new figure, and returns its axes.
+
+`fun` is as for `minimize`, and may return the value alone or with the gradient.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largeopt.core.extras import optional
+from largeopt.core.objective import EvaluationFailed, as_scalar
+from largeopt.derivatives.checks import random_along, sizes_of
+from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
+from largeopt.linalg.operators import as_operator, is_operator
+
+__all__ = ["convergence", "line", "path", "taylor"]
+
+_pyplot = optional("matplotlib.pyplot", "plot")
+
+_LABELS = {
+    "nit": "iteration",
+    "nfev": "evaluations",
+    "ncg": "CG steps",
+    "time": "seconds",
+    "fun": "f",
+}
+_FEW = 60  # points, which then get markers
+
+
+def convergence(runs: Any, y: str = "optimality", x: str = "nit", *, ax: Any = None) -> Any:
+    """One column of `history` against another, for a result, a list of them, or a dict by name.
+
+    With `y="fun"` it shows how far f is above the lowest value that any of the runs reached.
+    """
+    histories = {name: result.history for name, result in _named(runs).items()}
+    for history in histories.values():
+        for column in {x, y} - set(history.dtype.names):
+            raise ValueError(f'history has no column "{column}", only {history.dtype.names}')
+    ax, floor = _axes(ax), 0.0
+    if y == "fun":
+        floor = min(history.fun.min(initial=np.inf) for history in histories.values())
+    for history in histories.values():
+        heights = history[y] - floor
+        marker = "o" if history.size <= _FEW else None
+        ax.plot(history[x], np.where(heights > 0, heights, np.nan), marker=marker, markersize=4)
+    if any((history[y] > floor).any() for history in histories.values()):
+        ax.set_yscale("log")
+    if x != "time":
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel=_LABELS.get(x, x), ylabel="f − lowest f" if y == "fun" else y)
+    return _finished(ax, list(histories))
+
+
+def line(
+    fun: Callable[[Vector], Any],
+    x: ArrayLike,
+    direction: ArrayLike,
+    span: tuple[float, float] = (-1.0, 1.0),
+    points: int = 101,
+    *,
+    ax: Any = None,
+) -> Any:
+    """The slice f(x + t·direction), with gaps where f fails. If `fun` gives the gradient, also the
+    tangent at x."""
+    origin = finite_vector(x, "x")
+    d, ts = finite_vector(direction, "direction", origin.size), np.linspace(*span, points)
+    ax, (f, g) = _axes(ax), _evaluated(fun, origin)
+    ax.plot(ts, [_evaluated(fun, origin + t * d)[0] for t in ts])
+    names = ["f"]
+    if g is not None:
+        ax.set_ylim(ax.get_ylim())  # A steep tangent must not flatten the curve.
+        ax.plot(span, f + np.array(span) * (g @ d), "--", linewidth=1)
+        names.append("tangent")
+    if min(span) <= 0 <= max(span):
+        ax.scatter(0, f, color="black", s=20, zorder=3)
+    ax.set(xlabel="t", ylabel="f(x + t·direction)")
+    return _finished(ax, names if g is not None else [])
+
+
+def path(
+    fun: Callable[[Vector], Any],
+    runs: Any,
+    entries: tuple[int, int] = (0, 1),
+    points: int = 80,
+    *,
+    ax: Any = None,
+) -> Any:
+    """The iterates over the contours of f, in the plane of two entries of x.
+
+    `runs` are results of `options={"return_all": True}` or arrays of iterates: one, a list, or a
+    dict by name. The other entries are held where the first run ended.
+    """
+    tracks = {name: _iterates(run) for name, run in _named(runs).items()}
+    base, plane = next(iter(tracks.values()))[-1], list(entries)
+    if len(set(plane)) != 2 or not all(-base.size <= k < base.size for k in plane):
+        raise ValueError(f"entries must be two of the {base.size} entries of x, got {entries}")
+    seen = np.vstack([track[:, plane] for track in tracks.values()])
+    margin = 0.15 * np.where(np.ptp(seen, axis=0) > 0, np.ptp(seen, axis=0), np.ptp(seen) or 1.0)
+    us, vs = np.linspace(seen.min(axis=0) - margin, seen.max(axis=0) + margin, points).T
+
+    def height(u: float, v: float) -> float:
+        x = base.copy()
+        x[plane] = u, v
+        return _evaluated(fun, x)[0]
+
+    ax, heights = _axes(ax), np.array([[height(u, v) for u in us] for v in vs])
+    # Levels by area show a valley's floor as well as its walls.
+    known = heights[np.isfinite(heights)]
+    levels = (
+        np.unique(np.quantile(known, np.linspace(0.07, 0.98, 14) ** 2)) if known.size else known
+    )
+    if len(levels) > 1:
+        ax.contour(us, vs, heights, levels, colors="0.75", linewidths=0.8)
+    for track in tracks.values():
+        ax.plot(*track[:, plane].T, marker="o", markersize=4 if len(track) <= _FEW else 1.5)
+        ax.scatter(*track[-1, plane], marker="*", color="black", s=90, zorder=3)
+    ax.set(xlabel=f"x[{plane[0]}]", ylabel=f"x[{plane[1]}]")
+    return _finished(ax, list(tracks), grid=False)
+
+
+def taylor(
+    fun: Callable[[Vector], Any],
+    x: ArrayLike,
+    jac: Any = True,
+    hess: Any = None,
+    direction: ArrayLike | None = None,
+    *,
+    ax: Any = None,
+) -> Any:
+    """What is left of f(x + hd) − f(x) after each term of its Taylor series.
+
+    Until rounding takes over, a right gradient leaves a slope of 2, and a right Hessian one of 3.
+    `jac` is a function, or True if `fun` returns the gradient too. d is random by default.
+    """
+    at, hs = finite_vector(x, "x"), np.logspace(-9, -1, 33)
+    d = (
+        random_along(sizes_of(at), 0)
+        if direction is None
+        else finite_vector(direction, "direction", at.size)
+    )
+    f, g = _evaluated(fun, at)
+    g = as_vector(jac(at.copy()), "the gradient", at.size) if callable(jac) else g
+    if g is None:
+        raise ValueError("there is no gradient at x. Pass jac, or a fun that returns it as well")
+    left = np.array([_evaluated(fun, at + h * d)[0] for h in hs]) - f
+    remainders = {"no term": left, "the gradient": left - hs * (g @ d)}
+    if hess is not None:
+        matrix = as_operator(hess if is_operator(hess) else hess(at.copy()), "hess", (at.size,) * 2)
+        remainders["the Hessian"] = left - hs * (g @ d) - hs**2 / 2 * (d @ matrix.times(d))
+
+    ax, names, noise = _axes(ax), [], 1e-13 * abs(f) + 1e-300
+    for order, (name, remainder) in enumerate(remainders.items(), 1):
+        ax.loglog(hs, np.where(remainder != 0, np.abs(remainder), np.nan), marker="o", markersize=3)
+        clear = np.flatnonzero(np.abs(remainder) > noise)[:8]
+        found = "only rounding"
+        if clear.size > 2:
+            slope = np.median(
+                np.diff(np.log(np.abs(remainder[clear]))) / np.diff(np.log(hs[clear]))
+            )
+            found = f"slope {slope:.1f} ({order} expected)"
+        names.append(f"after {name}: {found}")
+    ax.set(xlabel="h", ylabel="remainder")
+    return _finished(ax, names)
+
+
+def _evaluated(fun: Callable[[Vector], Any], x: Vector) -> tuple[float, Vector | None]:
+    try:
+        with np.errstate(all="ignore"):
+            answer = fun(x.copy())
+    except EvaluationFailed:
+        return np.nan, None
+    f, g = answer if isinstance(answer, tuple | list) and len(answer) == 2 else (answer, None)
+    if not np.isfinite(f := as_scalar(f)):
+        return np.nan, None
+    return f, None if g is None else as_vector(g, "the gradient", x.size).copy()
+
+
+def _named(runs: Any) -> dict[str, Any]:
+    """Results are named by their methods."""
+    if isinstance(runs, Mapping) and "outcome" not in runs:
+        named = {str(name): run for name, run in runs.items()}
+    else:
+        is_list = isinstance(runs, Sequence) and all(_is_run(run) for run in runs)
+        listed = list(runs) if is_list else [runs]
+        names = [getattr(run, "method", "path") for run in listed]
+        named = {
+            name if names.count(name) == 1 else f"{name} {k}": run
+            for k, (name, run) in enumerate(zip(names, listed, strict=True), 1)
+        }
+    if not named:
+        raise ValueError("there are no runs to draw")
+    return named
+
+
+def _is_run(value: Any) -> bool:
+    return isinstance(value, Mapping) or np.ndim(value) == 2
+
+
+def _iterates(run: Any) -> Any:
+    if isinstance(run, Mapping) and "allvecs" not in run:
+        raise ValueError('the result has no iterates. Solve with options={"return_all": True}')
+    return np.atleast_2d(as_real(run["allvecs"] if isinstance(run, Mapping) else run, "a path"))
+
+
+def _axes(ax: Any) -> Any:
+    return _pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _finished(ax: Any, names: list[str], grid: bool = True) -> Any:
+    """The last lines get these names, which are shown as they are."""
+    if names:
+        for drawn, name in zip(ax.lines[-len(names) :], names, strict=True):
+            drawn.set_label(name.replace("$", r"\$").replace("_", "\u200b_", name.startswith("_")))
+        ax.legend()
+    if grid:
+        ax.grid(alpha=0.3)
+    return ax

@@ -1,0 +1,63 @@
+import matplotlib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import rosen, rosen_der, rosen_hess
+
+import largeopt as lo
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def drawn_and_closed():
+    from matplotlib import pyplot
+
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def solved(method=None, x0=(-1.2, 1), **options):
+    return lo.minimize(rosen, x0, method=method, jac=rosen_der, options=options)
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_convergence_of_one_run_or_several():
+    runs = solved(), solved("cg")
+    assert_array_equal(
+        lo.plot.convergence(runs[0]).lines[0].get_ydata(), runs[0].history.optimality
+    )
+    ax = lo.plot.convergence(runs, y="fun", x="nfev")
+    assert legend(ax) == ["lbfgs", "cg"]
+    assert_array_equal(ax.lines[1].get_xdata(), runs[1].history.nfev)
+    assert len(legend(lo.plot.convergence({"_a": runs[0], r"$\b$": lo.linprog([1])}))) == 2
+    assert len(lo.plot.convergence([solved(x0=(1, 1)), solved(x0=(1, 1))]).lines) == 2
+    with pytest.raises(ValueError, match='no column "speed"'):
+        lo.plot.convergence(runs, "speed")
+
+
+def test_a_slice_has_gaps_where_the_function_fails():
+    ax = lo.plot.line(lambda x: (np.log(x[0]), 1 / x), [0.5], [1.0], points=5)
+    assert_allclose(ax.lines[0].get_ydata(), np.log([np.nan, np.nan, 0.5, 1, 1.5]))
+    assert_allclose(ax.lines[1].get_ydata(), np.log(0.5) + np.array([-2, 2]))
+
+
+def test_a_path_over_contours():
+    run = solved(x0=(-1.2, 1, 0), return_all=True)
+    ax = lo.plot.path(rosen, run, entries=(2, 0), points=20)
+    assert_array_equal(ax.lines[0].get_xydata(), np.array(run.allvecs)[:, [2, 0]])
+    assert len(lo.plot.path(rosen, run.allvecs, points=5).lines) == 1
+    with pytest.raises(ValueError, match="return_all"):
+        lo.plot.path(rosen, solved())
+
+
+def test_taylors_slopes_tell_a_wrong_gradient():
+    x = [0.3, -0.8, 1.4]
+    right = legend(lo.plot.taylor(rosen, x, rosen_der, rosen_hess))
+    assert all(f"slope {k}.0" in text for k, text in enumerate(right, 1))
+    assert "slope 1.0" in legend(lo.plot.taylor(rosen, x, lambda x: 1.01 * rosen_der(x)))[1]
