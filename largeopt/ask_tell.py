@@ -52,7 +52,7 @@ class AskTell:
         metric: Any = None,
     ) -> None:
         start, given = finite_vector(x0, "x0"), Options(options).given
-        for key in given.keys() & _YOURS_TO_DO:
+        if key := next((key for key in given if key in _YOURS_TO_DO), None):
             raise ValueError(f'the option "{key}" is not for AskTell, where the loop is your own')
         sides = None if bounds is None else from_pairs(bounds, start.size)
         self._call = {"x0": start, "method": method, "bounds": sides, "tol": tol, "options": given}
@@ -66,15 +66,22 @@ class AskTell:
         self._is_answered = False
         return x
 
-    def tell(self, f: float | None, g: ArrayLike | None = None) -> None:
-        """An f of None, NaN or infinity says that the evaluation failed, and needs no g."""
-        x, value = self._wanted(), math.nan if f is None else as_scalar(f)
+    def tell(
+        self, f: float | None, g: ArrayLike | None = None, *, x: ArrayLike | None = None
+    ) -> None:
+        """An f of None, NaN or infinity says that the evaluation failed, and needs no g.
+
+        `x` is the point that was evaluated. Pass it, and a job that is run twice is caught.
+        """
+        wanted, value = self._wanted(), math.nan if f is None else as_scalar(f)
         if self._is_answered:
             raise RuntimeError("this point has been told already. Call ask() for the next")
+        if x is not None and not np.array_equal(as_vector(x, "x", wanted.size), wanted):
+            raise ValueError("x is not the point that is asked for. Has it been told already?")
         if g is None and math.isfinite(value):
             raise TypeError("tell needs the gradient as well as the value")
-        gradient = as_vector(g, "g", x.size).copy() if math.isfinite(value) else None
-        self._replay.told.append(_Told(x, value, gradient))
+        gradient = as_vector(g, "g", wanted.size).copy() if math.isfinite(value) else None
+        self._replay.told.append(_Told(wanted, value, gradient))
         self._replay.wanted, self._result, self._is_answered = None, None, True
 
     @property
@@ -134,7 +141,6 @@ class AskTell:
         if result.outcome == Outcome.interrupted:
             if replay.wanted is None:
                 raise KeyboardInterrupt
-            result.message = "Waiting to be told more. x is the best point so far."
             result.nfev -= 1
         replay.wanted = replay.wanted if asked is None else asked
         return result
@@ -152,6 +158,8 @@ class _Replay:
     It serves `minimize` as its function and as its checkpoint.
     """
 
+    is_trusted = True
+
     def __init__(self, tree: Tree | None, told: list[_Told], wanted: Vector | None) -> None:
         self.tree, self.told, self.wanted, self.used = tree, told, wanted, 0
 
@@ -160,7 +168,8 @@ class _Replay:
             del self.told[self.used :]  # Rounding has led this machine another way.
         if self.used == len(self.told):
             self.wanted = x
-            raise KeyboardInterrupt  # The one exception that ends a run at once, with a result.
+            # This is the one exception that ends a run at once, and with a result.
+            raise KeyboardInterrupt("a wait to be told more")
         self.used += 1
         return self.told[self.used - 1][1:]
 
@@ -175,11 +184,11 @@ class _Replay:
         if self.used:
             self.tree, self.told, self.used = Snapshot(run).tree(), self.told[self.used :], 0
 
-    def close(self, run: Run, ending: BaseException) -> None:
+    def close(self) -> None:
         pass
 
-    def refusal(self) -> Exception:
-        return CheckpointError("the saved ask/tell state does not suit its own settings")
+    def refusal(self, reason: str) -> Exception:
+        return CheckpointError(f"the saved ask/tell state {reason}")
 
 
 def _encoded(value: Any) -> Any:

@@ -32,24 +32,27 @@ _FEW = 60  # points, which then get markers
 def convergence(runs: Any, y: str = "optimality", x: str = "nit", *, ax: Any = None) -> Any:
     """One column of `history` against another, for a result, a list of them, or a dict by name.
 
-    With `y="fun"` it shows how far f is above the lowest value that any of the runs reached.
+    With `y="fun"` it shows how far f is from the lowest value at which a run ended. The scale is
+    logarithmic, so zeros are drawn as triangles below the rest.
     """
     histories = {name: result.history for name, result in _named(runs).items()}
     for history in histories.values():
-        for column in {x, y} - set(history.dtype.names):
+        if column := next((c for c in (x, y) if c not in history.dtype.names), None):
             raise ValueError(f'history has no column "{column}", only {history.dtype.names}')
-    ax, floor = _axes(ax), 0.0
+    ax, level = _axes(ax), 0.0
     if y == "fun":
-        floor = min(history.fun.min(initial=np.inf) for history in histories.values())
-    for history in histories.values():
-        heights = history[y] - floor
+        level = min(history.fun[-1:].min(initial=np.inf) for history in histories.values())
+    heights = [np.abs(history[y] - level) for history in histories.values()]
+    everything = np.concatenate(heights)
+    bottom = everything[everything > 0].min(initial=1.0) / 100
+    for history, own in zip(histories.values(), heights, strict=True):
         marker = "o" if history.size <= _FEW else None
-        ax.plot(history[x], np.where(heights > 0, heights, np.nan), marker=marker, markersize=4)
-    if any((history[y] > floor).any() for history in histories.values()):
-        ax.set_yscale("log")
+        (drawn,) = ax.semilogy(history[x], np.maximum(own, bottom), marker=marker, markersize=4)
+        zeros = history[x][own == 0]
+        ax.scatter(zeros, np.full(zeros.size, bottom), marker="v", s=60, color=drawn.get_color())
     if x != "time":
         ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.set(xlabel=_LABELS.get(x, x), ylabel="f − lowest f" if y == "fun" else y)
+    ax.set(xlabel=_LABELS.get(x, x), ylabel="|f − best f|" if y == "fun" else y)
     return _finished(ax, list(histories))
 
 
@@ -150,19 +153,24 @@ def taylor(
         matrix = as_operator(hess if is_operator(hess) else hess(at.copy()), "hess", (at.size,) * 2)
         remainders["the Hessian"] = left - hs * (g @ d) - hs**2 / 2 * (d @ matrix.times(d))
 
-    ax, names, noise = _axes(ax), [], 1e-13 * abs(f) + 1e-300
+    ax, names, noise = _axes(ax), [], 1e-13 * abs(f) + 1e-14 * np.abs(left) / hs
     for order, (name, remainder) in enumerate(remainders.items(), 1):
-        ax.loglog(hs, np.where(remainder != 0, np.abs(remainder), np.nan), marker="o", markersize=3)
-        clear = np.flatnonzero(np.abs(remainder) > noise)[:8]
-        found = "only rounding"
-        if clear.size > 2:
-            slope = np.median(
-                np.diff(np.log(np.abs(remainder[clear]))) / np.diff(np.log(hs[clear]))
-            )
-            found = f"slope {slope:.1f} ({order} expected)"
+        sizes = np.where(remainder != 0, np.abs(remainder), np.nan)
+        ax.loglog(hs, sizes, marker="o", markersize=3)
+        slope = _first_steady_slope(hs, np.where(sizes > noise, sizes, np.nan))
+        found = "only rounding" if slope is None else f"slope {slope:.1f} ({order} expected)"
         names.append(f"after {name}: {found}")
     ax.set(xlabel="h", ylabel="remainder")
     return _finished(ax, names)
+
+
+def _first_steady_slope(hs: Vector, sizes: Vector) -> float | None:
+    """On logarithmic scales, over a decade. Rounding gives none, since its slope jumps about."""
+    decades = np.lib.stride_tricks.sliding_window_view(
+        np.diff(np.log(sizes)) / np.diff(np.log(hs)), 4
+    )
+    steady = decades[np.ptp(decades, axis=1) < 0.05]
+    return float(steady[0].mean()) if steady.size else None
 
 
 def _evaluated(fun: Callable[[Vector], Any], x: Vector) -> tuple[float, Vector | None]:

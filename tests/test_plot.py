@@ -61,3 +61,12 @@ def test_taylors_slopes_tell_a_wrong_gradient():
     right = legend(lo.plot.taylor(rosen, x, rosen_der, rosen_hess))
     assert all(f"slope {k}.0" in text for k, text in enumerate(right, 1))
     assert "slope 1.0" in legend(lo.plot.taylor(rosen, x, lambda x: 1.01 * rosen_der(x)))[1]
+
+
+def test_rounding_is_not_taken_for_a_slope_where_f_is_zero():
+    p = lo.problems.reaction_diffusion(40)
+    assert "slope 4.0" in legend(lo.plot.taylor(p.fun_and_grad, p.x0, hess=p.hess))[2]
+    bowl = lo.plot.taylor(
+        lambda x: ((x - 1) @ (x - 1), 2 * (x - 1)), [1.0, 1.0], hess=2 * np.eye(2)
+    )
+    assert "only rounding" in legend(bowl)[2]

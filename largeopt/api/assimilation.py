@@ -16,7 +16,7 @@ from largeopt.adjoint.model import Model, Stepper, Trajectory, sweep_back
 from largeopt.adjoint.observations import Misfit, Observation
 from largeopt.adjoint.window import Window
 from largeopt.api.callbacks import observers_of
-from largeopt.api.long_runs import as_keeper, as_limits, as_watch, ranks_of
+from largeopt.api.long_runs import as_keeper, as_limits, as_watch, ranks_of, require_alike
 from largeopt.api.options import Options, known_name
 from largeopt.core.checkpoint import Checkpoint
 from largeopt.core.driver import run
@@ -85,6 +85,7 @@ def fourdvar(
         `x` is the analysis, and `fun` the sum of `background_cost` and `observation_cost`.
     """
     with ranks_of(comm) as ranks:
+        require_alike(ranks, options, checkpoint, method=method, trajectory=trajectory)
         window, settings = (
             _window(model, background, sqrt_b, observations, max_states, ranks),
             Options(options),

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
 from largeopt.api.options import Options
@@ -17,9 +18,11 @@ from largeopt.core.watch import Watch
 from largeopt.descent.descent import Descent
 from largeopt.descent.trust_region import TrustRegion
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.operators import is_operator
 from largeopt.linalg.ranks import ALONE, MpiRanks, Ranks
 
 DISTRIBUTED = "lbfgs", "cg", "steepest", "newton-cg", "trust-ncg"
+_OWN = "disp", "verbose", "iprint", "return_all"  # options that may differ between ranks
 
 
 def as_keeper(
@@ -49,6 +52,32 @@ def ranks_of(comm: Any) -> Iterator[Ranks]:
             yield ranks
     finally:
         ranks.close()
+
+
+def require_alike(ranks: Ranks, options: Any, checkpoint: Any, **arguments: Any) -> None:
+    """Ranks that were asked for different things would fall out of step."""
+    if not ranks.is_shared:
+        return
+    settings = {key: value for key, value in Options(options).given.items() if key not in _OWN}
+    given = {name: _outline(value) for name, value in arguments.items()}
+    given |= {
+        "options": repr(sorted(settings.items(), key=str)),
+        "checkpoint": getattr(checkpoint, "every", checkpoint is None),
+    }
+    first, *others = ranks.gathered(given)
+    for rank, other in enumerate(others, 1):
+        if name := next((name for name in first if first[name] != other[name]), None):
+            raise ValueError(
+                f"with comm, {name} must be alike on every rank, but ranks 0 and {rank} differ. "
+                "A rank with an empty slice passes empty operators"
+            )
+
+
+def _outline(value: Any) -> object:
+    """Of an operator or a function, only that it is one."""
+    if value is None or isinstance(value, str | Real | Descent | TrustRegion):
+        return repr(value)
+    return "an operator" if is_operator(value) else "a function"
 
 
 def require_distributable(method: Method[Any], jac: Any, precond: Any, sparsity: Any) -> None:

@@ -19,7 +19,14 @@ from largeopt.api.constraints import (
     listed,
 )
 from largeopt.api.functions import Arguments, as_hessian, as_objective, by_jax
-from largeopt.api.long_runs import as_keeper, as_limits, as_watch, ranks_of, require_distributable
+from largeopt.api.long_runs import (
+    as_keeper,
+    as_limits,
+    as_watch,
+    ranks_of,
+    require_alike,
+    require_distributable,
+)
 from largeopt.api.methods import choose_method
 from largeopt.api.options import Options, as_number
 from largeopt.constrained.kkt import KktProblem, Linear
@@ -109,6 +116,10 @@ def minimize(
         `outcome` says how the run ended, and `x` is the best point whatever it is.
     """
     with ranks_of(comm) as ranks:
+        require_alike(
+            ranks, options, checkpoint, method=method, jac=jac, hess=hess, hessp=hessp, tol=tol,
+            precond=precond, metric=metric,
+        )  # fmt: skip
         start = [finite_vector(x0, "x0")]  # In a list, so that the driver holds the only reference.
         space, settings = as_space(start[0].size, metric, ranks), Options(options)
         if space.dimension == 0:

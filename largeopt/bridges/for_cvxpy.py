@@ -35,6 +35,9 @@ def cvxpy_solver() -> Any:
 class _Interface:
     """What CVXPY asks of a solver of min ½x·Px + q·x with Ax = b and Fx ≤ g."""
 
+    def __reduce__(self) -> tuple[Any, tuple[()]]:
+        return cvxpy_solver, ()
+
     def name(self) -> str:
         return NAME
 

@@ -11,12 +11,12 @@ _OURS = "precond", "metric", "hess_sparsity", "checkpoint", "comm", "progress"
 
 
 def scipy_method(method: Any = None, **keywords: Any) -> Callable[..., Result]:
-    """A `method=` for `scipy.optimize.minimize`, and so for `basinhopping` and its like.
+    """A `method=` for `scipy.optimize.minimize`, and so for `basinhopping`.
 
     `method` is as for our `minimize`, and `keywords` are the arguments that it adds, such as
     `precond`. Those may also stand among SciPy's `options`.
     """
-    for key in keywords.keys() - _OURS:
+    if key := next((key for key in keywords if key not in _OURS), None):
         raise TypeError(f"scipy_method takes {', '.join(_OURS)}; pass {key} to SciPy's minimize")
     return partial(_solved, method, **keywords)
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.core.objective import EvaluationFailed
-from largeopt.core.snapshot import Misfit
+from largeopt.core.snapshot import Unsuited
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import Vector, as_bounds, as_real, as_vector, checksum
 from largeopt.linalg.operators import (
@@ -86,7 +86,7 @@ class Constraints:
     @_checksum.setter
     def _checksum(self, saved: int) -> None:
         if saved != self._checksum:
-            raise Misfit
+            raise Unsuited
 
     @property
     def have_hessians(self) -> bool:

@@ -10,7 +10,7 @@ from largeopt.constrained.constraints import Constraints
 from largeopt.core.objective import EvaluationFailed, Objective, Point, Revisited, Trial
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Hessian, Problem
-from largeopt.core.snapshot import Misfit
+from largeopt.core.snapshot import Unsuited
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.box import Box
@@ -103,11 +103,11 @@ class Constrained(Objective):
         jacobian = self.constraints.jacobian(point.x, c)
         allowed = 1e-8 * (np.abs(c) + row_sizes(jacobian, self.entry_sizes(point.x)))
         if c.size != saved["c"].size or (np.abs(c - saved["c"]) > allowed).any():
-            raise Misfit
+            raise Unsuited
         return Local(c, jacobian, saved["y"], saved["z"])
 
-    def reproduces(self, point: Point, noise: float, first_gradient: float) -> bool:
-        return self.plain.reproduces(point, noise, first_gradient)
+    def renewed(self, point: Point, trial: Trial) -> Point:
+        return with_multipliers(self.differentiate(trial), point.details.y, point.details.z)
 
     def units(self, point: Point, hessian: Hessian) -> Units:
         """A gradient may be small at the start by chance, so curvature and violation count too."""

@@ -50,6 +50,10 @@ class KktRule(StopRule):
         if rank <= self.best_rank:
             self.best, self.best_rank, self.last_best = point, rank, self.last.nit
 
+    def rebase(self, point: Point) -> None:
+        super().rebase(point)
+        self.best, self.best_rank = point, (math.inf, math.inf)
+
     def revise(self, point: Point) -> None:
         super().revise(point)
         self.least_excess, self.last_gain = self.excess, self.last.nit

@@ -11,23 +11,14 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
-from largeopt.core.objective import EvaluationFailed, Point
-from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.core.snapshot import Run, Snapshot, Tree, captured, restored
+from largeopt.core.snapshot import Run, Snapshot, Tree
 from largeopt.core.stores import FileStore, SharedStore, refusal
-from largeopt.linalg.arrays import ShapeError, Vector, checksum
+from largeopt.linalg.arrays import Vector, checksum
 
 log = logging.getLogger("largeopt")
 
 _UNITS = {"s": 1, "min": 60, "h": 3600}
-# These endings say nothing about the function.
-_PAUSES = (
-    Outcome.iteration_limit,
-    Outcome.evaluation_limit,
-    Outcome.time_limit,
-    Outcome.interrupted,
-)
 
 
 @dataclass(frozen=True)
@@ -65,19 +56,21 @@ def _intervals(every: Any) -> tuple[float, float]:
 class Keeper(Protocol):
     """What the driver tells of a run, so that another can carry it on."""
 
+    is_trusted: bool  # Whether the function is sure to be the one of the saved run.
+
     def load(self) -> Tree | None: ...
 
     def mark(self, run: Run) -> None:
         """The run is between two steps."""
 
-    def close(self, run: Run, ending: BaseException) -> None: ...
+    def close(self) -> None:
+        """The run has ended, perhaps in the middle of a step."""
 
-    def refusal(self) -> Exception:
-        """For when what was loaded does not suit the call."""
+    def refusal(self, reason: str) -> Exception: ...
 
 
 class FileKeeper:
-    """It evaluates nothing again, unless there is a sign that the function has changed."""
+    is_trusted = False
 
     def __init__(
         self, checkpoint: Checkpoint, solver: str, method: str, problem: Problem, x0: Vector
@@ -96,101 +89,51 @@ class FileKeeper:
         if self.ranks.is_shared:
             self.store = SharedStore(self.path, identity, self.ranks)
         self.intervals, self.start = _intervals(checkpoint.every), checksum(x0)
+        self.limits = problem.limits
         self.latest: Snapshot | None = None
-        self.marks, self.saved_mark, self.saved_nit, self.saved_at = 0, 0, -math.inf, -math.inf
-        self.is_resumed = self.has_other_start = False
-        self.inherited: Point | None = None  # the saved iterate, until the function bears it out
-        self.noise = 0.0  # in its f. A changed function would soon be taken for a noisier one.
+        self.first_nit: int | None = None  # at which this call took over
+        self.saved_nit, self.due_nit, self.due_time = -1, 0.0, 0.0
 
     def load(self) -> Tree | None:
-        if (tree := self.store.load()) is not None:
-            self.is_resumed = True
-            self.has_other_start = self.ranks.merged(tree["start"] != self.start, max)
-            self.start = tree["start"]
+        if (tree := self.store.load()) is None:
+            return None
+        self.first_nit = self.saved_nit = len(tree["history"]) - 1
+        self._put_off(self.first_nit)
+        log.info("Carrying on from %s, at iteration %d.", self.path, self.first_nit)
+        if tree["start"] != self.start:
+            log.warning("x0 is ignored: the run in %s had another start.", self.path)
+        self.start = tree["start"]
         return tree
 
     def mark(self, run: Run) -> None:
-        self.marks += 1
-        nit, now = run.rule.last.nit, self.ranks.clock()
-        if self.is_resumed and self.marks == 1:
-            self.inherited, self.saved_mark, self.saved_nit, self.saved_at = (
-                run.state.point,
-                1,
-                nit,
-                now,
-            )
-            self.noise = run.problem.objective.rounding(run.state.point.f)
-            log.info("Carrying on from %s, at iteration %d.", self.path, nit)
-            if self.has_other_start:
-                self._confirm(run)
-                log.warning("x0 is ignored: the run in %s had another start.", self.path)
-        elif self.inherited is not None and run.state.point.x is not self.inherited.x:
-            if not _is_plausible(run.problem, self.inherited, run.state.point, self.noise):
-                self._confirm(run)
-            self.inherited = None
         self.latest = Snapshot(run)
-        iterations, seconds = self.intervals
-        if nit - self.saved_nit >= iterations or now - self.saved_at >= seconds:
-            self._save()
-            self.saved_nit, self.saved_at = nit, self.ranks.clock()
+        if self.latest.nit >= self.due_nit or self.ranks.clock() >= self.due_time:
+            self._save(self.latest)
+            self._put_off(self.latest.nit)
 
-    def close(self, run: Run, ending: BaseException) -> None:
-        if self.inherited is not None:
-            is_verdict = isinstance(ending, Halt) and ending.outcome not in _PAUSES
-            if is_verdict or isinstance(ending, ShapeError):
-                self._confirm(run)
+    def close(self) -> None:
+        nit = -1 if self.latest is None else self.latest.nit
         # Ctrl-C may have caught the ranks on either side of a mark.
-        elif self.marks > self.saved_mark and len(set(self.ranks.gathered(self.marks))) == 1:
-            self._save()
+        if len(set(self.ranks.gathered(nit))) == 1 and self.latest and nit > self.saved_nit:
+            self._save(self.latest)
+        elif nit == self.first_nit and self.limits.elapsed() >= self.limits.time_limit:
+            log.warning("time_limit is too short for a step, so %s has not advanced.", self.path)
 
-    def refusal(self) -> Exception:
-        return refusal(
-            self.path,
-            "is from a problem of another size, or from a call with another maxcor, jac, loss or "
-            "constraints",
+    def refusal(self, reason: str) -> Exception:
+        return refusal(self.path, reason)
+
+    def _put_off(self, nit: int) -> None:
+        self.due_nit, self.due_time = (
+            nit + self.intervals[0],
+            self.ranks.clock() + self.intervals[1],
         )
 
-    def _save(self) -> None:
-        assert self.latest is not None
+    def _save(self, snapshot: Snapshot) -> None:
         try:
-            self.store.save({"start": self.start} | self.latest.tree())
+            self.store.save({"start": self.start} | snapshot.tree())
         except OSError as error:
             message = f"The checkpoint {self.path} could not be written ({error})."
             warnings.warn(f"{message} The last good one is kept.", RuntimeWarning, stacklevel=2)
         else:
-            self.saved_mark = self.marks
+            self.saved_nit = snapshot.nit
             log.debug("Saved %s.", self.path)
-
-    def _confirm(self, run: Run) -> None:
-        point, self.inherited, self.saved_mark = self.inherited, None, self.marks
-        if point is not None and not _is_reproduced(run, point, self.noise):
-            raise refusal(
-                self.path,
-                "is from another problem, or one of another size: the function no longer gives "
-                "what it gave at the saved point",
-            )
-
-
-def _is_plausible(problem: Problem, old: Point, new: Point, noise: float) -> bool:
-    """Whether f has changed by about what the slopes at the two ends say, and kept its scale."""
-    step = new.x - old.x
-    first, last = (problem.space.dot(point.g, step) for point in (old, new))
-    allowed = abs(last - first) / 3 + noise
-    return abs(new.f - old.f - (first + last) / 2) <= allowed and abs(new.f) >= 1e-3 * abs(old.f)
-
-
-def _is_reproduced(run: Run, point: Point, noise: float) -> bool:
-    """An evaluation that leaves no trace in the run."""
-    objective, first, points = run.problem.objective, run.rule.history[0], list[Point]()
-    counts, visited = captured(objective, points), dict(objective.visited)
-    objective.visited.clear()
-    try:
-        return objective.reproduces(
-            point, noise + 1e-14 * abs(first.fun), run.rule.first_gradient_norm
-        )
-    except EvaluationFailed:
-        return False
-    finally:
-        restored(objective, counts, points)
-        objective.visited.clear()
-        objective.visited.update(visited)

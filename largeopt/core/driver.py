@@ -14,7 +14,7 @@ from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import check_slope, spot_check
 from largeopt.core.problem import Method, Problem, S, Stall
 from largeopt.core.result import Result
-from largeopt.core.snapshot import Misfit, points_of, restore
+from largeopt.core.resume import resumed
 from largeopt.core.stopping import StopRule
 from largeopt.linalg.arrays import Vector
 
@@ -33,23 +33,20 @@ def run(
     observers: Sequence[Observer] = (),
     keeper: Keeper | None = None,
 ) -> Result:
-    if keeper is not None and (tree := keeper.load()) is not None:
-        del x0
-        try:
-            points = points_of(tree, problem.objective)
-            driver = _Driver(
-                method, problem, rule(problem, points[0]), observers, keeper, points[0]
-            )
-            restore(driver, tree, points)
-        except Misfit:
-            raise keeper.refusal() from None
-        del tree, points
-        return driver.run(is_new=False)
-    f0, box = math.nan, problem.objective.box
+    def begin(point: Point) -> _Driver[Any]:
+        return _Driver(method, problem, rule(problem, point), observers, keeper, point)
+
+    f0, box, tree = math.nan, problem.objective.box, keeper and keeper.load()
     try:
-        trial = problem.objective.value(x0)
-        f0 = trial.f
-        start = problem.objective.differentiate(trial)
+        if keeper and tree:
+            x0, f0 = tree["points"][0]["x"], tree["points"][0]["f"]
+            driver = resumed(keeper, tree, problem, begin)
+            driver.is_unseen = False
+        else:
+            trial = problem.objective.value(x0)
+            f0 = trial.f
+            driver = begin(problem.objective.differentiate(trial))
+            del trial
     except EvaluationFailed as failure:
         if box is not None and box.back_off(x0, np.full_like(x0, np.nan)):
             return run(method, problem, box.clipped(x0), rule, observers, keeper)
@@ -60,11 +57,10 @@ def run(
         halt = limit
     except KeyboardInterrupt as stop:
         problem.space.ranks.announce(stop)
-        halt = interruption()
+        halt = interruption(str(stop) or "Ctrl-C")
     else:
-        driver = _Driver(method, problem, rule(problem, start), observers, keeper, start)
-        del x0, trial, start  # They would hold two vectors for the whole run.
-        return driver.run(is_new=True)
+        del x0, tree  # They would hold vectors for the whole run.
+        return driver.run()
     unknown = np.full_like(x0, np.nan)
     return _result(method, problem, halt, Point(x0, f0, unknown, 0, unknown), math.nan, [])
 
@@ -82,35 +78,34 @@ class _Driver(Generic[S]):
         start: Point,
     ) -> None:
         self.method, self.problem, self.observers = method, problem, observers
-        self.rule, self.keeper = rule, keeper
+        self.rule, self.keeper, self.is_unseen = rule, keeper, True
         self.state = method.start(problem, start)
         # What the objective knew before the last step that was taken.
         self.failures_before, self.rounding_before = 0, problem.objective.rounding(start.f)
 
-    def run(self, is_new: bool) -> Result:
+    def run(self) -> Result:
         try:
-            self._iterate_and_keep(is_new)
+            try:
+                with self.problem.space.ranks.together():
+                    self._iterate()
+            finally:
+                if self.keeper is not None:
+                    self.keeper.close()
         except Halt as halt:
             return self._finish(halt)
-        except KeyboardInterrupt:
-            return self._finish(interruption())
+        except KeyboardInterrupt as stop:
+            return self._finish(interruption(str(stop) or "Ctrl-C"))
 
-    def _iterate_and_keep(self, is_new: bool) -> NoReturn:
-        try:
-            with self.problem.space.ranks.together():
-                self._iterate(is_new)
-        except BaseException as ending:
-            if self.keeper is not None:
-                self.keeper.close(self, ending)
-            raise
-
-    def _iterate(self, is_new: bool) -> NoReturn:
+    def _iterate(self) -> NoReturn:
         rule = self.rule
-        if is_new:
-            self._notify()
         while True:
+            # Nothing that can end the run comes between a step and its mark.
             if self.keeper is not None:
                 self.keeper.mark(self)
+            if self.is_unseen:
+                self._notify()
+            if rule.last.nit and rule.last.step < SHARPEN_BELOW:
+                self._sharpen()
             if reason := rule.convergence():
                 self._conclude(reason)
                 continue
@@ -131,16 +126,15 @@ class _Driver(Generic[S]):
         else:
             self.failures_before, self.rounding_before = before
             self._record()
-            if self.rule.last.step < SHARPEN_BELOW:
-                self._sharpen()
             return
         self._recover(direction)
 
     def _record(self) -> None:
         self.rule.observe(self.state.point)
-        self._notify()
+        self.is_unseen = True
 
     def _notify(self) -> None:
+        self.is_unseen = False
         try:
             for observer in self.observers:
                 observer(self.rule.last, self.state.point)

@@ -186,15 +186,16 @@ class Objective:
         """The reverse. The point comes with that plain data as its details."""
         return None
 
-    def reproduces(self, point: Point, noise: float, first_gradient: float) -> bool:
-        """Whether a new evaluation agrees with the point, but for noise."""
-        trial, norm = self.value(point.x), self.space.residual_norm
-        if abs(trial.f - point.f) > 1e-6 * abs(point.f) + noise:
-            return False
-        if self.gradient_is_dear:
-            return True
-        change = self.differentiate(trial).g - point.g
-        return norm(change) <= 1e-2 * norm(point.g) + 1e-7 * first_gradient
+    def reproduces(self, point: Point, trial: Trial) -> bool:
+        """Whether a new trial at a saved point gives the very same."""
+        if trial.f != point.f or self.is_differenced:
+            return trial.f == point.f
+        return self.space.all(self.differentiate(trial).g == point.g)
+
+    def renewed(self, point: Point, trial: Trial) -> Point:
+        """What takes the place of the saved point otherwise."""
+        self.best = None
+        return self.differentiate(trial)
 
     def _gradient(self, trial: Trial) -> Vector:
         return self._call_jac(self.space.fingerprinted_copy(trial.x)[0])

@@ -37,6 +37,8 @@ class Result(OptimizeResult):  # type: ignore[misc]
         return Result(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        """Operators are shared: nothing writes to them, and a factor cannot be copied."""
+        memo |= {id(value): value for value in self.values() if isinstance(value, LinearOperator)}
         return Result(copy.deepcopy(dict(self), memo))
 
 

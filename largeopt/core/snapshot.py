@@ -12,8 +12,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from largeopt.core.history import Record, as_table
-from largeopt.core.objective import Objective, Point
+from largeopt.core.history import as_table
+from largeopt.core.objective import Point
 from largeopt.core.problem import Problem
 from largeopt.core.stopping import StopRule
 
@@ -27,7 +27,7 @@ class Run(Protocol):
     state: Any
 
 
-class Misfit(Exception):
+class Unsuited(Exception):
     """A tree does not suit the objects that it was to go into."""
 
 
@@ -37,7 +37,7 @@ class Snapshot:
     def __init__(self, run: Run) -> None:
         self._objective, self._history = run.problem.objective, run.rule.history
         self._lengths = len(self._history), len(self._objective.visited)
-        self._points: list[Point] = []
+        self.nit, self._points = run.rule.last.nit, list[Point]()
         self._parts = captured(run, self._points)
 
     def tree(self) -> Tree:
@@ -52,22 +52,6 @@ class Snapshot:
             "visited": np.fromiter(islice(objective.visited, visits), np.uint64),
             "visited_values": np.fromiter(islice(objective.visited.values(), visits), float),
         }
-
-
-def points_of(tree: Tree, objective: Objective) -> list[Point]:
-    """The first is the present iterate. It is rebuilt last, in case jac reuses its memory."""
-    points = [Point(**fields) for fields in reversed(tree["points"])]
-    return [
-        point._replace(details=point.details and objective.restored_details(point))
-        for point in points
-    ][::-1]
-
-
-def restore(run: Run, tree: Tree, points: list[Point]) -> None:
-    restored(run, tree["run"], points)
-    run.rule.take_history(list(map(Record._make, tree["history"].tolist())))
-    visits = zip(tree["visited"].tolist(), tree["visited_values"].tolist(), strict=True)
-    run.problem.objective.visited.update(visits)
 
 
 def captured(value: Any, points: list[Point]) -> Any:
@@ -93,7 +77,7 @@ def restored(fresh: Any, data: Any, points: list[Point]) -> Any:
         return points[data["$point"]]
     if names := _saved_names(fresh):
         if not isinstance(data, dict) or set(data) != {name.lstrip("_") for name in names}:
-            raise Misfit
+            raise Unsuited
         for name in names:
             setattr(fresh, name, restored(getattr(fresh, name), data[name.lstrip("_")], points))
         return fresh
@@ -101,13 +85,13 @@ def restored(fresh: Any, data: Any, points: list[Point]) -> Any:
         return getattr(fresh, "_make", tuple)(data)
     if isinstance(fresh, list) and fresh and _saved_names(fresh[0]):
         if len(fresh) != len(data):
-            raise Misfit
+            raise Unsuited
         return [restored(*pair, points) for pair in zip(fresh, data, strict=True)]
     if isinstance(data, np.ndarray) and data.ndim == 2 and np.shape(fresh) not in ((), data.shape):
-        raise Misfit
+        raise Unsuited
     if isinstance(data, dict):
         if not isinstance(fresh, dict):
-            raise Misfit
+            raise Unsuited
         return type(fresh)(data)
     return fresh if callable(fresh) else data
 

@@ -98,6 +98,11 @@ class StopRule:
         self.history = history
         self._travelled = list(accumulate(record.step for record in history))
 
+    def rebase(self, point: Point) -> None:
+        """Takes another value and gradient at the same x, from a function that has changed."""
+        self.history[-1], self._lowest_f = self.last._replace(fun=point.f), point.f
+        self.revise(point)
+
     def revise(self, point: Point) -> None:
         """Takes a more accurate gradient at the same x."""
         self.history[-1] = self.last._replace(optimality=self._measure(point, point))

@@ -66,11 +66,11 @@ class SharedStore(FileStore):
         self.ranks = ranks
 
     def load(self) -> Tree | None:
-        with self.ranks.together():
+        with self.ranks.together(may_be_stranded=False):
             head = super().load() if self.ranks.rank == 0 else None
         if (head := self.ranks.gathered(head)[0]) is None:
             return None
-        with self.ranks.together():
+        with self.ranks.together(may_be_stranded=False):
             if not (part := self._part(head["token"])).exists():
                 raise refusal(self.path, f"is damaged: its part {part} is missing")
             return self._checked(part, PART)
@@ -78,12 +78,12 @@ class SharedStore(FileStore):
     def save(self, tree: Tree) -> None:
         token = self.ranks.gathered(secrets.token_hex(4))[0]
         try:
-            with self.ranks.together():
+            with self.ranks.together(may_be_stranded=False):
                 archive.write(self._part(token), PART, {"identity": self.identity} | tree)
         except Exception:
             self._part(token).unlink(missing_ok=True)  # It may be what has filled the disk.
             raise
-        with self.ranks.together():
+        with self.ranks.together(may_be_stranded=False):
             if self.ranks.rank == 0:
                 super().save({"token": token})
         pattern = f"{glob.escape(self.path.name)}.{'[0-9a-f]' * 8}.rank{self.ranks.rank}"

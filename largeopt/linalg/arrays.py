@@ -16,10 +16,6 @@ EPS = float(np.finfo(np.float64).eps)
 INFINITE = 1e20  # A bound this large is no bound.
 
 
-class ShapeError(ValueError):
-    """An array or an operator of the user's has the wrong shape."""
-
-
 def as_real(value: object, name: str) -> NDArray[np.float64]:
     """`value` as a C-ordered float64 array. It may share memory with `value`."""
     try:
@@ -41,7 +37,7 @@ def as_vector(value: object, name: str, size: int | None = None) -> Vector:
     elif array.shape == (size,):
         return array
     elif array.size != size or array.squeeze().ndim > 1:
-        raise ShapeError(f"{name} must have shape ({size},), got shape {array.shape}")
+        raise ValueError(f"{name} must have shape ({size},), got shape {array.shape}")
     return array.reshape(-1)
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from largeopt.linalg import csr, kernels
-from largeopt.linalg.arrays import Matrix, ShapeError, Vector, as_vector
+from largeopt.linalg.arrays import Matrix, Vector, as_vector
 from largeopt.linalg.matrices import as_csr, as_dense, require_real
 from largeopt.linalg.threads import span
 
@@ -174,7 +174,7 @@ def as_operator(value: Any, name: str, shape: tuple[int, int] | None = None) -> 
     else:
         operator = DenseOperator(as_dense(value, name))
     if shape is not None and operator.shape != shape:
-        raise ShapeError(f"{name} must have shape {shape}, got shape {operator.shape}")
+        raise ValueError(f"{name} must have shape {shape}, got shape {operator.shape}")
     return operator
 
 

@@ -1,5 +1,6 @@
 """The processes that share a vector: one alone, or the ranks of an MPI communicator."""
 
+import os
 import pickle
 import sys
 import threading
@@ -13,8 +14,10 @@ from largeopt.linalg.threads import add
 T = TypeVar("T")
 Merge = Callable[[Any, Any], Any]
 
-# A rank that has failed waits this long for the rest, on top of a few of the longest waits so far.
-GRACE_SECONDS, GRACE_WAITS = 20.0, 3
+# A rank that has raised waits so many seconds for the rest, on top of a few of the longest waits so
+# far. It waits longer after a harmless exception, since the run could still go on.
+PATIENCE, PATIENCE_IF_HARMLESS, WAITS = 20.0, 120.0, 3
+PATIENCE_VARIABLE = "LARGEOPT_MPI_PATIENCE"
 
 
 class Ranks:
@@ -35,18 +38,22 @@ class Ranks:
         """Learns of any exception that another rank is announcing."""
         self.merged(None)
 
-    def announce(self, error: BaseException) -> None:
-        """Makes an exception that may be this rank's alone into everyone's."""
+    def announce(self, error: BaseException, may_be_stranded: bool = True) -> None:
+        """Makes an exception that may be this rank's alone into everyone's.
 
-    def together(self) -> "_Together":
+        If the others may be waiting for this one in the user's code, it waits only so long.
+        """
+
+    def together(self, may_be_stranded: bool = True) -> "_Together":
         """For a `with`. If its block raises on one rank, it does on all."""
-        return _Together(self)
+        return _Together(self, may_be_stranded)
 
 
 class _Together(NamedTuple):
     """A generator would not do, since it cannot raise another rank's `StopIteration`."""
 
     ranks: Ranks
+    may_be_stranded: bool
 
     def __enter__(self) -> None:
         pass
@@ -55,7 +62,7 @@ class _Together(NamedTuple):
         if error is None:
             self.ranks.meet()
         else:
-            self.ranks.announce(error)
+            self.ranks.announce(error, self.may_be_stranded)
 
 
 ALONE = Ranks()
@@ -102,15 +109,20 @@ class MpiRanks(Ranks):
             raise self._received(trouble)
         return total
 
-    def announce(self, error: BaseException) -> None:
+    def announce(self, error: BaseException, may_be_stranded: bool = True) -> None:
         if error is self._known_to_all:
             return
         own = _Trouble(
             not isinstance(error, self._harmless), -self.rank, type(error).__name__, _pickled(error)
         )
-        patience = GRACE_SECONDS + GRACE_WAITS * self._longest_wait
-        alarm = threading.Timer(patience, self._abort, [error])
-        alarm.start()
+        patience = (
+            PATIENCE if own.is_serious else PATIENCE_IF_HARMLESS
+        ) + WAITS * self._longest_wait
+        alarm = threading.Timer(
+            float(os.environ.get(PATIENCE_VARIABLE) or patience), self._abort, [error]
+        )
+        if may_be_stranded:
+            alarm.start()
         try:
             trouble = self._exchange(None, add, own)[1] or own
         finally:
@@ -143,7 +155,8 @@ class MpiRanks(Ranks):
         traceback.print_exception(error)
         print(
             f"largeopt: rank {self.rank} raised this, and the others seem to be waiting for it "
-            "inside your function. Aborting them all.",
+            "inside your function. Aborting them all. If they are only slow, set "
+            f"{PATIENCE_VARIABLE} to the seconds to wait.",
             file=sys.stderr,
             flush=True,
         )

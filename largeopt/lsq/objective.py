@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed, Objective, Point, Trial
-from largeopt.core.snapshot import Misfit
+from largeopt.core.snapshot import Unsuited
 from largeopt.derivatives.jacobians import DifferencedJacobian
-from largeopt.linalg.arrays import EPS, ShapeError, Vector, as_real, as_vector, inner
+from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector, inner
 from largeopt.linalg.box import Box
 from largeopt.linalg.jacobian import Layout, SparseJacobian
 from largeopt.linalg.normal import Normal
@@ -57,7 +57,7 @@ class SumOfSquares(Objective):
     """f = ½ Σ ρ(r²). As in SciPy, `nfev` leaves out the calls that are made for differences."""
 
     gradient_is_dear = True
-    saved = *Objective.saved, "source", "_count", "_terms_size"
+    saved = *Objective.saved, "source", "_terms_size"
     is_given, evaluations = True, 0  # It is its own `Hessian`, which takes no call of the user's.
 
     def __init__(
@@ -148,16 +148,10 @@ class SumOfSquares(Objective):
 
     def restored_details(self, point: Point) -> Any:
         r, entries = point.details["residuals"], point.details["jacobian"]
-        if (entries is not None, point.details["weights"] is None) != (
-            self.is_differenced,
-            not self.loss,
-        ):
-            raise Misfit
+        if r.size != self._count or (point.details["weights"] is None) != (self.loss is None):
+            raise Unsuited
         if entries is None:
-            try:
-                jacobian = self._jacobian(point.x, r)
-            except ShapeError:
-                raise Misfit from None
+            jacobian = self._jacobian(point.x, r)
         elif isinstance(entries, list):
             jacobian = self._sparse(sp.csr_array(tuple(entries), (r.size, point.x.size)))
         else:
@@ -166,15 +160,6 @@ class SumOfSquares(Objective):
         return Linearization(
             residuals, Normal(jacobian, point.details["weights"]), *point.details["sizes"]
         )
-
-    def reproduces(self, point: Point, noise: float, first_gradient: float) -> bool:
-        self._count, details = None, point.details
-        trial, r = self.value(point.x), details.residuals.values
-        if trial.details.values.size != r.size:
-            return False
-        allowed = 1e-6 * details.size + 1e-10 * details.terms_size
-        is_alike = abs(trial.f - point.f) <= 1e-5 * point.f + allowed**2
-        return is_alike and bool(np.linalg.norm(trial.details.values - r) <= allowed)
 
     def _finite(self, answer: object) -> Vector:
         r = as_real(answer, "the value of fun")

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds
 
 import largeopt as lo
-from largeopt.linalg import ranks
 
 WORLD, N = MPI.COMM_WORLD, 40
 RANK = WORLD.rank
@@ -177,6 +176,9 @@ def deciding(_):
         ("crossed", {"bounds": (1, 2 - 2 * RANK)}),
         ('"bfgs" cannot be distributed', {"method": "bfgs"}),
         ('"interior-point" cannot be', {"constraints": {"type": "eq", "fun": np.sum}}),
+        ("options must be alike", {"options": {"maxfun": 9 + RANK}}),
+        ("checkpoint must be alike", {"checkpoint": None if RANK else "run"}),
+        ("precond must be alike", {"precond": None if RANK else np.eye(7)}),
         ("jac=None cannot be", {"jac": None}),
         ('"amg" cannot be', {"precond": "amg"}),
     ):
@@ -186,7 +188,7 @@ def deciding(_):
 
 def stranding(_):
     """One rank fails before the communication in which the others wait for it."""
-    ranks.GRACE_SECONDS, ranks.GRACE_WAITS = 1.0, 0
+    os.environ["LARGEOPT_MPI_PATIENCE"] = "1"
     part, early = Part(SPLITS[0]), troubled(lambda x: x, raising(ZeroDivisionError()))
     part.minimize(lambda x: part.fun(early(x)))
 

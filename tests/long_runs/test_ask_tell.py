@@ -89,6 +89,9 @@ def test_a_slip_is_named_and_loses_nothing(tmp_path):
         run.tell(*valley(X0))
     assert (run.result.outcome, run.result.fun) == ("interrupted", valley(X0)[0])
     run = pickle.loads(pickle.dumps(run))
+    run.ask()
+    with pytest.raises(ValueError, match="not the point"):
+        run.tell(*valley(X0), x=X0)
     while not run.done:
         run.tell(*valley(run.ask()))
     assert_array_equal(run.result.x, lo.minimize(valley, X0, jac=True).x)

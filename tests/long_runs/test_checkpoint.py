@@ -85,7 +85,7 @@ def test_a_file_of_version_1_still_opens(name, path):
     assert_allclose(resumed.x, CALLS[name](options={}).x, atol=1e-5)
 
 
-def test_no_point_is_evaluated_twice_and_an_exception_loses_nothing(path):
+def test_only_the_saved_point_is_evaluated_twice_and_an_exception_loses_nothing(path):
     seen, crashes = [], [7]
 
     def recorded(x):
@@ -99,12 +99,12 @@ def test_no_point_is_evaluated_twice_and_an_exception_loses_nothing(path):
     crashes.clear()
     resumed = lbfgs(path, recorded)
     assert_same_run(resumed, lbfgs(None))
-    assert len(set(seen)) == len(seen) == resumed.nfev
+    assert len(set(seen)) == len(seen) - 1 == resumed.nfev
 
 
 @pytest.mark.parametrize(
     ("every", "expected"),
-    [(3, [0, 0, 0, 3, 3, 3, 6]), ("1h", [0] * 7), (timedelta(0), list(range(7)))],
+    [(3, [0, 0, 3, 3, 3, 6, 6]), ("1h", [0] * 7), (timedelta(0), list(range(1, 8)))],
 )
 def test_how_often_it_saves(every, expected, path):
     seen = []
@@ -116,9 +116,11 @@ def test_how_often_it_saves(every, expected, path):
     assert saved_iteration(path) == 7
 
 
-def test_the_time_limit_is_for_each_call_and_the_time_is_for_all(path):
+def test_the_time_limit_is_for_each_call_and_the_time_is_for_all(path, caplog):
     slow = lbfgs(path, lambda x: time.sleep(0.1) or valley(x), time_limit=0.35)
     assert slow.outcome == "time_limit"
+    assert lbfgs(path, time_limit=0).nit == slow.nit
+    assert "has not advanced" in caplog.text
     resumed = lbfgs(path)
     assert resumed.time > slow.history.time[-1] >= 0.1
 
@@ -224,7 +226,7 @@ OTHERS = {
     "maxcor": lambda c: lbfgs(c, maxcor=4),
     "jac": lambda c: CALLS["lbfgs-differenced"](options={}, checkpoint=c),
     "another problem": lambda c: lbfgs(c, lambda x: valley(x - 1)),
-    "no longer gives": lambda c: lbfgs(c, lambda x: tuple(1e-6 * part for part in valley(x))),
+    "and is now": lambda c: lbfgs(c, lambda x: tuple(1e-6 * part for part in valley(x))),
 }
 
 
@@ -243,6 +245,31 @@ def test_a_fit_to_other_data_is_refused(jac, maxiter, path):
     assert_refused(path, lambda c: lo.least_squares(*fewer, checkpoint=c), "another size")
     moved = lambda x: residuals(x) + 1, X0, jac
     assert_refused(path, lambda c: lo.least_squares(*moved, checkpoint=c), "another problem")
+
+
+@pytest.mark.parametrize("jac", [True, None])
+def test_a_slight_change_is_followed_to_its_own_answer(jac, path):
+    def solve(centre):
+        def bowl(x):
+            f = np.sum((x - centre) ** 4 + (x - centre) ** 2)
+            return (f, 4 * (x - centre) ** 3 + 2 * (x - centre)) if jac else f
+
+        return lo.minimize(bowl, np.full(3, 1e3), jac=jac, checkpoint=path)
+
+    for centre in 1.0, 3.0:
+        assert solve(centre).success
+        assert_allclose(solve(centre).x, centre, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["lbfgs-bounded", "lbfgs-differenced", "bfgs", "trust-sr1", "lm"])
+def test_a_callback_that_stops_every_step_loses_none(name, path):
+    def stop(x):
+        raise StopIteration
+
+    whole = CALLS[name](options={})
+    for nit in range(1, whole.nit):
+        assert CALLS[name](options={}, checkpoint=path, callback=stop).nit == nit
+    assert_same_run(CALLS[name](options={}, checkpoint=path), whole)
 
 
 def test_other_constraints_are_refused(path):
