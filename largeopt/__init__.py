@@ -4,8 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from scipy.optimize import BFGS as BFGS
+    from scipy.optimize import SR1 as SR1
+    from scipy.optimize import Bounds as Bounds
+    from scipy.optimize import LinearConstraint as LinearConstraint
+    from scipy.optimize import NonlinearConstraint as NonlinearConstraint
     from scipy.optimize import OptimizeResult as OptimizeResult
     from scipy.optimize import OptimizeWarning as OptimizeWarning
+    from scipy.optimize import rosen as rosen
+    from scipy.optimize import rosen_der as rosen_der
+    from scipy.optimize import rosen_hess as rosen_hess
+    from scipy.optimize import rosen_hess_prod as rosen_hess_prod
 
     from largeopt import methods as methods
     from largeopt import plot as plot
@@ -51,8 +60,6 @@ _HOMES = {
     "Model": "largeopt.adjoint.model",
     "MpsError": "largeopt.lp.mps.errors",
     "Observation": "largeopt.adjoint.observations",
-    "OptimizeResult": "scipy.optimize",
-    "OptimizeWarning": "scipy.optimize",
     "Outcome": "largeopt.core.outcome",
     "Program": "largeopt.lp.program",
     "ReducedProblem": "largeopt.adjoint.reduced",
@@ -79,6 +86,14 @@ _HOMES = {
     "sqrt_covariance": "largeopt.adjoint.covariance",
     "write_mps": "largeopt.lp.mps.write",
 }
+# SciPy's own, so that a script needs only its import line changed.
+_HOMES |= dict.fromkeys(
+    (
+        *("BFGS", "Bounds", "LinearConstraint", "NonlinearConstraint", "OptimizeResult", "SR1"),
+        *("OptimizeWarning", "rosen", "rosen_der", "rosen_hess", "rosen_hess_prod"),
+    ),
+    "scipy.optimize",
+)
 
 if not TYPE_CHECKING:
     __all__ = [name for name in _HOMES if name != "plot"]  # That one needs its extra.

@@ -48,7 +48,7 @@ class Incremental(Direction[Pairs]):
             Quadratic(space, matrix, -point.g, tolerance, 20 + 2 * space.dimension)
         )
         try:
-            cg.run(InverseHessian(memory, None, space) if memory.count else None)
+            cg.run(InverseHessian(memory, None, space=space) if memory.count else None)
         except EvaluationFailed as failure:
             space.ranks.announce(failure)
             return None

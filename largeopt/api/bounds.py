@@ -14,7 +14,10 @@ def from_pairs(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector
     if hasattr(bounds, "lb"):
         return from_sides(bounds, size, infinite)
     if not isinstance(bounds, np.ndarray) or bounds.dtype == object:
-        bounds = np.array(list(bounds) if hasattr(bounds, "__iter__") else bounds, dtype=object)
+        given = list(bounds) if hasattr(bounds, "__iter__") else bounds
+        bounds = np.array(given, dtype=object)
+        if bounds.shape[1:] == (2, 1) or np.ndarray in set(map(type, bounds.flat)):
+            bounds = np.array([[_lone(side) for side in pair] for pair in given], dtype=object)
         if bounds.size % 2 == 0:
             absent = np.tile((-np.inf, np.inf), bounds.size // 2).reshape(bounds.shape)
             bounds = np.where(np.equal(bounds, np.array(None)), absent, bounds)
@@ -24,12 +27,16 @@ def from_pairs(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector
     return from_sides(pairs.reshape(-1, 2).T, size, infinite)
 
 
+def _lone(side: Any) -> Any:
+    return np.ravel(side)[0] if np.size(side) == 1 else side
+
+
 def from_sides(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector, Vector]:
     """`Bounds`, or all the lower bounds and all the upper ones."""
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if not hasattr(sides, "__len__") or len(sides) != 2:
         raise ValueError("bounds must be a Bounds, or the pair (lower bounds, upper bounds)")
-    lower, upper = (np.ravel(side)[0] if np.size(side) == 1 else side for side in sides)
+    lower, upper = map(_lone, sides)
     return (
         as_bounds(lower, "lower bounds", size, -np.inf, infinite),
         as_bounds(upper, "upper bounds", size, np.inf, infinite),

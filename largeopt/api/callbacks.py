@@ -17,6 +17,7 @@ def observers_of(
     ranks: Ranks,
     describe: Callable[[Point], dict[str, Any]],
     position: Callable[[Point], Vector] = lambda point: point.x.copy(),
+    gets_state: bool = False,
 ) -> list[Observer]:
     """`position` gives the x that the user sees, and `describe` the other fields of a result.
 
@@ -24,7 +25,7 @@ def observers_of(
     """
     if not ranks.merged(callback is not None, max):
         return []
-    show = (lambda x, result: None) if callback is None else _styled(callback)
+    show = (lambda x, result: None) if callback is None else _styled(callback, gets_state)
 
     def observer(record: Record, point: Point) -> None:
         if record.nit:
@@ -35,8 +36,11 @@ def observers_of(
     return [observer]
 
 
-def _styled(callback: Any) -> Callable[[Vector, Callable[[], Result]], object]:
-    """`callback(intermediate_result)` is told by the name of its argument from `callback(xk)`."""
+def _styled(callback: Any, gets_state: bool) -> Callable[[Vector, Callable[[], Result]], object]:
+    """`callback(intermediate_result)` is told by the name of its argument from `callback(xk)`.
+
+    One that `gets_state`, as in SciPy's "trust-constr", stops the run by returning True.
+    """
     if not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     parameters: Mapping[str, inspect.Parameter]
@@ -44,17 +48,21 @@ def _styled(callback: Any) -> Callable[[Vector, Callable[[], Result]], object]:
         parameters = inspect.signature(callback).parameters
     except (TypeError, ValueError):  # Some built-ins have no signature.
         parameters = {}
-    if set(parameters) == {"intermediate_result"}:
-        return lambda x, result: callback(intermediate_result=result())
-    required = [
-        p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
-    ]
+    positional = [p for p in parameters.values() if p.kind <= p.VAR_POSITIONAL]
+    required = [p for p in positional if p.default is p.empty and p.kind != p.VAR_POSITIONAL]
+    takes_two = len(positional) > 1 or any(p.kind == p.VAR_POSITIONAL for p in positional)
 
-    def as_in_trust_constr(x: Vector, result: Callable[[], Result]) -> None:
-        if callback(x.copy(), result()):
+    def show(x: Vector, result: Callable[[], Result]) -> None:
+        if set(parameters) == {"intermediate_result"}:
+            stops = callback(intermediate_result=result()) is True and gets_state
+        elif len(required) == 2 or (gets_state and takes_two):
+            stops = callback(x.copy(), result())
+        else:
+            stops = callback(x) is True and gets_state
+        if stops:
             raise StopIteration
 
-    return as_in_trust_constr if len(required) == 2 else lambda x, result: callback(x)
+    return show
 
 
 class Iterates:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from largeopt.api.functions import as_jacobian, as_pattern, with_args
+from largeopt.api.functions import as_jacobian, as_pattern, unpacked, with_args
 from largeopt.api.options import Options, nearest
 from largeopt.constrained.blocks import BlockDiagonal
 from largeopt.constrained.constraints import Constraint, Constraints
 from largeopt.constrained.interior import InteriorPoint
+from largeopt.constrained.relay import Relay
 from largeopt.constrained.sqp import Sqp
 from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, Differentiated, is_jax
 from largeopt.linalg.arrays import Vector
@@ -23,21 +24,11 @@ NAMES = {
     "sqp": "sqp",
     "slsqp": "sqp",
 }
-# Options of SciPy's "trust-constr".
-_WITHOUT_EFFECT = (
-    "barrier_tol",
-    "sparse_jacobian",
-    "initial_tr_radius",
-    "initial_constr_penalty",
-    "initial_barrier_parameter",
-    "initial_barrier_tolerance",
-    "factorization_method",
-)
 _KEYS = "type", "fun", "jac", "hess", "args"
 
 
 def listed(constraints: Any) -> list[Any]:
-    if constraints is None:
+    if constraints is None or (isinstance(constraints, Mapping) and not constraints):
         return []
     is_one = isinstance(constraints, Mapping | str) or not hasattr(constraints, "__iter__")
     return [constraints] if is_one else list(constraints)
@@ -57,7 +48,8 @@ def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
         )
     if np.any(getattr(given, "keep_feasible", False)):
         raise ValueError(
-            f"{name} has keep_feasible, but only bounds can be kept at every evaluation"
+            f"{name} has keep_feasible, but only bounds can be kept at every evaluation. Leave it "
+            "out, and raise EvaluationFailed wherever your function has no value"
         )
     if hasattr(given, "A"):
         matrix = as_operator(given.A, f"{name}.A")
@@ -78,12 +70,13 @@ def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
 def _from_dict(given: Mapping[str, Any], name: str, x0: Vector, box: Box | None) -> Constraint:
     for key in given:
         if key not in _KEYS:
-            raise ValueError(f'{name} has the unknown key "{key}".{nearest(key, _KEYS)}')
+            raise ValueError(
+                f'{name} has the unknown key "{key}", not one of {_KEYS}.{nearest(key, _KEYS)}'
+            )
     kind = str(given.get("type")).lower()
     if kind not in ("eq", "ineq"):
         raise ValueError(f'{name}["type"] must be "eq" or "ineq", got {given.get("type")!r}')
-    args = given.get("args", ())
-    bind = partial(with_args, args=tuple(args) if isinstance(args, tuple | list) else (args,))
+    bind = partial(with_args, args=unpacked(given.get("args", ())))
     fun, sides = bind(given.get("fun"), f'{name}["fun"]'), (0.0, 0.0 if kind == "eq" else np.inf)
     if is_jax(given.get("jac")):
         return _by_jax(name, fun, sides, None, given.get("hess"), x0.size)
@@ -101,16 +94,24 @@ def _by_jax(
     return Constraint(name, derived.values, derived.jacobian, *sides, hess)
 
 
-def constrained_method(method: Any, options: Options) -> InteriorPoint | Sqp:
-    name = "interior-point" if method is None else NAMES.get(str(method).lower())
-    if name is None:
+def constrained_method(
+    method: Any, options: Options, suits_sqp: bool
+) -> InteriorPoint | Sqp | Relay:
+    if method is not None and str(method).lower() not in NAMES:
         raise ValueError(
             f'with constraints, method must be None, "interior-point" or "sqp"; got {method!r}'
         )
-    options.known.update(_WITHOUT_EFFECT)
-    if name == "sqp":
-        flags = options.flag("correction", True), options.flag("line_search", True)
-        return Sqp(options.raw("merit") or Sqp.merit, *flags)
+    if method is None and suits_sqp:
+        return Relay(_sqp(options), _interior(options))
+    return _sqp(options) if NAMES.get(str(method).lower()) == "sqp" else _interior(options)
+
+
+def _sqp(options: Options) -> Sqp:
+    flags = options.flag("correction", True), options.flag("line_search", True)
+    return Sqp(options.raw("merit") or Sqp.merit, *flags)
+
+
+def _interior(options: Options) -> InteriorPoint:
     return InteriorPoint(options.count("maxcor", InteriorPoint.pairs))
 
 

@@ -28,6 +28,11 @@ from largeopt.linalg.space import Space
 Arguments = tuple[Any, ...]
 
 
+def unpacked(args: Any) -> Arguments:
+    """Where SciPy writes `*args`, any sequence will do."""
+    return tuple(args) if np.iterable(args) else (args,)
+
+
 def with_args(
     function: object, name: str, args: Arguments, kwargs: Mapping[str, Any] | None = None
 ) -> Callable[..., Any]:

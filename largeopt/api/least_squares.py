@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeWarning
 
 from largeopt.api.bounds import as_box, from_sides
 from largeopt.api.callbacks import observers_of
-from largeopt.api.functions import as_jacobian, as_pattern, with_args
+from largeopt.api.functions import as_jacobian, as_pattern, unpacked, with_args
 from largeopt.api.long_runs import as_keeper, as_limits
 from largeopt.api.options import Options, as_number, known_name
 from largeopt.core.checkpoint import Checkpoint
@@ -124,9 +124,7 @@ def least_squares(
     space = as_space(size, metric)
     box = None if bounds is None else as_box(space, *from_sides(bounds, size))
     start = start if box is None else box.clipped(start)
-    bind = partial(
-        with_args, args=tuple(args) if isinstance(args, tuple | list) else (args,), kwargs=kwargs
-    )
+    bind = partial(with_args, args=unpacked(args), kwargs=kwargs)
     residuals = bind(fun, "fun")
     if is_jax(jac):
         derived = Differentiated(residuals, "fun", as_pattern(jac_sparsity, "jac_sparsity"))
@@ -139,7 +137,8 @@ def least_squares(
     if x_scale is not None and metric is not None:
         raise ValueError("x_scale and metric both set the size of a step. Give only one")
     asked = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
-    tolerances = Tolerances(**{k: as_number(v, k) for k, v in asked.items() if v is not None})
+    gtol, ftol, xtol = (None if v is None else as_number(v, k) for k, v in asked.items())
+    tolerances = Tolerances(gtol, ftol, xtol)
     scales = _scales(x_scale, size, regularising)
     solver = _method(method, scales, regularising, tolerances)
     preconditioning = _preconditioning(precond, size, scales, regularising and solver.name != "lm")
@@ -153,7 +152,12 @@ def least_squares(
     _check_unused(tr_solver, workers)
     settings.warn_of_unused(solver.name)
 
-    rule = partial(FitRule, tolerances=tolerances, discrepancy=discrepancy)
+    rule = partial(
+        FitRule,
+        tolerances=tolerances,
+        discrepancy=discrepancy,
+        is_gtol_a_cosine=str(method).lower() == "lm",
+    )
     with Watch(Printer() if verbose == 2 else None, progress, limits, gtol, verbose > 0) as watch:
         result = run(solver, problem, start, rule, [watch, *observers], keeper)
         del result["nhev"]

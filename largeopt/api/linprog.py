@@ -51,9 +51,12 @@ def linprog(
         raise ValueError("c must have at least one entry")
     below, ceilings = _rows(A_ub, b_ub, "ub", cost.size)
     equal, values = _rows(A_eq, b_eq, "eq", cost.size)
-    unset = bounds is None or (isinstance(bounds, list | tuple | np.ndarray) and not len(bounds))
+    unset = bounds is None or (
+        isinstance(bounds, list | tuple | np.ndarray)
+        and (not len(bounds) or (isinstance(bounds[0], list) and not bounds[0]))
+    )
     lower, upper = from_pairs((0, None) if unset else bounds, cost.size, INFINITE)
-    if integrality is not None:
+    if integrality is not None and np.size(integrality):
         _relax(integrality, relax, lower, upper)
     if x0 is not None:
         warnings.warn("x0 is ignored: the interior point picks its own start", OptimizeWarning, 2)
@@ -100,7 +103,7 @@ def _relax(integrality: ArrayLike, allowed: bool, lower: Vector, upper: Vector) 
         j = int(kinds.nonzero()[0][0])
         raise ValueError(
             f"integrality makes x[{j}] {_DISCRETE[int(kinds[j])]}, and only continuous models can "
-            "be solved. To solve the relaxation, pass relax=True"
+            "be solved. Use scipy.optimize.milp, or pass relax=True for the relaxation"
         )
     may_vanish = np.broadcast_to(kinds >= 2, lower.shape)
     np.minimum(lower, 0.0, out=lower, where=may_vanish)
@@ -119,7 +122,7 @@ def _as_observer(callback: Any, program: Program, split: int) -> Observer:
     def observer(record: Record, point: Callable[[], Vector]) -> None:
         if record.phase == "optimum":
             x = point()
-            running = {"success": False, "status": 0, "message": "", "phase": 1}
+            running = {"success": False, "status": 0, "message": "", "phase": 1, "complete": False}
             residuals = _residuals(program, split, x)
             callback(OptimizeResult(x=x, fun=record.fun, nit=record.nit, **running, **residuals))
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from largeopt.api.constraints import NAMES
 from largeopt.api.options import Options, known_name
 from largeopt.core.problem import Method
 from largeopt.descent.blocks import BlockCoordinate
@@ -14,6 +15,7 @@ from largeopt.descent.lbfgs import Lbfgs
 from largeopt.descent.projected_newton import NewtonCg
 from largeopt.descent.quasi_newton import Bfgs, Dfp
 from largeopt.descent.searches import Armijo, Exact, FixedStep, Goldstein, WeakWolfe
+from largeopt.descent.self_scaling import SelfScaling
 from largeopt.descent.settings import require_one_of
 from largeopt.descent.trust_models import BfgsModel, ExactModel, Sr1Model
 from largeopt.descent.trust_region import TrustModel, TrustRegion
@@ -43,7 +45,9 @@ def _line_search(options: Options, c2: float) -> LineSearch:
     if not isinstance(chosen, str):
         return chosen  # type: ignore[no-any-return]
     require_one_of('options["line_search"]', chosen.lower(), LINE_SEARCHES)
-    return LINE_SEARCHES[chosen.lower()](options, c2)
+    # SciPy allows a c1 above the c2 that suits some directions.
+    is_crossed = options.number("c1", 0.0) >= c2
+    return LINE_SEARCHES[chosen.lower()](options, 0.9 if is_crossed else c2)
 
 
 def _descent(direction: Callable[[Options], Direction[Any]]) -> Builder:
@@ -111,19 +115,22 @@ WITH_BOUNDS = {
 
 
 def choose_method(
-    method: Any, has_hessian: bool, has_bounds: bool, options: Options
+    method: Any, has_hessian: bool, has_bounds: bool, options: Options, is_plain: bool = False
 ) -> Method[Any]:
+    """A problem `is_plain` if it is small, and comes with no preconditioner or metric."""
     if isinstance(method, Descent | TrustRegion | BlockCoordinate):
         if has_bounds and isinstance(method, TrustRegion):
             raise ValueError("a TrustRegion takes no bounds. Use a Descent")
         return method
+    if method is None and is_plain and not has_hessian and options.raw("maxcor") is None:
+        return _descent(lambda o: SelfScaling())(options)
     if method is None:
         method = "newton-cg" if has_hessian else "lbfgs"
     if not isinstance(method, str):
         raise TypeError(
             "method must be a name, None, or a Descent, TrustRegion or BlockCoordinate of "
-            f"largeopt.methods; got {method!r}"
+            f"largeopt.methods; got {method!r}. For a function of your own, use SciPy"
         )
-    name = known_name(method, [*METHODS, *ALIASES])
+    name = known_name(method, [*METHODS, *ALIASES, *NAMES])
     name = ALIASES.get(name, name)
     return METHODS[WITH_BOUNDS.get(name, name) if has_bounds else name](options)

@@ -29,12 +29,21 @@ from largeopt.api.long_runs import (
 )
 from largeopt.api.methods import choose_method
 from largeopt.api.options import Options, as_number
+from largeopt.api.scipy_dialects import (
+    ABSOLUTE_FTOL,
+    LENIENT_TOL,
+    dialect_of,
+    translate,
+    with_fields_of,
+)
+from largeopt.constrained.curvature import MOST_REFITTED
+from largeopt.constrained.interior import InteriorPoint
 from largeopt.constrained.kkt import KktProblem, Linear
 from largeopt.constrained.objective import Constrained
 from largeopt.constrained.stopping import KktRule
 from largeopt.core.checkpoint import Checkpoint
 from largeopt.core.driver import run
-from largeopt.core.problem import Method, Problem
+from largeopt.core.problem import FEW, Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping import StopRule, Tolerances
 from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, is_jax
@@ -122,8 +131,10 @@ def minimize(
         )  # fmt: skip
         start = [finite_vector(x0, "x0")]  # In a list, so that the driver holds the only reference.
         space, settings = as_space(start[0].size, metric, ranks), Options(options)
+        dialect = dialect_of(method)
         if space.dimension == 0:
             raise ValueError("x0 must have at least one entry")
+        translate(settings, dialect, space.dimension)
         box = _box(space, bounds)
         hess = None if isinstance(hess, HessianUpdateStrategy) else hess  # The method has its own.
         given = _Given(
@@ -132,21 +143,39 @@ def minimize(
         constraints = listed(constraints)
         if constraints and metric is not None:
             raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
-        solver, start[0] = _method(method, given, bool(constraints), box, start[0], settings)
+        is_plain = metric is None and (
+            precond is None or (isinstance(precond, str) and precond == "auto")
+        )
+        solver = _method(
+            method,
+            given,
+            bool(constraints),
+            box,
+            settings,
+            space.dimension if is_plain else math.inf,
+        )
+        if box is not None:
+            start[0] = box.clipped(start[0])
+            start[0] = (
+                solver.first_x(start[0], box) if isinstance(solver, InteriorPoint) else start[0]
+            )
         if ranks.is_shared:
             require_distributable(solver, jac, precond, hess_sparsity)
         problem = _problem(given, start[0], space, box, constraints, precond, settings)
 
-        tolerances = _tolerances(settings, tol)
+        tolerances = _tolerances(settings, tol, dialect)
         rule = partial(KktRule if constraints else StopRule, tolerances=tolerances)
         iterates, disp = Iterates(settings.flag("return_all")), _is_verbose(settings)
-        observers = observers_of(callback, ranks, problem.objective.report)
+        observers = observers_of(
+            callback, ranks, problem.objective.report, gets_state=dialect == "trust-constr"
+        )
         keeper = as_keeper(checkpoint, "minimize", solver, problem, start[0])
-        settings.warn_of_unused(solver.name)
+        settings.warn_of_unused(method if dialect else solver.name)
         with as_watch(problem, disp, progress, tolerances.gtol) as watch:
             result = run(solver, problem, start.pop(), rule, [watch, iterates, *observers], keeper)
             watch.finish(result)
-        return iterates.added_to(result)
+        joined = getattr(problem.objective, "constraints", None)
+        return with_fields_of(dialect, iterates.added_to(result), joined)
 
 
 class _Given(NamedTuple):
@@ -181,15 +210,14 @@ def _box(space: Space, bounds: Any) -> Box | None:
 
 
 def _method(
-    method: Any, given: _Given, is_constrained: bool, box: Box | None, x0: Vector, options: Options
-) -> tuple[Method[Any], Vector]:
-    """The method, and where it starts."""
-    x0 = x0 if box is None else box.clipped(x0)
+    method: Any, given: _Given, is_constrained: bool, box: Box | None, options: Options, size: float
+) -> Method[Any]:
+    """`size` is infinite if a preconditioner or a metric asks for a large problem's method."""
     if is_constrained:
-        solver = constrained_method(method, options)
-        return solver, x0 if box is None else solver.first_x(x0, box)
+        is_exact = given.has_hessian or is_jax(given.jac)
+        return constrained_method(method, options, size <= MOST_REFITTED and not is_exact)
     method = None if str(method).lower() in NAMES else method
-    return choose_method(method, given.has_hessian, box is not None, options), x0
+    return choose_method(method, given.has_hessian, box is not None, options, size <= FEW)
 
 
 def _problem(
@@ -211,12 +239,18 @@ def _problem(
 
 
 def _is_verbose(options: Options) -> bool:
-    iprint = options.number("iprint", -1, least=-math.inf)
-    return options.flag("disp") | options.flag("verbose") | (iprint > 0)
+    """`iprint` counts only where `disp` is not given."""
+    iprint = options.number("iprint", 0, least=-math.inf)
+    disp = options.raw("disp")
+    return options.flag("verbose") or bool((iprint if disp is None else disp) > 0)
 
 
-def _tolerances(options: Options, tol: float | None) -> Tolerances:
-    gtol = options.optional("gtol")
+def _tolerances(options: Options, tol: float | None, dialect: str) -> Tolerances:
+    gtol, is_from_tol = options.optional("gtol"), False
     if gtol is None and tol is not None:
-        gtol = as_number(tol, "tol")
-    return Tolerances(gtol, options.optional("ftol"), options.optional("xtol"))
+        gtol, is_from_tol = as_number(tol, "tol"), True
+    return Tolerances(
+        gtol, options.optional("ftol"), options.optional("xtol"),
+        is_ftol_absolute=dialect in ABSOLUTE_FTOL,
+        is_lenient=is_from_tol and dialect in LENIENT_TOL,
+    )  # fmt: skip

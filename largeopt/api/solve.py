@@ -27,7 +27,12 @@ _SCIPY_TOLERANCES = (
     "dual_feasibility_tolerance",
     "ipm_optimality_tolerance",
 )
-_WITHOUT_EFFECT = ("simplex_dual_edge_weight_strategy", "mip_rel_gap", "mip_max_nodes", "sparse")
+# They tune the inside of SciPy's algorithms, and leave the answer alone.
+_WITHOUT_EFFECT = (
+    *("simplex_dual_edge_weight_strategy", "mip_rel_gap", "mip_max_nodes", "sparse", "autoscale"),
+    *("rr", "rr_method", "bland", "maxupdate", "mast", "pivot", "alpha0", "beta", "lstsq"),
+    *("sym_pos", "cholesky", "pc", "ip", "permc_spec"),
+)
 
 
 def solve(

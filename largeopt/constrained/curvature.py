@@ -1,4 +1,4 @@
-"""The Hessian of the Lagrangian f + y·c: the user's, or a damped BFGS approximation."""
+"""The Hessian of the Lagrangian f + y·c: the user's, or a quasi-Newton approximation."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -6,15 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from largeopt.constrained.objective import Units, constrained
+from largeopt.constrained.refit import Pair, damped, refitted
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.derivatives.hessians import DifferencedProducts
 from largeopt.descent.quasi_newton import by_exchange
-from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.descent.secants import stretch
+from largeopt.linalg.arrays import Matrix
 from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator, summed
 from largeopt.linalg.saddle import LowRank
 
-DAMPED = 0.2  # Powell: s·y is raised to this share of s·Bs.
+MOST_REFITTED, REFITTED_PAIRS = 100, 20  # unknowns, up to which the matrix is built anew each step
 
 
 @dataclass
@@ -25,7 +27,7 @@ class Curvature:
     scale: float
     most_pairs: int | None
     matrix: Matrix | None = None
-    pairs: list[tuple[Vector, Vector]] = field(default_factory=list)
+    pairs: list[Pair] = field(default_factory=list)
 
     saved = "scale", "matrix", "pairs"
 
@@ -35,7 +37,7 @@ class Curvature:
     ) -> "Curvature":
         is_exact = constrained(problem).constraints.have_hessians
         is_exact &= not isinstance(problem.hessian, DifferencedProducts)
-        return cls(is_exact, units.f, most_pairs)
+        return cls(is_exact, units.f, None if point.x.size <= MOST_REFITTED else most_pairs)
 
     def at(self, problem: Problem, point: Point) -> Operator:
         if self.is_exact:
@@ -48,33 +50,40 @@ class Curvature:
 
     def _approximation(self, n: int) -> Operator:
         if self.most_pairs is None:
-            return summed(
-                [DenseOperator(self.scale * np.eye(n) if self.matrix is None else self.matrix)]
-            )
+            matrix = self.scale * np.eye(n) if self.matrix is None else self.matrix
+            return summed([DenseOperator(matrix)])
         rows, signs = np.empty((2 * len(self.pairs), n)), np.tile([-1.0, 1.0], len(self.pairs))
         for k, (s, y) in enumerate(self.pairs):
             image = LowRank(self.scale, rows[: 2 * k], signs[: 2 * k]).times(s)
             rows[2 * k], rows[2 * k + 1] = image / np.sqrt(abs(s @ image)), y / np.sqrt(s @ y)
         return LowRank(self.scale, rows, signs)
 
-    def learn(self, old: Point, new: Point) -> None:
-        if self.is_exact:
-            return
+    def learn(self, problem: Problem, old: Point, new: Point) -> None:
         s, multipliers = new.x - old.x, new.details.y
-        after, before = (p.g + p.details.jacobian.transposed_times(multipliers) for p in (new, old))
+        if self.is_exact or not s.any():
+            return None
+        before, after = (p.g + p.details.jacobian.transposed_times(multipliers) for p in (old, new))
         y = (after - before) * (s != 0)
+        if s.size > MOST_REFITTED:
+            return self._update(s, y)
+        rise = new.f - old.f + multipliers @ (new.details.c - old.details.c)
+        terms = abs(new.f) + np.abs(new.x) @ (np.abs(new.g) + np.abs(after - new.g))
+        factor = stretch(rise, before @ s, after @ s, problem.objective.rounding(terms))
+        self.pairs = [*self.pairs, (s, factor * y)][-REFITTED_PAIRS:]
+        self.matrix = refitted(self.pairs, np.maximum(np.abs(new.x), 1.0), self.scale)
+        return None
+
+    def _update(self, s: Matrix, y: Matrix) -> None:
         if s @ y > 0 and (self.most_pairs or self.matrix is None):
             self.scale = float(np.linalg.norm(y) / np.linalg.norm(s))
         image = self._approximation(s.size).times(s)
-        if not (square := s @ image) > 0:
+        if not s @ image > 0:
             return
-        if s @ y < DAMPED * square:
-            y = image + (1 - DAMPED) * square / (square - s @ y) * (y - image)
         if self.most_pairs:
-            self.pairs = [*self.pairs, (s, y)][-self.most_pairs :]
+            self.pairs = [*self.pairs, (s, damped(s, y, image))][-self.most_pairs :]
         else:
             self.matrix = self.scale * np.eye(s.size) if self.matrix is None else self.matrix
-            by_exchange(self.matrix, s, y)
+            by_exchange(self.matrix, s, damped(s, y, image))
 
     def forget(self) -> None:
         self.matrix, self.pairs = None, []

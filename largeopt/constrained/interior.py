@@ -29,7 +29,6 @@ from largeopt.core.problem import Problem, Stall
 from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.box import Box
 
-MOST_DENSE = 100  # unknowns, up to which the BFGS matrix forgets nothing
 LEAST_MU = 1e-16
 LEAD = 0.01  # μ stays above this share of the other errors, or the walls would pin x too early.
 REMEMBERED_ERRORS = 4
@@ -70,11 +69,10 @@ class InteriorPoint:
         units = objective.units(point, problem.hessian)
         walls = Walls(objective, units)
         s = walls.slacks(point.details.c, PUSH)
-        pairs = None if point.x.size <= MOST_DENSE else self.pairs
         first_theta = max(units.violation(point.details.c - s), 1.0)
         z = units.f / walls.sizes[walls.entry]
         return InteriorState(
-            point, units, walls, Curvature.of(problem, point, units, pairs), first_theta, s, z
+            point, units, walls, Curvature.of(problem, point, units, self.pairs), first_theta, s, z
         )
 
     def step(self, problem: Problem, state: InteriorState) -> None:
@@ -106,7 +104,8 @@ class InteriorPoint:
         drift = np.abs(accepted.direction.y * state.units.rows).max(initial=0.0)
         steepness = max(state.units.f, problem.space.largest(old.g))
         state.is_fresh = system.kkt.dependent > 0 and drift > DRIFT * steepness
-        return _take(state, old, accepted, mu, search.share)
+        _take(state, old, accepted, mu, search.share)
+        return state.curvature.learn(problem, old, state.point)
 
     def _held_mu(self, state: InteriorState, system: NewtonSystem) -> tuple[float | None, float]:
         """None if μ may be free, and the error of the optimality conditions."""
@@ -229,4 +228,3 @@ def _take(state: InteriorState, old: Point, accepted: Accepted, mu: float, share
             walls.is_fixed[:n], point.g + point.details.jacobian.transposed_times(y), pushes
         )
     state.point = with_multipliers(point, y, pushes)
-    state.curvature.learn(old, state.point)

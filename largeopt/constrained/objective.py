@@ -76,10 +76,6 @@ class Constrained(Objective):
             jacobian = self.constraints.jacobian(trial.x, c)
         return point._replace(projected=point.g, details=Local(c, jacobian, 0 * c, 0 * point.x))
 
-    def nearby(self, point: Point, t: float, direction: Vector) -> tuple[float, float]:
-        with self._counting():
-            return self.plain.nearby(point, t, direction)
-
     def gradient_error(self, point: Point) -> float:
         return self.plain.gradient_error(point)
 

@@ -15,6 +15,7 @@ MOST_UNKNOWNS, MOST_DIRECTIONS = 100, 10
 MOST_ESCAPES = 3
 NEAR = 1e-3  # A bound this near counts as holding, so that no probe crosses one.
 PROBE, LEAP = 1e-4, 0.1  # relative to x
+SHORTEST, TRIED = 1e-8, 1e-4  # step that shows a direction, and its share along a tangent
 CLEARLY = 1e-2  # negative: a curvature, relative to the largest or to the gradient
 
 
@@ -38,7 +39,7 @@ def _way_down(problem: Problem, point: Point, units: Units) -> Vector | None:
         return None
     objective, y = constrained(problem), point.details.y
     sizes = objective.entry_sizes(point.x)
-    tangents = _tangents(problem, point, sizes) * sizes
+    tangents = _untried(problem, _tangents(problem, point, sizes), sizes) * sizes
     if not 0 < len(tangents) <= MOST_DIRECTIONS:
         return None
     with suppress(EvaluationFailed):
@@ -50,6 +51,16 @@ def _way_down(problem: Problem, point: Point, units: Units) -> Vector | None:
         if values[0] < -CLEARLY * max(values[-1], steepness):
             return objective.moved(point.x, LEAP, vectors[:, 0] @ tangents)
     return None
+
+
+def _untried(problem: Problem, tangents: Matrix, sizes: Vector) -> Matrix:
+    """Those that the last steps had no part in. Along the rest, a saddle would have shown."""
+    steps = np.diff([x for x, _, _ in problem.trail], axis=0) / sizes
+    lengths = np.linalg.norm(steps, axis=1)
+    if not (len(tangents) and (real := lengths > SHORTEST).any()):
+        return tangents
+    _, shares, directions = np.linalg.svd(steps[real] / lengths[real, None] @ tangents.T)
+    return np.asarray(directions[np.count_nonzero(shares > TRIED) :] @ tangents)
 
 
 def _tangents(problem: Problem, point: Point, sizes: Vector) -> Matrix:

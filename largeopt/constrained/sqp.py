@@ -27,6 +27,7 @@ LONGEST = 10.0  # step whose length comes from a shift of H, relative to x
 LEAST_SIGMA = 0.1
 WORST = 1e3  # violation, relative to the present one or to 1
 MOST_ELASTIC = 5  # steps in a row
+SLIGHT = 1e-8  # step, relative to x
 SHORT_STEP, MOST_SHORT = 1e-2, 10
 
 
@@ -130,23 +131,30 @@ class Sqp:
         if step is None or state.elastic_steps >= MOST_ELASTIC or state.short_steps >= MOST_SHORT:
             return self._restart(problem, state)
         merit = Merit(self.merit, sub, step, state.sigma)
-        if (found := self._search(sub, step, merit)) is None:
+        if (found := self._search(sub, step, merit, state.curvature.is_exact)) is None:
             return self._restart(problem, state)
         new, t = found
         state.point = with_multipliers(new, step.y, step.z)
-        state.curvature.learn(old, state.point)
+        state.curvature.learn(problem, old, state.point)
         state.sides, state.sigma, state.is_fresh = step.sides, merit.sigma, False
         state.elastic_steps = (state.elastic_steps + 1) * step.is_elastic
-        state.short_steps = (state.short_steps + 1) * (t < SHORT_STEP)
+        state.short_steps = (state.short_steps + 1) * (0 < t < SHORT_STEP)
         return None
 
-    def _search(self, sub: Subproblem, step: Step, merit: Merit) -> tuple[Point, float] | None:
+    def _search(
+        self, sub: Subproblem, step: Step, merit: Merit, is_exact: bool
+    ) -> tuple[Point, float] | None:
         objective, old, t = sub.problem.objective, sub.point, 1.0
-        if (np.abs(step.d) <= 4 * EPS * np.abs(old.x)).all():  # Only the multipliers move.
-            is_new = not (
-                np.array_equal(step.y, old.details.y) and np.array_equal(step.z, old.details.z)
-            )
-            return (old, 0.0) if is_new else None
+        is_lost = (np.abs(step.d) <= 4 * EPS * np.abs(old.x)).all()
+        if is_lost or (
+            not is_exact and (np.abs(step.d) <= SLIGHT * objective.entry_sizes(old.x)).all()
+        ):
+            # The new multipliers may be all that is missing, and they cost no evaluation.
+            new, known = np.append(step.y, step.z), np.append(old.details.y, old.details.z)
+            if np.abs(new - known).max() > 1e-10 * np.abs(new).max():
+                return old, 0.0
+            if is_lost:
+                return None
         if self.line_search and step.is_mended:
             t = min(t, LONGEST * max(np.abs(old.x).max(), 1.0) / np.abs(step.d).max())
         for _ in range(MOST_TRIALS):

@@ -8,18 +8,20 @@ from largeopt.constrained.objective import constrained
 from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.core.stopping import LAST_STEP, RUNAWAY, StopRule, Tolerances
+from largeopt.core.stopping import FROZEN, RUNAWAY, StopRule, Tolerances
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import row_sizes
 
 STATIONARY, COMPLEMENTARY = 1e-8, 1e-9  # relative to the gradient
+STATIONARY_AT_MOST = 1e-6  # Huge multipliers excuse no more.
 FEASIBLE, FEASIBLE_AT_MOST = 1e-10, 1e-8  # relative to a row's terms, and absolute
 ROUNDING, DIFFERENCED = 1e-14, 1e-10
 LARGE = 10.0  # A larger entry of x needs a smaller derivative.
+LEEWAY = 10  # times the first, without Hessians, when the last digit costs more steps
 WHEN_STUCK = 100  # times each tolerance
 PATIENCE = 8  # iterations within that, in which the error does not halve
-LEFT = 0.01  # a relative step
-LOST = 300  # iterations that improve on nothing
+SETTLED, LEFT = 1e-3, 1e-2  # relative steps
+LOST, STILL = 300, 30  # iterations that improve on nothing, and in which x does not move
 
 
 class KktRule(StopRule):
@@ -27,7 +29,7 @@ class KktRule(StopRule):
 
     saved = (
         *StopRule.saved, "first_steepness", "bend", "least_excess", "last_gain", "last_best",
-        "best", "best_rank", "violation", "infeasibility", "excess",
+        "best", "best_rank", "violation", "infeasibility", "excess", "is_met",
     )  # fmt: skip
 
     def __init__(self, problem: Problem, start: Point, tolerances: Tolerances) -> None:
@@ -48,7 +50,8 @@ class KktRule(StopRule):
             self.least_excess, self.last_gain = self.excess, self.last.nit
         rank = self.violation * (self.infeasibility > WHEN_STUCK), point.f
         if rank <= self.best_rank:
-            self.best, self.best_rank, self.last_best = point, rank, self.last.nit
+            self.last_best = self.last.nit if rank < self.best_rank else self.last_best
+            self.best, self.best_rank = point, rank
 
     def rebase(self, point: Point) -> None:
         super().rebase(point)
@@ -80,29 +83,36 @@ class KktRule(StopRule):
         )
         blur = (DIFFERENCED if constraints.are_differenced else ROUNDING) * space.largest(pull)
         reach = float(sizes.max())
-        limits = STATIONARY * own + floor + blur
+        limits = np.minimum(STATIONARY * own + blur, STATIONARY_AT_MOST * steepness) + floor
         most_product = COMPLEMENTARY * steepness * min(reach, LARGE) + float((floor * sizes).max())
         if (gtol := self.tolerances.gtol) is not None:
-            allowed, limits, most_product = np.full_like(c, gtol), np.full_like(z, gtol), gtol
+            kept = float(self.tolerances.is_lenient)
+            allowed, limits, most_product = (
+                np.maximum(kept * usual, gtol) for usual in (allowed, limits, most_product)
+            )
         self.violation = float(excess.max(initial=0.0))
         with np.errstate(all="ignore"):  # A tolerance may be zero.
             self.infeasibility = float(np.nanmax(excess / allowed, initial=0.0))
             shares = np.append(residual, complementarity) / np.append(limits, most_product)
         self.excess = float(np.nanmax(shares, initial=self.infeasibility))
+        leeway = 1.0 if self.problem.hessian.is_given or gtol is not None else LEEWAY
+        self.is_met = not (self.infeasibility > 1 or shares[-1] > 1) and self.excess <= leeway
         return max(stationarity, complementarity, self.violation)
 
     def convergence(self, stuck: bool = False) -> str | None:
         stuck = stuck or self.last.nit - self.last_gain >= PATIENCE
-        is_default = self.tolerances.gtol is None
+        is_default = self.tolerances.gtol is None or self.tolerances.is_lenient
         is_exact = self.last.optimality == 0
-        has_settled = stuck or is_exact or not is_default or self.last.step <= LAST_STEP
-        if has_settled and self.excess <= (WHEN_STUCK if stuck and is_default else 1):
+        has_settled = stuck or is_exact or not is_default or self.last.step <= SETTLED
+        if has_settled and (self.is_met or (stuck and is_default and self.excess <= WHEN_STUCK)):
             return f"The optimality conditions hold to {self.last.optimality:.1e}."
         is_near = self.infeasibility <= WHEN_STUCK and self.excess <= WHEN_STUCK**2
         return self._small_change() if is_near else None
 
     def is_idle(self) -> bool:
-        return self.last.nit - max(self.last_gain, self.last_best) >= LOST
+        nit, idle = self.last.nit, self.last.nit - max(self.last_gain, self.last_best)
+        is_frozen = nit - self.last_gain >= STILL and self._distance_since(nit - STILL) <= FROZEN
+        return idle >= LOST or is_frozen
 
     def check_runaway(self, stuck: bool = False) -> None:
         if self.infeasibility <= WHEN_STUCK**2:

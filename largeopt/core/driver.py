@@ -170,6 +170,7 @@ class _Driver(Generic[S]):
             self._conclude(reason)
             return
         check_slope(self.problem, point, direction)
+        objective.check_jacobian(point)
         if blocked:
             raise Halt(
                 Outcome.evaluation_failed,

@@ -126,10 +126,9 @@ class Objective:
         """x + length·direction, clipped to the bounds."""
         return (self.box or self.space).moved(x, length, direction)
 
-    def nearby(self, point: Point, t: float, direction: Vector) -> tuple[float, float]:
-        """f and its slope along the direction, a very short step away."""
-        near = self.evaluate(self.moved(point.x, t, direction))
-        return near.f, self.space.dot(near.g, direction)
+    def slope_at(self, near: Trial, point: Point, direction: Vector) -> float:
+        """Along the direction, at a trial that is a very short step from the point."""
+        return self.space.dot(self.differentiate(near).g, direction)
 
     def gradient_change(self, point: Point, step: float, direction: Vector) -> tuple[float, Vector]:
         """t, and how g changes over t·direction. t is `step` unless f cannot be evaluated there."""
@@ -168,6 +167,9 @@ class Objective:
     def gradient_error(self, point: Point) -> float:
         """How far an entry of the gradient may be off because f is rounded."""
         return 0.0
+
+    def check_jacobian(self, point: Point) -> None:
+        """Ends the run if the derivative of a constraint is wrong."""
 
     def sharpen(self, point: Point) -> Point | None:
         """Turns to a more accurate gradient, if there is one."""

@@ -19,6 +19,7 @@ MAGNIFICATION = 1e4
 _DIFFERENCE_STEPS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _SPOT_STEP = 1e-7
 _SPOT_ERROR = 1e-3  # An error below this share of the first gradient is let pass.
+_NEAR, _MARGIN = 1e-2, 10
 
 
 def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int) -> bool:
@@ -26,8 +27,8 @@ def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int)
     objective = problem.objective
     scale = np.maximum(np.abs(point.x), unit)
     step = ulps * objective.gradient_precision * MAGNIFICATION
-    floor = np.zeros_like(scale)
-    # Three probes, because one can miss an entry by chance.
+    floor = np.full_like(scale, -objective.gradient_error(point))
+    # Up to three probes, because one can miss an entry by chance.
     for seed in range(3):
         shake = problem.space.random(point.serial + seed)
         shake *= scale
@@ -36,30 +37,48 @@ def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int)
         except EvaluationFailed:
             return False
         floor += np.abs(change, out=change) * (step / abs(taken) / MAGNIFICATION)
-    floor -= objective.gradient_error(point)
-    return not problem.space.total(np.count_nonzero(np.abs(point.projected) > floor))
+        if problem.space.all(np.abs(point.projected) <= floor):
+            return True
+    return False
 
 
 def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> None:
     """One more evaluation before a success, since a wrong gradient can vanish too."""
     space, objective = problem.space, problem.objective
-    if not objective.suspect:
+    if not objective.suspect or _is_borne_out(problem, point, _SPOT_ERROR * first_gradient_norm):
         return
     direction = space.random(point.serial)
     direction *= objective.entry_sizes(point.x)
     if (box := objective.box) is not None:
         forward, backward = (box.allows(point.x + t * direction) for t in (_SPOT_STEP, -_SPOT_STEP))
         direction *= np.where(forward, 1.0, -1.0 * backward)
+    here = _SPOT_STEP * space.dot(point.g, direction)
+    typical = _SPOT_STEP * space.residual_norm(direction) / math.sqrt(space.dimension)
+    allowed = objective.rounding(point.f) + _SPOT_ERROR * first_gradient_norm * typical
     try:
-        near, slope = objective.nearby(point, _SPOT_STEP, direction)
+        near = objective.value(objective.moved(point.x, _SPOT_STEP, direction))
+        if abs(near.f - point.f - here) <= allowed:
+            return
+        there = _SPOT_STEP * objective.slope_at(near, point, direction)  # It may be curvature.
     except (EvaluationFailed, Halt):
         return
-    here, there = _SPOT_STEP * space.dot(point.g, direction), _SPOT_STEP * slope
-    mismatch = abs(near - point.f - (here + there) / 2)
-    typical = _SPOT_STEP * space.residual_norm(direction) / math.sqrt(space.dimension)
-    allowed = objective.rounding(point.f) + abs(there - here) / 2
-    if mismatch > allowed + _SPOT_ERROR * first_gradient_norm * typical:
+    if abs(near.f - point.f - (here + there) / 2) > allowed + abs(there - here) / 2:
         check_slope(problem, point, direction)
+
+
+def _is_borne_out(problem: Problem, point: Point, error: float) -> bool:
+    """Whether each entry of the gradient has been tried already, near its present value, by a step
+    on which such an error in it would have shown against the trapezoid rule."""
+    space, objective = problem.space, problem.objective
+    if len(problem.trail) < 2:
+        return False
+    near, box = _NEAR * objective.entry_sizes(point.x), objective.box
+    tried = np.zeros(space.size, bool) if box is None else box.lower == box.upper
+    for (x0, f0, g0), (x1, f1, g1) in pairwise(problem.trail):
+        step = x1 - x0
+        mismatch = abs(f1 - f0 - space.dot(g0 + g1, step) / 2) + objective.rounding(f0)
+        tried |= (np.abs(x1 - point.x) <= near) & (_MARGIN * mismatch < error * np.abs(step))
+    return space.all(tried)
 
 
 def check_slope(problem: Problem, point: Point, direction: Vector) -> None:

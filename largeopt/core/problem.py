@@ -11,6 +11,8 @@ from largeopt.linalg.operators import Operator
 from largeopt.linalg.preconditioners import Preconditioning
 from largeopt.linalg.space import Space
 
+FEW = 1000  # unknowns, up to which evaluations are worth more than the solver's own work
+
 
 class Hessian(Protocol):
     is_given: bool  # by the user, so that a product costs no gradient
@@ -41,10 +43,12 @@ class Problem:
     limits: Limits
     ncg: int = 0
     factorer: Factorer = field(default_factory=Factorer)
+    # x, f and g of the last iterates, if the unknowns are few. The last checks learn from them.
+    trail: list[tuple[Vector, float, Vector]] = field(default_factory=list)
     _earlier_nhev: int = 0  # of the calls that this one carries on
     _earlier_time: float = 0.0
 
-    saved: ClassVar[tuple[str, ...]] = "objective", "ncg", "nhev", "time"
+    saved: ClassVar[tuple[str, ...]] = "objective", "trail", "ncg", "nhev", "time"
 
     @property
     def nhev(self) -> int:

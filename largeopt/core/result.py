@@ -11,6 +11,18 @@ from scipy.sparse.linalg import LinearOperator
 from largeopt.core.extras import optional
 from largeopt.core.report import report, report_html
 
+# Fields that SciPy has for some methods.
+_INSTEAD = {
+    "hess": ". Call your own hess at result.x",
+    "hess_inv": '. Use method="bfgs" or "lbfgs" for one',
+    "allvecs": '. Pass options={"return_all": True}',
+    **dict.fromkeys(("constr_nfev", "constr_njev", "constr_nhev"), ". See nfev, njev and nhev"),
+    **dict.fromkeys(
+        ("tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance", "cg_stop_cond"),
+        ", which is from the inside of SciPy's algorithm. See optimality and history",
+    ),
+}
+
 
 class Result(OptimizeResult):  # type: ignore[misc]
     """SciPy's `OptimizeResult`, plus `outcome`, `optimality`, `method`, `ncg` and `history`.
@@ -21,6 +33,11 @@ class Result(OptimizeResult):  # type: ignore[misc]
     def to_frame(self) -> Any:
         """The history as a pandas `DataFrame`, with a row for each iterate."""
         return optional("pandas", "table").DataFrame(self["history"]).set_index("nit")
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self:
+            return self[name]
+        raise AttributeError(f"this result has no {name}" + _INSTEAD.get(name, ""))
 
     def __repr__(self) -> str:
         # One that a callback gets has no outcome yet.

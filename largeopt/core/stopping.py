@@ -11,7 +11,8 @@ from largeopt.core.history import Record
 from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import is_at_rounding_floor
-from largeopt.core.problem import Problem
+from largeopt.core.problem import FEW, Problem
+from largeopt.linalg.arrays import EPS
 
 # Settling.
 REDUCTION = 1e-6  # of the gradient, from the start
@@ -27,7 +28,14 @@ GREAT_REDUCTION, CONFIRMATIONS = 1e-9, 3
 # The rounding floor.
 STILL = 1e-8  # Relative movement below which the floor is worth a look.
 FLOOR, FLOOR_WHEN_STUCK = 30, 1000  # changes of x, in units of the last place
+WANDERING = 10  # steps that lower neither f nor the gradient
 SOME_REDUCTION = 1e-3  # Without it, x may only be so far out that rounding hides any gradient.
+
+# A small problem that has settled goes on, for a while, towards a gradient that also looks small.
+POLISHED, MOST_POLISHING = 1e-6, 20
+TRAIL = 12  # steps
+
+NOTHING = 1e-30  # of f and of the squared gradient
 
 # Getting nowhere.
 FROZEN = 1e-13  # relative movement in three steps
@@ -44,6 +52,8 @@ class Tolerances:
     gtol: float | None = None
     ftol: float | None = None
     xtol: float | None = None
+    is_ftol_absolute: bool = False
+    is_lenient: bool = False  # Whether the default rule will do where gtol is out of reach.
 
 
 class StopRule:
@@ -52,7 +62,7 @@ class StopRule:
     saved: tuple[str, ...] = (
         "point", "survey", "reach", "first_size", "first_gradient_norm", "_lowest_f",
         "_lowest_gradient", "_last_probed", "_last_progress", "_last_near", "_steepest",
-        "_mean_step", "_last_unsettled",
+        "_mean_step", "_last_unsettled", "_settled_at",
     )  # fmt: skip
 
     def __init__(self, problem: Problem, start: Point, tolerances: Tolerances) -> None:
@@ -64,6 +74,7 @@ class StopRule:
         self._last_progress, self._last_near, self._steepest = 0, 0, 0.0
         self._travelled: list[float] = []
         self._mean_step, self._last_unsettled = math.inf, 0
+        self._settled_at: int | None = None
         self.first_gradient_norm = problem.space.residual_norm(start.g)
         self.observe(start)
 
@@ -85,6 +96,8 @@ class StopRule:
         step, nfev, time = self.survey.change, problem.objective.nfev, problem.time
         self.history.append(Record(nit, point.f, optimality, step, nfev, problem.ncg, time))
         self._travelled.append(step + (self._travelled[-1] if nit else 0.0))
+        if problem.space.dimension <= FEW:
+            problem.trail = [*problem.trail[-TRAIL:], point[:3]]
         self.reach = max(self.reach, self.survey.largest)
         self._steepest = max(self._steepest, optimality)
 
@@ -124,29 +137,62 @@ class StopRule:
         gradient = self.last.optimality + self.problem.objective.gradient_error(self.point)
         if gradient == 0:
             return "The gradient is zero."
-        if gtol is not None:
-            if gradient <= gtol:
-                return f"The largest entry of the gradient is within gtol = {gtol:g}."
-        elif reason := self._default_test(gradient, stuck):
+        if gtol is not None and gradient <= gtol:
+            return f"The largest entry of the gradient is within gtol = {gtol:g}."
+        is_default = gtol is None or (stuck and self.tolerances.is_lenient)
+        if is_default and (reason := self._default_test(gradient, stuck)):
             return reason
         return self._small_change()
 
     def _default_test(self, gradient: float, stuck: bool) -> str | None:
         if self._has_run_off():
             self._last_unsettled = self.last.nit
-        elif self._stays_settled(gradient, stuck):
+        elif self._was_settled() or self._stays_settled(gradient, stuck):
+            if not stuck and self._is_worth_polishing():
+                return None
             fall = self._steepest / gradient
             return f"The gradient fell by a factor of {fall:.0e}, and x has settled."
         elif self._is_at_floor(stuck):
             return "The gradient is as small as rounding allows."
+        elif self._has_vanished():
+            return "f and its gradient have vanished, and x has settled."
         return None
+
+    def _has_vanished(self) -> bool:
+        """Towards a very flat minimum at f = 0, x creeps on for ever and no rounding stops it."""
+        first, last = self.history[0], self.last
+        is_zero = abs(last.fun) <= NOTHING * min(
+            abs(first.fun), 1.0
+        ) and last.optimality <= math.sqrt(NOTHING) * min(first.optimality, 1.0)
+        return (
+            is_zero
+            and last.nit > PATIENCE
+            and self._distance_since(last.nit - PATIENCE) <= DISTANCE_WHEN_STUCK
+        )
+
+    def _was_settled(self) -> bool:
+        if (
+            self._settled_at is not None
+            and self._distance_since(self._settled_at) > DISTANCE_WHEN_STUCK
+        ):
+            self._settled_at = None  # The polishing has found more to do.
+        return self._settled_at is not None
+
+    def _is_worth_polishing(self) -> bool:
+        problem, nit = self.problem, self.last.nit
+        if problem.space.dimension > FEW or problem.objective.is_differenced:
+            return False
+        self._settled_at = self._settled_at or nit
+        last = min(self._settled_at + MOST_POLISHING, problem.limits.maxiter)
+        return self.survey.steepest > POLISHED and nit < last
 
     def _small_change(self) -> str | None:
         ftol, xtol = self.tolerances.ftol, self.tolerances.xtol
         if ftol and self.last.nit:
             before, now = self.history[-2].fun, self.last.fun
-            if before - now <= ftol * max(abs(before), abs(now), 1.0):
-                return f"The relative decrease of f is within ftol = {ftol:g}, as asked."
+            size = 1.0 if self.tolerances.is_ftol_absolute else max(abs(before), abs(now), 1.0)
+            if before - now <= ftol * size:
+                return f"The decrease of f is within ftol = {ftol:g}, as asked."
         if xtol and self._mean_step <= xtol:
             return f"The mean entry of the step is within xtol = {xtol:g}, as asked."
         return None
@@ -217,7 +263,9 @@ class StopRule:
             lately = nit - 1 - nit // 10
             if nit == 0 or gradient > self._last_probed / 10:
                 return False
-            if self._last_progress <= lately:
+            if nit - self._last_progress >= WANDERING or self._has_plunged():
+                allowed = math.inf  # Rounding can drive x anywhere along a null vector.
+            elif self._last_progress <= lately:
                 allowed = DISTANCE_WHEN_STUCK
             else:
                 allowed = STILL if near_start else 0.0
@@ -231,6 +279,9 @@ class StopRule:
             unit *= 1e-3 if stuck else 1e-4
         ulps = FLOOR_WHEN_STUCK if stuck else FLOOR
         return is_at_rounding_floor(self.problem, self.point, unit, ulps)
+
+    def _has_plunged(self) -> bool:
+        return self.last.optimality <= FLOOR * EPS * self.history[-2].optimality
 
     @property
     def _first_gradient(self) -> float:

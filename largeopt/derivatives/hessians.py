@@ -29,6 +29,12 @@ class HessianMatrix:
             self._last = point.x, as_operator(self.hess(point.x.copy()), "hess(x)", shape)
         return self._last[1]
 
+    def known_at(self, point: Point) -> Any:
+        """The matrix or the operator, if it takes no further call."""
+        if self._last is None or self._last[0] is not point.x:
+            return None
+        return getattr(self._last[1], "matrix", self._last[1])
+
 
 class HessianProducts:
     """`hessp(x, p)` returns the product with p."""

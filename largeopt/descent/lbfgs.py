@@ -29,10 +29,13 @@ from largeopt.descent.pair_kernels import (
 )
 from largeopt.descent.settings import require_between
 from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.definite import require_small
 from largeopt.linalg.kernels import dot
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.preconditioners import warn_not_definite
 from largeopt.linalg.space import Space
+
+First = Operator | Vector | None  # H₀, its diagonal, or the identity
 
 
 @dataclass
@@ -50,7 +53,8 @@ class Pairs:
     yy: float = 0.0
     iteration: int = 0
 
-    def add(self, space: Space, old: Point, new: Point) -> None:
+    def add(self, space: Space, old: Point, new: Point) -> bool:
+        """Returns whether the pair had curvature, and so counts."""
         slot, bounded = (self.newest + 1) % len(self.S), new.projected is not new.g
         old_Sg = self.Sg[:0] if bounded else self.projections(space, old)
         s, y = self.S[slot], self.Y[slot]
@@ -68,6 +72,15 @@ class Pairs:
             self.newest, self.yy, self.D[slot] = slot, yy, sy
         elif self.newest in (-1, slot) or not bounded:
             self.forget()
+        return bool(curved)
+
+    def stretch_newest(self, factor: float) -> None:
+        """Multiplies its y, and so a column of R."""
+        if factor != 1:
+            self.Y[self.newest] *= factor
+            self.R_inverse[self.newest] /= factor
+            self.D[self.newest] *= factor
+            self.yy *= factor * factor
 
     def forget(self) -> None:
         self.count, self.newest, self.projected = 0, -1, -1
@@ -81,15 +94,19 @@ class Pairs:
         return self.Sg
 
     def descend(
-        self, space: Space, first: Operator | None, g: Vector, Sg: Vector
+        self, space: Space, first: First, g: Vector, Sg: Vector, gamma: float = 0.0
     ) -> tuple[Vector, float]:
-        """d = −Hg, and g·d."""
+        """d = −Hg, and g·d. A `gamma` takes the place of the usual one."""
         k = self.count
         S, Y, a, b, r = self.S[:k], self.Y[:k], np.empty(k), np.empty(k), space.empty()
         weights_of_y(self.R_inverse, Sg, a)
         if first is None:
             Yr = space.total(_combine(space, 1.0, g, a, Y, r, Y))
             yy = self.yy
+        elif isinstance(first, np.ndarray):
+            _combine(space, 1.0, g, a, Y, r, Y[:0])
+            r *= first
+            Yr, yy = space.total(_project(space, Y, r)), self.yy
         else:
             q = space.empty()
             _combine(space, 1.0, g, a, Y, q, Y[:0])
@@ -99,7 +116,7 @@ class Pairs:
             if not yy > 0:
                 warn_not_definite()
                 return self.descend(space, None, g, Sg)
-        gamma = float(self.D[self.newest]) / yy
+        gamma = gamma or float(self.D[self.newest]) / yy
         weights_of_s(self.R_inverse, self.D, a, gamma, Yr, b)
         slope = _combine(space, -gamma, r, b, S, r, g[None])
         return r, space.total(float(slope[0]))
@@ -153,31 +170,49 @@ class Lbfgs(Direction[Pairs]):
 
     def report(self, problem: Problem, memory: Pairs) -> dict[str, Any]:
         first = problem.first_matrix
-        if problem.space.ranks.is_shared:  # Its products would outlive the run's communicator.
-            return {"precond": first.name}
-        inverse = InverseHessian(memory, first.latest)
-        return {"hess_inv": inverse, "precond": first.name}
+        return {"precond": first.name} | with_inverse(problem, memory, first.latest)
+
+
+def with_inverse(
+    problem: Problem, pairs: Pairs, first: First, gamma: float = 0.0
+) -> dict[str, Any]:
+    """Under MPI there is none, since its products would outlive the run's communicator."""
+    return (
+        {} if problem.space.ranks.is_shared else {"hess_inv": InverseHessian(pairs, first, gamma)}
+    )
 
 
 class InverseHessian(Operator):
     """The H with which a run ended."""
 
-    def __init__(self, pairs: Pairs, first: Operator | None, space: Space | None = None) -> None:
+    def __init__(
+        self, pairs: Pairs, first: First, gamma: float = 0.0, space: Space | None = None
+    ) -> None:
         super().__init__((pairs.S.shape[1], pairs.S.shape[1]))
         self.pairs = replace(pairs, S=pairs.S[: pairs.count], Y=pairs.Y[: pairs.count])
-        self.first, self.space = first, space
+        self.first, self.gamma, self.space = first, gamma, space
 
     def apply(self, x: Vector, out: Vector) -> None:
         pairs, space = self.pairs, self.space or Space(x.size)
         if pairs.count:
             x = np.require(x, requirements="W")
-            minus, _ = pairs.descend(space, self.first, x, space.total(_project(space, pairs.S, x)))
+            minus, _ = pairs.descend(
+                space, self.first, x, space.total(_project(space, pairs.S, x)), self.gamma
+            )
             np.negative(minus, out=out)
         else:
-            out[:] = x if self.first is None else self.first.times(x)
+            out[:] = self.first.times(x) if isinstance(self.first, Operator) else x
 
     def todense(self) -> Matrix:
         return np.column_stack([self.times(unit) for unit in np.eye(self.shape[0])])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
+        """A script written for SciPy's default method expects an array."""
+        require_small(self.shape[0], "As an array, hess_inv would be", "hess_inv @ v")
+        return np.asarray(self.todense(), dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
 
     def _adjoint(self) -> Operator:
         return self

@@ -9,6 +9,7 @@ import numpy as np
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.probes import check_slope
 from largeopt.core.problem import Problem, Stall
+from largeopt.derivatives.hessians import HessianMatrix
 from largeopt.descent.descent import steepest_descent
 from largeopt.descent.interpolation import quadratic_minimizer
 from largeopt.descent.line import Line, Sample
@@ -141,4 +142,9 @@ class TrustRegion(Generic[M]):
         return lower is not None
 
     def report(self, problem: Problem, state: TrustState[M]) -> dict[str, Any]:
-        return self.model.report(problem, state.memory)
+        known = (
+            problem.hessian.known_at(state.point)
+            if isinstance(problem.hessian, HessianMatrix)
+            else None
+        )
+        return ({} if known is None else {"hess": known}) | self.model.report(problem, state.memory)

@@ -106,10 +106,9 @@ class SumOfSquares(Objective):
         normal: Normal = point.details.normal
         return normal
 
-    def nearby(self, point: Point, t: float, direction: Vector) -> tuple[float, float]:
-        """The slope comes from the model, which saves a Jacobian."""
-        slope = self.space.dot(point.g, direction) + t * self.at(point).curvature(direction)
-        return self.value(self.moved(point.x, t, direction)).f, slope
+    def slope_at(self, near: Trial, point: Point, direction: Vector) -> float:
+        """It comes from the model, which saves a Jacobian."""
+        return self.space.dot(point.g + self.at(point).times(near.x - point.x), direction)
 
     def rounding(self, f: float) -> float:
         """A residual is a difference of terms that may be far larger than itself."""

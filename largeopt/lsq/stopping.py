@@ -29,8 +29,14 @@ class FitRule(StopRule):
     saved = *StopRule.saved, "longest", "_step", "_slope", "_slope_before"
 
     def __init__(
-        self, problem: Problem, start: Point, tolerances: Tolerances, discrepancy: float | None
+        self,
+        problem: Problem,
+        start: Point,
+        tolerances: Tolerances,
+        discrepancy: float | None,
+        is_gtol_a_cosine: bool = False,
     ) -> None:
+        self.is_gtol_a_cosine = is_gtol_a_cosine  # as well as a size, as in MINPACK
         self.discrepancy, self.status = discrepancy, BY_GRADIENT
         self.longest, self._slope = np.zeros(start.x.size), 0.0  # Lengths are relative to ‖r‖.
         super().__init__(problem, start, tolerances)
@@ -64,6 +70,13 @@ class FitRule(StopRule):
 
     def _convergence(self, stuck: bool) -> str | None:
         self.status, asked = BY_GRADIENT, self.tolerances
+        is_slanted = (
+            self.is_gtol_a_cosine
+            and asked.gtol
+            and self._slope > asked.gtol * self.point.details.size
+        )
+        if is_slanted and not self._default_test(0, stuck):
+            return self._small_change()
         reason = super().convergence(stuck)
         if reason is None and stuck and (asked.ftol or asked.xtol) and self._default_test(0, stuck):
             self.status = BY_XTOL if asked.xtol else BY_FTOL

@@ -15,7 +15,7 @@ from tests.api.test_contract import Recorded
 from tests.lsq.test_least_squares import FORMS, opaque
 
 
-@pytest.fixture(params=["interior-point", "sqp"])
+@pytest.fixture(params=["interior-point", "sqp", None])
 def minimize(request):
     return lambda *args, **kwargs: lo.minimize(*args, method=request.param, **kwargs)
 

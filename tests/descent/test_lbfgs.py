@@ -42,7 +42,7 @@ def test_a_metric_is_a_change_of_variables():
     weighted = lo.minimize(rosen, x0, jac=rosen_der, metric=root.T @ root, options=options)
     changed = lo.minimize(
         lambda z: (rosen(inverse @ z), rosen_der(inverse @ z) @ inverse),
-        root @ x0, jac=True, options=options,
+        root @ x0, jac=True, method="lbfgs", options=options,
     )  # fmt: skip
     assert_allclose(root @ weighted.x, changed.x, rtol=1e-6)
     assert weighted.optimality == pytest.approx(np.linalg.norm(changed.jac), rel=1e-4)

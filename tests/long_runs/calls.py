@@ -61,11 +61,13 @@ _fit = partial(lo.least_squares, residuals, X0)
 CALLS = {
     **{name: partial(_exact, BLOCKS if "block" in name else {}, method=name) for name in NAMES},
     "lbfgs-bounded": partial(_exact, {"maxcor": 3}, bounds=BOUNDS),
+    "default": _exact,
+    "default-constrained": partial(_exact, bounds=BOUNDS, constraints=_ball),
     "lbfgs-differenced": partial(_minimize, value),
     "lbfgs-singular": partial(_minimize, entropy, {}, np.ones(5), jac=True, bounds=[(0, 2)] * 5),
     "newton-cg-bounded": partial(_exact, method="newton-cg", bounds=BOUNDS),
     "newton-cg-pattern": partial(_exact, hess_sparsity=np.ones((5, 5))),
-    "interior-point": partial(_exact, bounds=BOUNDS, constraints=_ball),
+    "interior-point": partial(_exact, method="interior-point", bounds=BOUNDS, constraints=_ball),
     "sqp": partial(_exact, method="sqp", constraints=_ball),
     "sqp-differenced": partial(
         _minimize, value, method="sqp", constraints={"type": "eq", "fun": lambda x: x @ x - 2}

@@ -80,6 +80,8 @@ def following(_):
     calls = [
         {},
         {"bounded": True},
+        {"method": "lbfgs"},
+        {"method": "lbfgs", "bounded": True},
         {"scaled": ["metric"]},
         {"scaled": ["precond"], "bounded": True},
         {"options": {"xtol": 1e-4}},
@@ -175,7 +177,7 @@ def deciding(_):
         ("global value", {"fun": lambda x: (x @ x, 2 * x)}),
         ("crossed", {"bounds": (1, 2 - 2 * RANK)}),
         ('"bfgs" cannot be distributed', {"method": "bfgs"}),
-        ('"interior-point" cannot be', {"constraints": {"type": "eq", "fun": np.sum}}),
+        ('"sqp" cannot be', {"constraints": {"type": "eq", "fun": np.sum}}),
         ("options must be alike", {"options": {"maxfun": 9 + RANK}}),
         ("checkpoint must be alike", {"checkpoint": None if RANK else "run"}),
         ("precond must be alike", {"precond": None if RANK else np.eye(7)}),

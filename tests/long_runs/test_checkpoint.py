@@ -20,7 +20,7 @@ from largeopt.api.methods import METHODS
 from tests.long_runs.calls import BOUNDS, CALLS, NAMES, X0, jacobian, residuals, valley
 
 SAVED = Path(__file__).parent / "saved"
-HOLD_FACTORS = "interior-point", "sqp", "sqp-differenced", "lm-pattern"
+HOLD_FACTORS = "interior-point", "sqp", "sqp-differenced", "default-constrained", "lm-pattern"
 
 
 @pytest.fixture

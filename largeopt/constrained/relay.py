@@ -1,0 +1,83 @@
+"""SQP, with the interior point behind it. It is the default for a small problem without Hessians.
+
+SQP takes about half the evaluations, and the interior point copes better with degenerate points.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from largeopt.constrained.interior import InteriorPoint, InteriorState
+from largeopt.constrained.objective import constrained
+from largeopt.constrained.sqp import Sqp, SqpState
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.problem import Problem, Stall
+
+MOST_ROWS = 200  # unknowns and constraints together
+STEPS, STEPS_FOR_EACH = 80, 4  # that SQP is given: in all, and for each unknown
+
+
+@dataclass
+class RelayState:
+    point: Point
+    sqp: SqpState
+    interior: InteriorState
+    steps_left: int  # for SQP. It is negative once the interior point has taken over.
+
+
+@dataclass(frozen=True)
+class Relay:
+    sqp: Sqp = field(default_factory=Sqp)
+    interior: InteriorPoint = field(default_factory=InteriorPoint)
+
+    name = "sqp"
+
+    def start(self, problem: Problem, point: Point) -> RelayState:
+        states = self.sqp.start(problem, point), self.interior.start(problem, point)
+        n, m = point.x.size, point.details.c.size
+        suits = n + m <= MOST_ROWS and point.details.jacobian.entries() is not None
+        return RelayState(point, *states, STEPS + STEPS_FOR_EACH * n if suits else 0)
+
+    def step(self, problem: Problem, state: RelayState) -> None:
+        if state.steps_left > 0 and self._by_sqp(problem, state):
+            return
+        interior = state.interior if state.steps_left < 0 else self._handed_over(problem, state)
+        interior.point = state.point if state.steps_left < 0 else interior.point
+        self.interior.step(problem, interior)
+        state.point, state.interior, state.steps_left = interior.point, interior, -1
+
+    def _by_sqp(self, problem: Problem, state: RelayState) -> bool:
+        state.sqp.point = state.point
+        try:
+            self.sqp.step(problem, state.sqp)
+        except Stall:
+            return False
+        except Halt as halt:
+            if halt.outcome != Outcome.numerical_error:
+                raise
+            return False
+        state.point, state.steps_left = state.sqp.point, state.steps_left - 1
+        return True
+
+    def _handed_over(self, problem: Problem, state: RelayState) -> InteriorState:
+        objective, point = constrained(problem), state.point
+        x = self.interior.first_x(point.x, objective.bounds)
+        try:
+            point = point if (x == point.x).all() else objective.evaluate(x)
+        except EvaluationFailed:
+            raise Stall(point.g) from None
+        return self.interior.start(problem, point)
+
+    def escape(self, problem: Problem, state: RelayState) -> bool:
+        method, own = self._running(state)
+        own.point = state.point
+        has_moved: bool = method.escape(problem, own)
+        state.point = own.point
+        return has_moved
+
+    def report(self, problem: Problem, state: RelayState) -> dict[str, Any]:
+        method, own = self._running(state)
+        return {"method": method.name, **method.report(problem, own)}
+
+    def _running(self, state: RelayState) -> tuple[Any, Any]:
+        return (self.interior, state.interior) if state.steps_left < 0 else (self.sqp, state.sqp)
