@@ -1,28 +1,24 @@
-"""Runs the named benchmarks, or all of them, and prints a Markdown table."""
+"""Runs the named benchmarks, or all of them, and writes their rows into docs/benchmarks.md."""
 
 import argparse
-import os
-import platform
-from importlib.metadata import distributions
 
-from benchmarks import assimilation, data, descent, fits, long_runs, nonlinear, programs, startup
-from benchmarks.harness import HEADER, Row
+from benchmarks import (
+    assimilation,
+    data,
+    descent,
+    fits,
+    long_runs,
+    nonlinear,
+    page,
+    programs,
+    startup,
+    tenfold,
+)
+from benchmarks.cutest import race
 
-PACKAGES = "numpy", "scipy", "numba", "pyamg", "rslab", "scikit-sparse", "highspy", "piqp"
+MODULES = descent, startup, race, fits, programs, nonlinear, assimilation, long_runs, tenfold
 NEED_DATA = *fits.NEED_DATA, *programs.NEED_DATA
-BENCHMARKS = {
-    benchmark.__name__: benchmark
-    for benchmark in (
-        *descent.ALL,
-        *startup.ALL,
-        *fits.ALL,
-        *NEED_DATA,
-        *programs.ALL,
-        *nonlinear.ALL,
-        *assimilation.ALL,
-        *long_runs.ALL,
-    )
-}
+BENCHMARKS = {benchmark.__name__: benchmark for module in MODULES for benchmark in module.ALL}
 
 
 def main() -> None:
@@ -32,15 +28,16 @@ def main() -> None:
     if unknown := [name for name in names if name not in BENCHMARKS]:
         parser.error(f"no benchmark is called {unknown[0]}")
 
-    installed = {package.name: package.version for package in distributions()}
-    versions = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
-    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n\n{HEADER}")
+    print(f"{page.machine()}\n\n{page.HEADER}")
     for name in names:
         if BENCHMARKS[name] in NEED_DATA and not data.FOLDER.is_dir():
-            print(Row(name, f"skipped, as {data.ABSENT}"))
+            print(f"{name} is skipped, as {data.ABSENT}")
             continue
+        lines = []
         for row in BENCHMARKS[name]():
-            print(row, flush=True)
+            lines.append(f"{row} `{name}` |")
+            print(lines[-1], flush=True)
+        page.update(MODULES, name, lines)
 
 
 if __name__ == "__main__":

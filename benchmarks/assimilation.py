@@ -1,4 +1,6 @@
-"""4D-Var and a PDE inverse problem, from the examples."""
+"""These run the examples. On Lorenz-96 SciPy's L-BFGS-B gets the same cost and adjoint, and both
+run on their defaults. They need about as many model runs, which take nearly all the time.
+"""
 
 import os
 import tempfile
@@ -13,6 +15,7 @@ from examples import conductivity, lorenz96
 from largeopt.adjoint.model import Stepper
 from largeopt.adjoint.observations import Misfit
 from largeopt.adjoint.window import Window
+from largeopt.linalg.space import Space
 
 WEATHER = """
 import contextlib, io, os, runpy, sys, time
@@ -49,7 +52,10 @@ def lorenz() -> Iterator[Row]:
     lo.fourdvar(*lorenz96.twin(70_000)[1], options={"maxiter": 3})
     _, (model, background, root, observations) = lorenz96.twin(100_000)
     misfits = [Misfit(seen, "", background.size) for seen in observations]
-    window, runs = Window(Stepper(model), background, root, misfits, np.inf), {}
+    window, runs = (
+        Window(Space(root.shape[1]), Stepper(model), background, root, misfits, np.inf),
+        {},
+    )
 
     def peer() -> float:
         call = window.cost_and_gradient, np.zeros(root.shape[1])
@@ -84,4 +90,5 @@ def conductivity_counts() -> Iterator[Row]:
         )
 
 
+TITLE = "Assimilation"
 ALL = [weather, lorenz, conductivity_counts]

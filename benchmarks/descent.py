@@ -1,4 +1,13 @@
-"""Minimisation and CG, against SciPy."""
+"""The peer is SciPy: `L-BFGS-B`, `Newton-CG`, `trust-ncg` and `sparse.linalg.cg`.
+
+- Own time leaves out the time in the user's function. The memory is full, with m = 10 pairs.
+- Evaluations are counted until the gradient's largest entry has fallen by 10⁻⁶. The worst bounded
+  case is a Rosenbrock problem whose solution L-BFGS-B's first step lands beside.
+- In the Newton race SciPy is stopped at that same point. Our defaults go further.
+- Peak memory is all that NumPy allocates, the function's own gradient included.
+- A pass reads or writes one vector, and is timed by z = x + αy on our threads over vectors too long
+  for any cache. CG's own vectors partly fit in the cache, so it can beat that.
+"""
 
 import statistics
 import time
@@ -14,6 +23,8 @@ import scipy.sparse.linalg
 
 import largeopt as lo
 from benchmarks.harness import Row, Watched, duration, in_turn, seconds, speedup
+from largeopt.linalg.kernels import add_scaled
+from largeopt.linalg.threads import span
 from largeopt.problems import (
     Example,
     minimal_surface,
@@ -240,6 +251,36 @@ def cg_iteration(steps: int = 200) -> Iterator[Row]:
     yield speedup("CG, five-point matrix, n = 10⁶, an iteration", ours, peer, at_least=2)
 
 
+def memory_traffic() -> Iterator[Row]:
+    x, y, z = np.ones((3, 2 * 10**7))
+    problem = reaction_diffusion(1000)
+    matrix, b = problem.hess(problem.x0), -problem.grad(problem.x0)
+
+    def one_pass() -> float:
+        return min(seconds(lambda: add_scaled(span(x.size), x, 2.0, y, z)) for _ in range(3)) / 60
+
+    def cg_step(steps: int = 300) -> float:
+        return seconds(lambda: lo.cg(matrix, b, precond=None, maxiter=steps)) / steps
+
+    measures = one_pass, lambda: _own_time(lo.minimize, 10**6), cg_step
+    in_turn(*measures, rounds=1)
+    each, *times = in_turn(*measures)
+    yield Row("Memory bandwidth", f"{8e-3 / each:.1f} GB/s")
+    for name, passes, own in zip(("L-BFGS", "CG"), (3 * PAIRS + 24, 15), times, strict=True):
+        what, ratio = (
+            f"{name}, n = 10⁶, an iteration against its {passes} passes",
+            own / (passes * each),
+        )
+        yield Row(
+            what,
+            duration(own),
+            duration(passes * each),
+            f"{ratio:.2f}× the time",
+            "≤ 1.5×",
+            ratio <= 1.5,
+        )
+
+
 def _rosen(x: Any) -> tuple[float, Any]:
     wall, floor = x[1] - x[0] ** 2, 1 - x[0]
     return 100 * wall**2 + floor**2, np.array([-400 * x[0] * wall - 2 * floor, 200 * wall])
@@ -252,19 +293,20 @@ def _rosen_hess(x: Any) -> Any:
 def small_problem() -> Iterator[Row]:
     """With functions so cheap that the time is the solver's own."""
     rosen = {"fun": _rosen, "x0": [-1.2, 1.0], "jac": True}
-    for method in ("L-BFGS-B", "Newton-CG", "trust-ncg"):
+    for method in (None, "L-BFGS-B", "Newton-CG", "trust-ncg"):
         call = rosen | {"method": method}
-        if method != "L-BFGS-B":
+        if method in ("Newton-CG", "trust-ncg"):
             call["hess"] = _rosen_hess
         ours, peer = in_turn(
             lambda call=call: seconds(lambda: lo.minimize(**call)),
             lambda call=call: seconds(lambda: scipy.optimize.minimize(**call)),
             rounds=51,
         )
-        what, figure = f"Rosenbrock, n = 2, {method}", f"{ours / peer:.2f}× the time"
+        what, figure = f"Rosenbrock, n = 2, {method or 'defaults'}", f"{ours / peer:.2f}× the time"
         yield Row(what, duration(ours), duration(peer), figure, "≤ 2×", ours <= 2 * peer)
 
 
+TITLE = "Minimisation"
 ALL = [
     lbfgs_iteration,
     lbfgs_evaluations,
@@ -272,6 +314,7 @@ ALL = [
     newton,
     mesh_independence,
     cg_iteration,
+    memory_traffic,
     small_problem,
     bounded_lbfgs,
     bounded_evaluations,

@@ -1,4 +1,7 @@
-"""Least squares, against SciPy's `least_squares` with the same Jacobian."""
+"""The peer is SciPy's `least_squares` on its defaults, with the same Jacobian. On Ladybug it also
+runs tuned, with `x_scale="jac"` and `ftol=1e-4`. Untuned, it is stopped after two minutes. Those
+are single runs.
+"""
 
 import time
 import warnings
@@ -82,5 +85,6 @@ def discrepancy() -> Iterator[Row]:
     yield Row(what, f"{stopped:.3g}", "", figure, "smaller", stopped < converged)
 
 
-ALL = [deblurring_race, discrepancy]
+TITLE = "Least squares"
 NEED_DATA = [regressions, ladybug]
+ALL = [deblurring_race, discrepancy, *NEED_DATA]

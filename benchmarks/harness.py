@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+DOCS = Path(__file__).parents[1] / "docs"
+
 
 class Row(NamedTuple):
     what: str
@@ -20,9 +22,6 @@ class Row(NamedTuple):
     def __str__(self) -> str:
         verdict = {True: "met", False: "**missed**", None: ""}[self.met]
         return "| " + " | ".join([*self[:-1], verdict]) + " |"
-
-
-HEADER = "| Benchmark | Ours | Peer | Figure | Target | |\n" + "| --- " * 6 + "|"
 
 
 def seconds(function: Callable[[], Any]) -> float:

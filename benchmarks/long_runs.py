@@ -1,4 +1,6 @@
-"""MPI and checkpoints. Run as a script, this is one rank of the race."""
+"""Each rank has one thread, and the peer is one rank. The time of an iteration includes a cheap
+function. The checkpoint goes to a temporary folder, and is synced.
+"""
 
 import os
 import shutil
@@ -75,6 +77,7 @@ def saving() -> Iterator[Row]:
     )
 
 
+TITLE = "MPI and checkpoints"
 ALL = [two_ranks, saving]
 
 if __name__ == "__main__":

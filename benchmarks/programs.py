@@ -1,4 +1,9 @@
-"""LPs and QPs, against HiGHS's two interior points and PIQP."""
+"""The peers are HiGHS's two interior points, IPX and HiPO, with presolve on and crossover off, and
+PIQP. Reading is not timed. Solved means feasible, and at the published value, to a relative 10⁻⁶,
+as checked outside the solver. Geometric means are shifted by 10 ms, and a problem that takes over a
+second is run once. On `hues-mod` and `huestis` PIQP and largeopt agree with each other, and not
+with the published value.
+"""
 
 import gzip
 import tempfile
@@ -155,5 +160,6 @@ def reading() -> Iterator[Row]:
     yield Row(what, *map(duration, totals), figure, "≤ 3×", ratio <= 3)
 
 
-ALL = [generated, million_columns]
+TITLE = "LPs and QPs"
 NEED_DATA = [netlib, kennington, infeasible, maros_meszaros, lp_startup, reading]
+ALL = [*NEED_DATA, generated, million_columns]

@@ -1,4 +1,4 @@
-"""How long a new user waits. Each figure comes from a fresh interpreter."""
+"""Each figure comes from a fresh interpreter."""
 
 import os
 import tempfile
@@ -30,4 +30,5 @@ def startup() -> Iterator[Row]:
     )
 
 
+TITLE = "Starting up"
 ALL = [startup]

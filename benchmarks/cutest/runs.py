@@ -14,7 +14,7 @@ import scipy.optimize
 from benchmarks.cutest.problems import Problem
 
 TOLERANCE = 1e-5  # SciPy's own gtol
-SECONDS = 30
+SECONDS = 10
 
 
 class Run(NamedTuple):

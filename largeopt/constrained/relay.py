@@ -15,6 +15,7 @@ from largeopt.core.problem import Problem, Stall
 
 MOST_ROWS = 200  # unknowns and constraints together
 STEPS, STEPS_FOR_EACH = 80, 4  # that SQP is given: in all, and for each unknown
+_SQP_MAY_HAVE_STRAYED = Outcome.infeasible, Outcome.numerical_error, Outcome.bad_derivative
 
 
 @dataclass
@@ -39,28 +40,32 @@ class Relay:
         return RelayState(point, *states, STEPS + STEPS_FOR_EACH * n if suits else 0)
 
     def step(self, problem: Problem, state: RelayState) -> None:
-        if state.steps_left > 0 and self._by_sqp(problem, state):
+        origin = self._by_sqp(problem, state) if state.steps_left > 0 else state.point
+        if origin is None:
             return
-        interior = state.interior if state.steps_left < 0 else self._handed_over(problem, state)
-        interior.point = state.point if state.steps_left < 0 else interior.point
+        if state.steps_left < 0:
+            interior, state.interior.point = state.interior, origin
+        else:
+            interior = self._handed_over(problem, origin)
         self.interior.step(problem, interior)
         state.point, state.interior, state.steps_left = interior.point, interior, -1
 
-    def _by_sqp(self, problem: Problem, state: RelayState) -> bool:
+    def _by_sqp(self, problem: Problem, state: RelayState) -> Point | None:
+        """None if it took a step, or else where the interior point should begin."""
         state.sqp.point = state.point
         try:
             self.sqp.step(problem, state.sqp)
         except Stall:
-            return False
+            return state.point
         except Halt as halt:
-            if halt.outcome != Outcome.numerical_error:
+            if halt.outcome not in _SQP_MAY_HAVE_STRAYED:
                 raise
-            return False
+            return state.interior.point  # which is still the start
         state.point, state.steps_left = state.sqp.point, state.steps_left - 1
-        return True
+        return None
 
-    def _handed_over(self, problem: Problem, state: RelayState) -> InteriorState:
-        objective, point = constrained(problem), state.point
+    def _handed_over(self, problem: Problem, point: Point) -> InteriorState:
+        objective = constrained(problem)
         x = self.interior.first_x(point.x, objective.bounds)
         try:
             point = point if (x == point.x).all() else objective.evaluate(x)

@@ -72,13 +72,14 @@ def _is_borne_out(problem: Problem, point: Point, error: float) -> bool:
     space, objective = problem.space, problem.objective
     if len(problem.trail) < 2:
         return False
-    near, box = _NEAR * objective.entry_sizes(point.x), objective.box
-    tried = np.zeros(space.size, bool) if box is None else box.lower == box.upper
-    for (x0, f0, g0), (x1, f1, g1) in pairwise(problem.trail):
-        step = x1 - x0
-        mismatch = abs(f1 - f0 - space.dot(g0 + g1, step) / 2) + objective.rounding(f0)
-        tried |= (np.abs(x1 - point.x) <= near) & (_MARGIN * mismatch < error * np.abs(step))
-    return space.all(tried)
+    xs, fs, gs = (np.array(column) for column in zip(*problem.trail, strict=True))
+    steps, near = np.diff(xs, axis=0), _NEAR * objective.entry_sizes(point.x)
+    by_slopes = space.total(np.einsum("ij,ij->i", gs[1:] + gs[:-1], steps) / 2)
+    doubts = np.abs(np.diff(fs) - by_slopes) + [objective.rounding(f) for f in fs[:-1].tolist()]
+    would_show = _MARGIN * doubts[:, None] < error * np.abs(steps)
+    tried = (would_show & (np.abs(xs[1:] - point.x) <= near)).any(axis=0)
+    box = objective.box
+    return space.all(tried if box is None else tried | (box.lower == box.upper))
 
 
 def check_slope(problem: Problem, point: Point, direction: Vector) -> None:

@@ -35,6 +35,7 @@ SOME_REDUCTION = 1e-3  # Without it, x may only be so far out that rounding hide
 POLISHED, MOST_POLISHING = 1e-6, 20
 TRAIL = 12  # steps
 
+ADRIFT = 1e-14  # of the gradient
 NOTHING = 1e-30  # of f and of the squared gradient
 
 # Getting nowhere.
@@ -156,6 +157,8 @@ class StopRule:
             return "The gradient is as small as rounding allows."
         elif self._has_vanished():
             return "f and its gradient have vanished, and x has settled."
+        elif self._is_adrift():
+            return "The gradient is as small as rounding allows, and f is level where x drifts."
         return None
 
     def _has_vanished(self) -> bool:
@@ -169,6 +172,15 @@ class StopRule:
             and last.nit > PATIENCE
             and self._distance_since(last.nit - PATIENCE) <= DISTANCE_WHEN_STUCK
         )
+
+    def _is_adrift(self) -> bool:
+        """Along directions in which f does not change at all, rounding keeps x on the move."""
+        last, rounding = self.last, self.problem.objective.rounding(self.last.fun)
+        is_level = (
+            last.optimality <= ADRIFT * min(self._steepest, 100.0)
+            and self.survey.leverage <= rounding
+        )
+        return is_level and last.nit - self._last_progress >= PATIENCE
 
     def _was_settled(self) -> bool:
         if (

@@ -9,7 +9,7 @@ from typing import Any
 from largeopt.linalg import csr, kernels
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.jit import jittable
-from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
+from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.space import Space, T
 from largeopt.linalg.stencil import as_stencil
 from largeopt.linalg.threads import SMALLEST_THREADED, Span, kernel
@@ -18,6 +18,7 @@ from largeopt.linalg.threads import SMALLEST_THREADED, Span, kernel
 _BURST_WORK = 10_000_000
 # A solve that is still going after this many steps will repay a change of storage.
 _REPACK_AFTER = 25
+_MOST_COMPILED_DENSE = 50  # rows. Past them the BLAS is worth a call from Python.
 
 
 class Stop(IntEnum):
@@ -95,8 +96,12 @@ class ConjugateGradients:
 
         # The loop is compiled whole unless it must call Python: an operator, a metric, the threads.
         threaded, entries, burst = space.size >= SMALLEST_THREADED, None, 1
-        if isinstance(self._matrix, SparseOperator) and not (opaque or space.riesz or threaded):
-            entries = self._matrix.arrays
+        matrix = self._matrix
+        is_tiny = isinstance(matrix, DenseOperator) and space.size <= _MOST_COMPILED_DENSE
+        if (is_tiny or isinstance(matrix, SparseOperator)) and not (
+            opaque or space.riesz or threaded
+        ):
+            entries = matrix.arrays
             burst += _BURST_WORK // (space.size + entries[2].size)
 
         while self.stop == Stop.UNFINISHED and self.steps < last:

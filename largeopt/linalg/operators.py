@@ -1,6 +1,7 @@
 """The one intake for matrices and operators, and the `LinearOperator`s that it makes."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,19 @@ PROBES = 6
 _WrappedMatrix = type(aslinearoperator(np.zeros((1, 1))))
 
 
+@lru_cache(maxsize=64)
+def _as_initialised(shape: tuple[int, int]) -> dict[str, Any]:
+    """What SciPy's `__init__` sets. Its checks take longer than a product with a small matrix."""
+    blank = object.__new__(LinearOperator)
+    LinearOperator.__init__(blank, np.float64, shape)
+    return dict(vars(blank))
+
+
 class Operator(LinearOperator):  # type: ignore[misc]
     """A real `LinearOperator` that can write its product into a given vector."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        super().__init__(np.float64, shape)
+        self.__dict__.update(_as_initialised(tuple(shape)))
 
     def apply(self, x: Vector, out: Vector) -> None:
         raise NotImplementedError
@@ -86,6 +95,11 @@ class DenseOperator(Operator):
         with np.errstate(all="ignore"):  # The caller tests what comes out.
             np.dot(self.matrix, x, out=out)
 
+    @property
+    def arrays(self) -> csr.Csr:
+        """Every entry, in CSR form."""
+        return *_full_pattern(*self.shape), np.require(self.matrix.ravel(), requirements="W")
+
     def diagonal(self) -> Vector:
         return self.matrix.diagonal().copy()
 
@@ -95,6 +109,13 @@ class DenseOperator(Operator):
     def _rmatvec(self, x: Vector) -> Vector:
         with np.errstate(all="ignore"):
             return self.matrix.T @ x
+
+
+@lru_cache(maxsize=8)
+def _full_pattern(m: int, n: int) -> tuple[Any, Any]:
+    return np.arange(m + 1, dtype=np.uint32) * np.uint32(n), np.tile(
+        np.arange(n, dtype=np.uint32), m
+    )
 
 
 class DiagonalOperator(Operator):

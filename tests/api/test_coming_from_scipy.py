@@ -40,7 +40,9 @@ def bowl(x):
 def test_every_documented_option_of_minimize_is_known(method, bounds):
     options = documented_options("minimize", method)
     if method == "trust-constr":  # Its options are laid out in another way.
-        options = dict.fromkeys(["gtol", "barrier_tol", "initial_tr_radius", "sparse_jacobian"], 1e-8)
+        options = dict.fromkeys(
+            ["gtol", "barrier_tol", "initial_tr_radius", "sparse_jacobian"], 1e-8
+        )
     assert options
     given = {"jac": rosen_der, "hess": rosen_hess, "bounds": bounds, "options": options}
     assert_allclose(lo.minimize(rosen, X0, method=method, **given).x, 1, atol=1e-3)

@@ -11,12 +11,17 @@ from largeopt.linalg.factor.supernodal import Rslab
 
 __all__ = ["Breakdown", "Factorization", "Feral", "analyse", "factor_if_definite"]
 
+FEW_ENTRIES = 7000  # Then a trial factor by QDLDL is the quickest way to learn the fill.
+
 
 def analyse(lower: Any, definite: bool) -> Factorization:
     """Orders a definite or quasi-definite matrix, given as a canonical CSC lower triangle."""
     if is_available():
         cholmod = Cholmod(lower)
         return cholmod if definite or cholmod.fill.is_light else Rslab(lower, cholmod.fill)
+    if lower.nnz <= FEW_ENTRIES:
+        qdldl = Qdldl(lower)
+        return qdldl if qdldl.fill.is_light else Rslab(lower)
     rslab = Rslab(lower)
     return Qdldl(lower, rslab.fill) if rslab.fill.is_light else rslab
 

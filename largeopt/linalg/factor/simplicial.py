@@ -15,12 +15,19 @@ BYTES_PER_ENTRY = 24
 class Qdldl:
     name = "qdldl"
 
-    def __init__(self, lower: Any, fill: Fill) -> None:
+    def __init__(self, lower: Any, fill: Fill | None = None) -> None:
         places = np.arange(1.0, lower.nnz + 1), lower.indices, lower.indptr
         self._upper = sp.csr_matrix(places, lower.shape).tocsc()
         self._source = self._upper.data.astype(np.intp) - 1
-        self.fill = fill
         self._solver: Any = None
+        self.fill = fill or self._fill_by_trial(lower)
+
+    def _fill_by_trial(self, lower: Any) -> Fill:
+        """Of the identity, stored with this pattern."""
+        n, self.fill = lower.shape[0], Fill(lower.shape[0], lower.nnz, 0.0)
+        self.refactor(1.0 * (lower.indices == np.repeat(np.arange(n), np.diff(lower.indptr))))
+        counts = np.diff(self._solver.factors()[0].indptr) + 1.0
+        return Fill(n, float(counts.sum()), float(counts @ counts))
 
     def refactor(self, values: Vector) -> None:
         import qdldl
