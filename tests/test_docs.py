@@ -1,5 +1,6 @@
 """The code in the manual and the examples runs."""
 
+import largeopt as lo
 import re
 import runpy
 import shutil
@@ -36,3 +37,8 @@ def test_an_example_converges(script, monkeypatch, tmp_path):
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr(sys, "argv", [script.name, "64"])
     assert runpy.run_path(str(script), run_name="__main__")["result"].success
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in [*lo.__all__, "plot"] if f"`{name}`" not in reference] == []
