@@ -23,8 +23,8 @@ import scipy.sparse.linalg
 
 import largeopt as lo
 from benchmarks.harness import Row, Watched, duration, in_turn, seconds, speedup
-from largeopt.linalg.kernels import add_scaled
-from largeopt.linalg.threads import span
+from largeopt.linalg.kernels.threads import span
+from largeopt.linalg.kernels.vectors import add_scaled
 from largeopt.problems import (
     Example,
     minimal_surface,

@@ -39,11 +39,11 @@ if TYPE_CHECKING:
     from largeopt.ask_tell import AskTell as AskTell
     from largeopt.bridges.for_cvxpy import cvxpy_solver as cvxpy_solver
     from largeopt.bridges.for_scipy import scipy_method as scipy_method
-    from largeopt.core.archive import CheckpointError as CheckpointError
-    from largeopt.core.checkpoint import Checkpoint as Checkpoint
     from largeopt.core.objective import EvaluationFailed as EvaluationFailed
     from largeopt.core.outcome import Outcome as Outcome
     from largeopt.core.result import Result as Result
+    from largeopt.core.saving.archive import CheckpointError as CheckpointError
+    from largeopt.core.saving.checkpoint import Checkpoint as Checkpoint
     from largeopt.lp.mps.errors import MpsError as MpsError
     from largeopt.lp.mps.read import read_mps as read_mps
     from largeopt.lp.mps.write import write_mps as write_mps
@@ -54,8 +54,8 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so a program pays only for the solvers that it calls.
 _HOMES = {
     "AskTell": "largeopt.ask_tell",
-    "Checkpoint": "largeopt.core.checkpoint",
-    "CheckpointError": "largeopt.core.archive",
+    "Checkpoint": "largeopt.core.saving.checkpoint",
+    "CheckpointError": "largeopt.core.saving.archive",
     "EvaluationFailed": "largeopt.core.objective",
     "Model": "largeopt.adjoint.model",
     "MpsError": "largeopt.lp.mps.errors",

@@ -17,15 +17,15 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeWarning
 
 from largeopt import methods
-from largeopt.api.bounds import from_pairs
+from largeopt.api.intake.bounds import from_pairs
+from largeopt.api.intake.options import Options
 from largeopt.api.minimize import minimize
-from largeopt.api.options import Options
-from largeopt.core import archive
-from largeopt.core.archive import CheckpointError
 from largeopt.core.objective import as_scalar
 from largeopt.core.outcome import Outcome
 from largeopt.core.result import Result
-from largeopt.core.snapshot import Run, Snapshot, Tree
+from largeopt.core.saving import archive
+from largeopt.core.saving.archive import CheckpointError
+from largeopt.core.saving.snapshot import Run, Snapshot, Tree
 from largeopt.linalg.arrays import Vector, as_vector, finite_vector
 
 KIND = "ask-tell"

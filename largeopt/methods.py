@@ -2,15 +2,15 @@
 
 from largeopt.descent.blocks import BlockCoordinate
 from largeopt.descent.descent import Descent
-from largeopt.descent.factored_newton import Newton
 from largeopt.descent.gradient import ConjugateGradient, GreedyCoordinate, Steepest
-from largeopt.descent.lbfgs import Lbfgs
-from largeopt.descent.projected_newton import NewtonCg
-from largeopt.descent.quasi_newton import Bfgs, Dfp
-from largeopt.descent.searches import Armijo, Exact, FixedStep, Goldstein, WeakWolfe
-from largeopt.descent.trust_models import BfgsModel, ExactModel, Sr1Model
-from largeopt.descent.trust_region import TrustRegion
-from largeopt.descent.wolfe import StrongWolfe
+from largeopt.descent.newton.factored import Newton
+from largeopt.descent.newton.projected import NewtonCg
+from largeopt.descent.quasi_newton.dense import Bfgs, Dfp
+from largeopt.descent.quasi_newton.lbfgs import Lbfgs
+from largeopt.descent.search.classical import Armijo, Exact, FixedStep, Goldstein, WeakWolfe
+from largeopt.descent.search.wolfe import StrongWolfe
+from largeopt.descent.trust.models import BfgsModel, ExactModel, Sr1Model
+from largeopt.descent.trust.region import TrustRegion
 
 __all__ = [
     "Armijo",

@@ -1,6 +1,5 @@
 """The code in the manual and the examples runs."""
 
-import largeopt as lo
 import re
 import runpy
 import shutil
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import largeopt as lo
 from tests.launch import on_ranks
 
 ROOT = Path(__file__).parents[1]

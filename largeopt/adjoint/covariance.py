@@ -8,10 +8,10 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
-from largeopt.descent.settings import require_one_of
+from largeopt.core.settings import require_one_of
 from largeopt.linalg.arrays import Vector, as_real
+from largeopt.linalg.kernels.threads import SMALLEST_THREADED, thread_count
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.threads import SMALLEST_THREADED, thread_count
 
 REACH = {"gaussian": 5, "diffusion": 14}  # lengths, beyond which the correlation is negligible
 

@@ -9,9 +9,9 @@ from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.core.stopping import StopRule
 from largeopt.descent.descent import Direction, Proposal
-from largeopt.descent.lbfgs import InverseHessian, Lbfgs, Pairs
+from largeopt.descent.quasi_newton.lbfgs import InverseHessian, Lbfgs, Pairs
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic
 from largeopt.linalg.operators import OpaqueOperator
 
 FORCING = 0.03

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from largeopt.adjoint.state_solvers import StateSolver
 from largeopt.core.objective import EvaluationFailed
-from largeopt.descent.settings import require_one_of
+from largeopt.core.settings import require_one_of
 from largeopt.linalg.arrays import EPS, Vector, as_vector, finite_vector
 from largeopt.linalg.matrices import as_csr
 from largeopt.linalg.operators import Operator, as_operator, row_sizes

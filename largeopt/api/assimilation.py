@@ -15,23 +15,23 @@ from largeopt.adjoint.incremental import AnalysisRule, Incremental
 from largeopt.adjoint.model import Model, Stepper, Trajectory, sweep_back
 from largeopt.adjoint.observations import Misfit, Observation
 from largeopt.adjoint.window import Window
-from largeopt.api.callbacks import observers_of
-from largeopt.api.long_runs import as_keeper, as_limits, as_watch, ranks_of, require_alike
-from largeopt.api.options import Options, known_name
-from largeopt.core.checkpoint import Checkpoint
+from largeopt.api.intake.callbacks import observers_of
+from largeopt.api.intake.long_runs import as_keeper, as_limits, as_watch, ranks_of, require_alike
+from largeopt.api.intake.options import Options, known_name
 from largeopt.core.driver import run
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
+from largeopt.core.saving.checkpoint import Checkpoint
 from largeopt.core.shared import SharedObjective
 from largeopt.core.stopping import Tolerances
 from largeopt.descent.descent import Descent
-from largeopt.descent.first_matrix import first_matrix
-from largeopt.descent.lbfgs import Lbfgs
+from largeopt.descent.quasi_newton.first_matrix import first_matrix
+from largeopt.descent.quasi_newton.lbfgs import Lbfgs
 from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
 from largeopt.linalg.operators import DiagonalOperator, Operator, as_operator
-from largeopt.linalg.preconditioners import Unpreconditioned
+from largeopt.linalg.precond.kinds import Unpreconditioned
 from largeopt.linalg.ranks import Ranks
 from largeopt.linalg.space import Space
 

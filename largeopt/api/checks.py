@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largeopt.adjoint.model import Model, Stepper
-from largeopt.api.functions import with_args
+from largeopt.api.intake.functions import with_args
 from largeopt.core.objective import EvaluationFailed
 from largeopt.derivatives.checks import (
     Finding,

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeopt.api.functions import as_hessian, as_objective
-from largeopt.api.options import Options, as_number
+from largeopt.api.intake.functions import as_hessian, as_objective
+from largeopt.api.intake.options import Options, as_number
 from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed, Objective, Point
 from largeopt.derivatives.hessians import centrally, difference_steps
 from largeopt.linalg.arrays import EPS, finite_vector
-from largeopt.linalg.lanczos import Spectrum, lanczos
+from largeopt.linalg.krylov.lanczos import Spectrum, lanczos
 from largeopt.linalg.operators import row_sizes
 from largeopt.linalg.space import Space
 

@@ -11,28 +11,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
-from largeopt.api.bounds import as_box, from_sides
-from largeopt.api.callbacks import observers_of
-from largeopt.api.functions import as_jacobian, as_pattern, unpacked, with_args
-from largeopt.api.long_runs import as_keeper, as_limits
-from largeopt.api.options import Options, as_number, known_name
-from largeopt.core.checkpoint import Checkpoint
+from largeopt.api.intake.bounds import as_box, from_sides
+from largeopt.api.intake.callbacks import observers_of
+from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
+from largeopt.api.intake.long_runs import as_keeper, as_limits
+from largeopt.api.intake.options import Options, as_number, known_name
 from largeopt.core.driver import run
 from largeopt.core.history import Printer
 from largeopt.core.outcome import Outcome
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
+from largeopt.core.saving.checkpoint import Checkpoint
 from largeopt.core.stopping import Tolerances
 from largeopt.core.watch import Watch
 from largeopt.derivatives.autodiff import Differentiated, is_jax
 from largeopt.descent.descent import Descent
-from largeopt.descent.first_matrix import first_matrix
+from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
-from largeopt.linalg.automatic import as_preconditioning
 from largeopt.linalg.metric import as_space
-from largeopt.linalg.normal_solvers import AutomaticNormal
 from largeopt.linalg.operators import DiagonalOperator
-from largeopt.linalg.preconditioners import Preconditioning, Unpreconditioned
+from largeopt.linalg.precond.automatic import as_preconditioning
+from largeopt.linalg.precond.kinds import Preconditioning, Unpreconditioned
+from largeopt.linalg.precond.normal import AutomaticNormal
 from largeopt.linalg.ranks import ALONE
 from largeopt.lsq.gauss_newton import GaussNewton
 from largeopt.lsq.levenberg import LevenbergMarquardt

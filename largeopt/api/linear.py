@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeopt.api.options import as_number
+from largeopt.api.intake.options import as_number
 from largeopt.core.history import Record, as_table
 from largeopt.core.limits import Limits, interruption
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import Vector, finite_vector
-from largeopt.linalg.automatic import as_preconditioning
-from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
-from largeopt.linalg.minres import Minres
+from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.minres import Minres
 from largeopt.linalg.operators import Operator, as_operator
-from largeopt.linalg.preconditioners import jacobi
+from largeopt.linalg.precond.automatic import as_preconditioning
+from largeopt.linalg.precond.kinds import jacobi
 from largeopt.linalg.space import Space
 
 

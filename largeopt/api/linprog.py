@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from largeopt.api.bounds import from_pairs
-from largeopt.api.options import Options
+from largeopt.api.intake.bounds import from_pairs
+from largeopt.api.intake.options import Options
 from largeopt.api.solve import run
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import INFINITE, Vector, as_bounds, as_real, finite_vector

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 from scipy.optimize import HessianUpdateStrategy
 
-from largeopt.api.bounds import as_box, from_pairs
-from largeopt.api.callbacks import Iterates, observers_of
-from largeopt.api.constraints import (
+from largeopt.api.intake.bounds import as_box, from_pairs
+from largeopt.api.intake.callbacks import Iterates, observers_of
+from largeopt.api.intake.constraints import (
     NAMES,
     as_block_preconditioner,
     as_constraints,
     constrained_method,
     listed,
 )
-from largeopt.api.functions import Arguments, as_hessian, as_objective, by_jax
-from largeopt.api.long_runs import (
+from largeopt.api.intake.functions import Arguments, as_hessian, as_objective, by_jax
+from largeopt.api.intake.long_runs import (
     as_keeper,
     as_limits,
     as_watch,
@@ -27,9 +27,9 @@ from largeopt.api.long_runs import (
     require_alike,
     require_distributable,
 )
-from largeopt.api.methods import choose_method
-from largeopt.api.options import Options, as_number
-from largeopt.api.scipy_dialects import (
+from largeopt.api.intake.methods import choose_method
+from largeopt.api.intake.options import Options, as_number
+from largeopt.api.intake.scipy_dialects import (
     ABSOLUTE_FTOL,
     LENIENT_TOL,
     dialect_of,
@@ -41,17 +41,17 @@ from largeopt.constrained.interior import InteriorPoint
 from largeopt.constrained.kkt import KktProblem, Linear
 from largeopt.constrained.objective import Constrained
 from largeopt.constrained.stopping import KktRule
-from largeopt.core.checkpoint import Checkpoint
 from largeopt.core.driver import run
 from largeopt.core.problem import FEW, Method, Problem
 from largeopt.core.result import Result
+from largeopt.core.saving.checkpoint import Checkpoint
 from largeopt.core.stopping import StopRule, Tolerances
 from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, is_jax
-from largeopt.descent.first_matrix import first_matrix
+from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Vector, finite_vector
-from largeopt.linalg.automatic import as_preconditioning
 from largeopt.linalg.box import Box
 from largeopt.linalg.metric import as_space
+from largeopt.linalg.precond.automatic import as_preconditioning
 from largeopt.linalg.space import Space
 
 

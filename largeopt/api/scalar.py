@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeopt.api.bounds import as_box, from_pairs
-from largeopt.api.callbacks import Iterates
-from largeopt.api.functions import with_args
-from largeopt.api.long_runs import as_limits, as_watch
+from largeopt.api.intake.bounds import as_box, from_pairs
+from largeopt.api.intake.callbacks import Iterates
+from largeopt.api.intake.functions import with_args
+from largeopt.api.intake.long_runs import as_limits, as_watch
+from largeopt.api.intake.options import Options, as_number, known_name
 from largeopt.api.minimize import minimize
-from largeopt.api.options import Options, as_number, known_name
 from largeopt.core.driver import run
 from largeopt.core.outcome import Outcome
 from largeopt.core.problem import Problem
 from largeopt.core.result import Result
 from largeopt.derivatives.hessians import DifferencedProducts
-from largeopt.descent.first_matrix import first_matrix
-from largeopt.descent.scalar import GOLDEN, BracketRule, Sectioning, ValuesOnly
+from largeopt.descent.quasi_newton.first_matrix import first_matrix
+from largeopt.descent.search.scalar import GOLDEN, BracketRule, Sectioning, ValuesOnly
 from largeopt.linalg.arrays import EPS, finite_vector
-from largeopt.linalg.preconditioners import Unpreconditioned
+from largeopt.linalg.precond.kinds import Unpreconditioned
 from largeopt.linalg.ranks import ALONE
 from largeopt.linalg.space import Space
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeopt.api.options import Options, known_name
+from largeopt.api.intake.options import Options, known_name
 from largeopt.core.limits import Limits
 from largeopt.core.result import Result
 from largeopt.core.watch import Watch

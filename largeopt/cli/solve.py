@@ -67,7 +67,7 @@ def _solve(options: argparse.Namespace) -> int:
     from largeopt.core.limits import Limits
     from largeopt.core.report import report
     from largeopt.core.watch import Watch
-    from largeopt.linalg.jit import interpreted
+    from largeopt.linalg.kernels.jit import interpreted
     from largeopt.lp.frame import AIM, Settings
     from largeopt.lp.log import print_record
     from largeopt.lp.mps.read import read_mps

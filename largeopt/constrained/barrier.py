@@ -13,8 +13,8 @@ from largeopt.constrained.objective import Constrained, Units
 from largeopt.core.objective import Point
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.kkt.saddle import Saddle
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.saddle import Saddle
 
 PUSH = 1e-2  # of a start away from its bounds
 DAMPING = 1e-5  # a pull of this times μ, which keeps an entry with one bound from drifting off

@@ -6,8 +6,8 @@ import numpy as np
 
 from largeopt.constrained.objective import Units
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.kkt.saddle import NormalEquations, Saddle
 from largeopt.linalg.operators import DiagonalOperator, OpaqueOperator, Operator, row_sizes
-from largeopt.linalg.saddle import NormalEquations, Saddle
 from largeopt.linalg.space import Space
 
 LEAST = 1e-8  # of a diagonal entry, relative to the units

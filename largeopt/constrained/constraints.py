@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.core.objective import EvaluationFailed
-from largeopt.core.snapshot import Unsuited
+from largeopt.core.saving.snapshot import Unsuited
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import Vector, as_bounds, as_real, as_vector, checksum
 from largeopt.linalg.operators import (

@@ -10,11 +10,11 @@ from largeopt.constrained.refit import Pair, damped, refitted
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.derivatives.hessians import DifferencedProducts
-from largeopt.descent.quasi_newton import by_exchange
-from largeopt.descent.secants import stretch
+from largeopt.descent.quasi_newton.dense import by_exchange
+from largeopt.descent.quasi_newton.secants import stretch
 from largeopt.linalg.arrays import Matrix
+from largeopt.linalg.kkt.saddle import LowRank
 from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator, summed
-from largeopt.linalg.saddle import LowRank
 
 MOST_REFITTED, REFITTED_PAIRS = 100, 20  # unknowns, up to which the matrix is built anew each step
 

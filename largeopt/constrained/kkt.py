@@ -18,10 +18,10 @@ from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.kkt.saddle import Augmented, LowRank, NormalEquations, Saddle
+from largeopt.linalg.krylov.minres import Minres
 from largeopt.linalg.matrices import have_one_pattern
-from largeopt.linalg.minres import Minres
 from largeopt.linalg.operators import Operator, SparseOperator
-from largeopt.linalg.saddle import Augmented, LowRank, NormalEquations, Saddle
 from largeopt.linalg.space import Space
 
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e40
@@ -55,7 +55,7 @@ class KktProblem(Problem):
 
 
 class KktSystem:
-    """See `linalg/saddle.py`. Making one ends the use of the one before."""
+    """See `linalg/kkt/saddle.py`. Making one ends the use of the one before."""
 
     def __init__(self, problem: Problem, x: Vector, matrix: Saddle, units: Units) -> None:
         assert isinstance(problem, KktProblem)

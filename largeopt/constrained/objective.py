@@ -10,7 +10,7 @@ from largeopt.constrained.constraints import Constraints
 from largeopt.core.objective import EvaluationFailed, Objective, Point, Revisited, Trial
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Hessian, Problem
-from largeopt.core.snapshot import Unsuited
+from largeopt.core.saving.snapshot import Unsuited
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.box import Box

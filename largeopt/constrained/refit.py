@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from largeopt.descent.quasi_newton import by_exchange, by_rank_one
-from largeopt.descent.secants import FADING, diagonal_power
+from largeopt.descent.quasi_newton.dense import by_exchange, by_rank_one
+from largeopt.descent.quasi_newton.secants import FADING, diagonal_power
 from largeopt.linalg.arrays import Matrix, Vector
 
 Pair = tuple[Vector, Vector]  # a step s, and the change y of the gradient

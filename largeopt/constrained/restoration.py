@@ -16,8 +16,8 @@ from largeopt.core.problem import Problem, Stall
 from largeopt.core.result import Result
 from largeopt.core.stopping import Tolerances
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.normal_solvers import AutomaticNormal
 from largeopt.linalg.operators import OpaqueOperator, row_sizes
+from largeopt.linalg.precond.normal import AutomaticNormal
 from largeopt.lsq.levenberg import LevenbergMarquardt
 from largeopt.lsq.objective import SumOfSquares
 from largeopt.lsq.stopping import FitRule

@@ -15,7 +15,7 @@ from largeopt.constrained.second_order import escape
 from largeopt.constrained.subproblem import Step, Subproblem
 from largeopt.core.objective import EvaluationFailed, Point, Trial
 from largeopt.core.problem import Problem, Stall
-from largeopt.descent.settings import require_one_of
+from largeopt.core.settings import require_one_of
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.definite import require_small

@@ -12,8 +12,8 @@ from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import INFINITE, Vector
+from largeopt.linalg.kkt.saddle import Saddle
 from largeopt.linalg.operators import Operator, SparseOperator
-from largeopt.linalg.saddle import Saddle
 from largeopt.lp.frame import Settings
 from largeopt.lp.program import Program
 from largeopt.lp.solver import solve_program

@@ -6,7 +6,6 @@ from typing import Any, Generic, NoReturn
 
 import numpy as np
 
-from largeopt.core.checkpoint import Keeper
 from largeopt.core.history import Record, as_table
 from largeopt.core.limits import interruption
 from largeopt.core.objective import EvaluationFailed, Point
@@ -14,7 +13,8 @@ from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import check_slope, spot_check
 from largeopt.core.problem import Method, Problem, S, Stall
 from largeopt.core.result import Result
-from largeopt.core.resume import resumed
+from largeopt.core.saving.checkpoint import Keeper
+from largeopt.core.saving.resume import resumed
 from largeopt.core.stopping import StopRule
 from largeopt.linalg.arrays import Vector
 

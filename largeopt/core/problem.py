@@ -8,7 +8,7 @@ from largeopt.core.objective import Objective, Point
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.definite import Factorer
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.preconditioners import Preconditioning
+from largeopt.linalg.precond.kinds import Preconditioning
 from largeopt.linalg.space import Space
 
 FEW = 1000  # unknowns, up to which evaluations are worth more than the solver's own work

@@ -9,10 +9,10 @@ import numpy as np
 from largeopt.core.objective import EvaluationFailed, Point, Revisited, Trial
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem, Stall
+from largeopt.core.settings import require_part
 from largeopt.descent.descent import LineSearch, follow, steepest_descent
 from largeopt.descent.gradient import ConjugateGradient, ConjugateMemory
-from largeopt.descent.settings import require_part
-from largeopt.descent.wolfe import StrongWolfe
+from largeopt.descent.search.wolfe import StrongWolfe
 from largeopt.linalg.arrays import Indices, Vector, as_vector
 
 Update = Callable[[Vector], Any]

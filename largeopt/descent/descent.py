@@ -9,12 +9,12 @@ from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.probes import check_slope
 from largeopt.core.problem import Problem, Stall
-from largeopt.descent.line import Found, Line
-from largeopt.descent.settings import require_part
-from largeopt.descent.wolfe import StrongWolfe
+from largeopt.core.settings import require_part
+from largeopt.descent.search.line import Found, Line
+from largeopt.descent.search.wolfe import StrongWolfe
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.preconditioners import warn_not_definite
+from largeopt.linalg.precond.kinds import warn_not_definite
 
 M = TypeVar("M")
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from largeopt.core.objective import Point
 from largeopt.core.problem import Problem
+from largeopt.core.settings import require_between, require_one_of
 from largeopt.descent.descent import Direction, Proposal, steepest_descent
-from largeopt.descent.settings import require_between, require_one_of
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.space import Space

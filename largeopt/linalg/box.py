@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.linalg.arrays import Mask, Vector
-from largeopt.linalg.jit import inlined
+from largeopt.linalg.kernels.jit import inlined
+from largeopt.linalg.kernels.threads import Span, kernel, kernel_merged_by
 from largeopt.linalg.space import Space
-from largeopt.linalg.threads import Span, kernel, kernel_merged_by
 
 HAIR = 1e-12
 

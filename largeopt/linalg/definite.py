@@ -8,9 +8,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import EPS, Matrix, Vector
-from largeopt.linalg.cholesky import Cholesky
 from largeopt.linalg.held import Springs
 from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
+from largeopt.linalg.precond.cholesky import Cholesky
 
 MOST_DENSE = 5000  # unknowns. The matrix then takes 200 MB.
 

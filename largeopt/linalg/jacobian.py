@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.csr import Csr, row_dot
 from largeopt.linalg.gram import SparseGram
-from largeopt.linalg.jit import jit
+from largeopt.linalg.kernels.csr import Csr, row_dot
+from largeopt.linalg.kernels.jit import jit
+from largeopt.linalg.kernels.threads import Span, blocks, on_each_block
 from largeopt.linalg.matrices import have_one_pattern
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.space import Space
-from largeopt.linalg.threads import Span, blocks, on_each_block
 
 _ONE = np.uint64(1)
 

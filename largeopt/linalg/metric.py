@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.automatic import Automatic
-from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.operators import (
     DiagonalOperator,
     Operator,
@@ -14,6 +13,7 @@ from largeopt.linalg.operators import (
     as_operator,
     opaque,
 )
+from largeopt.linalg.precond.automatic import Automatic
 from largeopt.linalg.ranks import ALONE, Ranks
 from largeopt.linalg.space import Space, Survey
 

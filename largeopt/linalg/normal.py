@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg import kernels
 from largeopt.linalg.arrays import Mask, Matrix, Vector
 from largeopt.linalg.held import Springs
 from largeopt.linalg.jacobian import SparseJacobian
+from largeopt.linalg.kernels import vectors
+from largeopt.linalg.kernels.threads import Span, kernel, span
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
-from largeopt.linalg.threads import Span, kernel, span
 
 
 class Normal(Operator):
@@ -26,7 +26,7 @@ class Normal(Operator):
 
     def curvature(self, x: Vector) -> float:
         image = self.jacobian.times(x)
-        return kernels.dot(span(image.size), image, self.weighted(image))
+        return vectors.dot(span(image.size), image, self.weighted(image))
 
     def apply(self, x: Vector, out: Vector) -> None:
         self.quadratic_form(x, out)
@@ -38,7 +38,7 @@ class Normal(Operator):
         image = self.jacobian.times(x)
         weighted = self.weighted(image)
         out[:] = self.jacobian.transposed_times(weighted)
-        return kernels.dot(span(image.size), image, weighted)
+        return vectors.dot(span(image.size), image, weighted)
 
     def diagonal(self) -> Vector | None:
         return self._diagonal
@@ -98,7 +98,7 @@ class Damped(Operator):
         elif self.damping:
             pull = np.empty(x.size)
             curvature += self.damping * self.damper.quadratic_form(x, pull)
-            kernels.add_scaled(span(x.size), out, self.damping, pull, out)
+            vectors.add_scaled(span(x.size), out, self.damping, pull, out)
         if self.free is not None:
             out *= self.free
         return curvature

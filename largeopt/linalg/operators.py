@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from largeopt.linalg import csr, kernels
 from largeopt.linalg.arrays import Matrix, Vector, as_vector
+from largeopt.linalg.kernels import csr, vectors
+from largeopt.linalg.kernels.threads import span
 from largeopt.linalg.matrices import as_csr, as_dense, require_real
-from largeopt.linalg.threads import span
 
 PROBES = 6
 _WrappedMatrix = type(aslinearoperator(np.zeros((1, 1))))
@@ -37,7 +37,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def quadratic_form(self, x: Vector, out: Vector) -> float:
         """out = Ax. Returns x·Ax."""
         self.apply(x, out)
-        return kernels.dot(span(x.size), x, out)
+        return vectors.dot(span(x.size), x, out)
 
     def diagonal(self) -> Vector | None:
         """The diagonal, if the entries are known."""

@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from largeopt.linalg.threads import add
+from largeopt.linalg.kernels.threads import add
 
 T = TypeVar("T")
 Merge = Callable[[Any, Any], Any]

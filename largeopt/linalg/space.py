@@ -6,11 +6,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from largeopt.linalg import kernels
 from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.kernels import vectors
+from largeopt.linalg.kernels.threads import SMALLEST_THREADED, add, span
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.ranks import ALONE, Merge, Ranks
-from largeopt.linalg.threads import SMALLEST_THREADED, add, span
 
 T = TypeVar("T")
 
@@ -53,11 +53,11 @@ class Space:
 
     def dot(self, gradient: Vector, step: Vector) -> float:
         """The plain pairing, which no metric changes."""
-        return self.total(kernels.dot(self.span, gradient, step))
+        return self.total(vectors.dot(self.span, gradient, step))
 
     def gram(self, x: Vector, y: Vector) -> tuple[float, float, float]:
         """The inner products ⟨x, x⟩, ⟨x, y⟩ and ⟨y, y⟩ of two steps."""
-        return self.total(kernels.gram(self.span, x, y))
+        return self.total(vectors.gram(self.span, x, y))
 
     def lowered(self, step: Vector) -> Vector:
         """The gradient of ½‖step‖²."""
@@ -76,31 +76,31 @@ class Space:
 
     def survey(self, before: Vector, x: Vector, gradient: Vector, unit: float) -> Survey:
         """Measures the step from `before` to `x`. Entries below `unit` count as that large."""
-        own = kernels.survey(self.span, before, x, gradient, max(unit, _TINY))
-        return Survey(*self.total(own, kernels.survey.merge))
+        own = vectors.survey(self.span, before, x, gradient, max(unit, _TINY))
+        return Survey(*self.total(own, vectors.survey.merge))
 
     def largest(self, x: Vector) -> float:
         return self.survey(x, x, x, 1.0).largest
 
     def moved(self, x: Vector, length: float, direction: Vector) -> Vector:
         out = self.empty()
-        kernels.add_scaled(self.span, x, float(length), direction, out)
+        vectors.add_scaled(self.span, x, float(length), direction, out)
         return out
 
     def copy(self, x: Vector) -> Vector:
         out = self.empty()
-        kernels.copy_counting_nonfinite(self.span, x, out)
+        vectors.copy_counting_nonfinite(self.span, x, out)
         return out
 
     def finite_copy(self, x: Vector) -> Vector | None:
         """A copy of x, or None if it has an entry, on this rank, that is not finite."""
         out = self.empty()
-        return None if kernels.copy_counting_nonfinite(self.span, x, out) else out
+        return None if vectors.copy_counting_nonfinite(self.span, x, out) else out
 
     def fingerprinted_copy(self, x: Vector) -> tuple[Vector, int | None]:
         """A copy of x and its hash, which is None if an entry is not finite."""
         out = self.empty()
-        own, nonfinite = kernels.copy_with_fingerprint(self.span, x, out)
+        own, nonfinite = vectors.copy_with_fingerprint(self.span, x, out)
         # The odd factor tells equal slices on different ranks apart.
         fingerprint, nonfinite = self.total((int(own) * (2 * self._offset + 1), nonfinite))
         return out, None if nonfinite else fingerprint % 2**64

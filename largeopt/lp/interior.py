@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.linalg import csr
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import Breakdown
-from largeopt.linalg.kkt import KktSystem
-from largeopt.linalg.threads import span
+from largeopt.linalg.kernels import csr
+from largeopt.linalg.kernels.threads import span
+from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.lp import kernels
 from largeopt.lp.checks import TERMS
 from largeopt.lp.regularisation import Regularisation

@@ -3,7 +3,7 @@
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
-from largeopt.linalg.jit import jit
+from largeopt.linalg.kernels.jit import jit
 
 # The column and the sign of each bound, its slack, its dual, and s − sign·(x − bound).
 Bounds = tuple[Indices, Vector, Vector, Vector, Vector]

@@ -10,7 +10,7 @@ import numpy as np
 from largeopt.core.limits import Limits
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import Breakdown
-from largeopt.linalg.kkt import KktSystem
+from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.lp.interior import InteriorPoint, Progress
 from largeopt.lp.model import Model, Solution
 from largeopt.lp.presolve import NoOptimum, Reduction, presolve

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Vector, inner
-from largeopt.linalg.csr import Csr, csr_arrays
-from largeopt.linalg.jit import jit
+from largeopt.linalg.kernels.csr import Csr, csr_arrays
+from largeopt.linalg.kernels.jit import jit
 from largeopt.lp.model import Model, Solution
 
 GEOMETRIC_PASSES = 4

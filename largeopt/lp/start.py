@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.linalg.arrays import Vector, inner
-from largeopt.linalg.kkt import KktSystem
+from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.lp.model import largest
 from largeopt.lp.standard import StandardForm
 

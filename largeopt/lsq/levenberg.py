@@ -10,7 +10,7 @@ import numpy as np
 from largeopt.core.objective import EvaluationFailed, Point, Revisited, Trial
 from largeopt.core.problem import Problem, Stall
 from largeopt.core.stopping import Tolerances
-from largeopt.descent.line import Line
+from largeopt.descent.search.line import Line
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.metric import MetricSpace
 from largeopt.linalg.normal import Damped

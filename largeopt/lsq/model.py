@@ -6,11 +6,11 @@ from contextlib import suppress
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.core.stopping import Tolerances
-from largeopt.descent.box_model import BoxModel
+from largeopt.descent.newton.box_model import BoxModel
 from largeopt.linalg.arrays import EPS, Mask, Vector
-from largeopt.linalg.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic
 from largeopt.linalg.normal import Damped, undamped
-from largeopt.linalg.normal_solvers import MOST_FOR_SVD
+from largeopt.linalg.precond.normal import MOST_FOR_SVD
 from largeopt.lsq.objective import nonzero, scaled_norm
 
 LOOSEST, TIGHTEST = 0.1, 5e-3  # forcing terms

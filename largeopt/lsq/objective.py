@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed, Objective, Point, Trial
-from largeopt.core.snapshot import Unsuited
+from largeopt.core.saving.snapshot import Unsuited
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector, inner
 from largeopt.linalg.box import Box

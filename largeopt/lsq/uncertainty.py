@@ -8,11 +8,11 @@ import scipy.sparse as sp
 
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import EPS, Indices, Mask, Matrix, Vector
-from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.jacobian import SparseJacobian
+from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.normal import Normal, undamped
-from largeopt.linalg.normal_solvers import AutomaticNormal
 from largeopt.linalg.operators import DenseOperator, as_operator
+from largeopt.linalg.precond.normal import AutomaticNormal
 from largeopt.linalg.space import Space
 
 MOST_ERRORS = 3000  # unknowns, up to which the whole of JᵀJ is decomposed

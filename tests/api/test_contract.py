@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeopt as lo
-from largeopt.api.methods import METHODS
+from largeopt.api.intake.methods import METHODS
 from tests.classics import CLASSICS
 
 # These converge linearly, at a rate set by the condition number. They get a gentler valley, and on

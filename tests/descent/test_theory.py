@@ -15,10 +15,10 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import largeopt as lo
 from largeopt import methods as parts
-from largeopt.api.methods import LINE_SEARCHES
+from largeopt.api.intake.methods import LINE_SEARCHES
+from largeopt.descent.trust.more_sorensen import more_sorensen
 from largeopt.linalg.definite import Factorer, modified_cholesky
 from largeopt.linalg.metric import MetricSpace
-from largeopt.linalg.more_sorensen import more_sorensen
 from largeopt.linalg.operators import as_operator
 from largeopt.linalg.space import Space
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
-from largeopt.descent.interpolation import cubic_minimizer, power_minimizer
-from largeopt.descent.line import Line, Sample
-from largeopt.descent.wolfe import StrongWolfe
+from largeopt.descent.search.interpolation import cubic_minimizer, power_minimizer
+from largeopt.descent.search.line import Line, Sample
+from largeopt.descent.search.wolfe import StrongWolfe
 from largeopt.linalg.space import Space
 
 

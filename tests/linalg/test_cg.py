@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from largeopt.linalg.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.metric import MetricSpace
 from largeopt.linalg.operators import OpaqueOperator, as_operator
-from largeopt.linalg.preconditioners import jacobi
+from largeopt.linalg.precond.kinds import jacobi
 from largeopt.linalg.space import Space
 from largeopt.problems.grids import laplacian
 

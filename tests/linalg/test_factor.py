@@ -6,7 +6,7 @@ from largeopt.linalg import factor
 from largeopt.linalg.factor.cholmod import Cholmod
 from largeopt.linalg.factor.simplicial import Qdldl
 from largeopt.linalg.factor.supernodal import Rslab
-from largeopt.linalg.kkt import KktSystem
+from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.problems.grids import laplacian
 
 needs_cholmod = pytest.mark.skipif(not factor.is_available(), reason="CHOLMOD is not installed")

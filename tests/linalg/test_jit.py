@@ -1,6 +1,6 @@
 import numpy as np
 
-from largeopt.linalg.jit import jit
+from largeopt.linalg.kernels.jit import jit
 
 
 def test_compiles_where_nothing_can_be_cached():

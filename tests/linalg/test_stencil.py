@@ -4,8 +4,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import largeopt as lo
+from largeopt.linalg.krylov.stencil import as_stencil
 from largeopt.linalg.operators import as_operator
-from largeopt.linalg.stencil import as_stencil
 from largeopt.problems.grids import laplacian
 
 

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import largeopt as lo
+from largeopt.linalg.kernels.threads import blocks
 from largeopt.linalg.space import Space
-from largeopt.linalg.threads import blocks
 
 
 def digest(_=None):

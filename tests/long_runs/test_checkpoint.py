@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import largeopt as lo
-from largeopt.api.methods import METHODS
+from largeopt.api.intake.methods import METHODS
 from tests.long_runs.calls import BOUNDS, CALLS, NAMES, X0, jacobian, residuals, valley
 
 SAVED = Path(__file__).parent / "saved"

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
-from largeopt.linalg.csr import Csr, csr_arrays
 from largeopt.linalg.factor.interface import Fill
-from largeopt.linalg.jit import jit
+from largeopt.linalg.kernels.csr import Csr, csr_arrays
+from largeopt.linalg.kernels.jit import jit
 
 # Counting takes time in proportion to the count. Past this, no machine has the memory anyway.
 MOST_COUNTED = 2e10

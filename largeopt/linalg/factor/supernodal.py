@@ -10,8 +10,8 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia
+from largeopt.linalg.kernels.threads import thread_count
 from largeopt.linalg.memory import require_memory
-from largeopt.linalg.threads import thread_count
 
 THREADED_FLOPS = 2e7
 

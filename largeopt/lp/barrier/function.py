@@ -7,7 +7,7 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.factor import Breakdown
-from largeopt.linalg.kkt import KktSystem
+from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.lp.model import largest
 
 ACCURACY = 1e-12  # of a solve, relative to its right-hand side

@@ -1,0 +1,1 @@
+"""Each kind of argument, checked and turned into what the solvers take."""

@@ -1,0 +1,139 @@
+"""The intake for `constraints`, and for the method and the preconditioner that go with them."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
+from largeopt.api.intake.options import Options, nearest
+from largeopt.constrained.blocks import BlockDiagonal
+from largeopt.constrained.constraints import Constraint, Constraints
+from largeopt.constrained.interior import InteriorPoint
+from largeopt.constrained.relay import Relay
+from largeopt.constrained.sqp import Sqp
+from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, Differentiated, is_jax
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.box import Box
+from largeopt.linalg.operators import Operator, as_operator, is_operator
+
+NAMES = {
+    "interior-point": "interior-point",
+    "trust-constr": "interior-point",
+    "sqp": "sqp",
+    "slsqp": "sqp",
+}
+_KEYS = "type", "fun", "jac", "hess", "args"
+
+
+def listed(constraints: Any) -> list[Any]:
+    if constraints is None or (isinstance(constraints, Mapping) and not constraints):
+        return []
+    is_one = isinstance(constraints, Mapping | str) or not hasattr(constraints, "__iter__")
+    return [constraints] if is_one else list(constraints)
+
+
+def as_constraints(given: list[Any], x0: Vector, box: Box | None) -> Constraints:
+    return Constraints([_one(each, f"constraints[{k}]", x0, box) for k, each in enumerate(given)])
+
+
+def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
+    if isinstance(given, Mapping):
+        return _from_dict(given, name, x0, box)
+    if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
+        raise TypeError(
+            f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict, "
+            f"got {type(given).__name__}"
+        )
+    if np.any(getattr(given, "keep_feasible", False)):
+        raise ValueError(
+            f"{name} has keep_feasible, but only bounds can be kept at every evaluation. Leave it "
+            "out, and raise EvaluationFailed wherever your function has no value"
+        )
+    if hasattr(given, "A"):
+        matrix = as_operator(given.A, f"{name}.A")
+        if matrix.shape[1] != x0.size:
+            raise ValueError(f"{name}.A must have {x0.size} columns, got shape {matrix.shape}")
+        return Constraint(name, matrix.times, lambda _: matrix, given.lb, given.ub, is_linear=True)
+    bind = partial(with_args, args=())
+    if is_jax(given.jac):
+        fun, sides = bind(given.fun, f"{name}.fun"), (given.lb, given.ub)
+        return _by_jax(name, fun, sides, given.finite_diff_jac_sparsity, given.hess, x0.size)
+    jac = as_jacobian(
+        given.jac, given.finite_diff_jac_sparsity, given.finite_diff_rel_step, bind, x0, box
+    )
+    hess = given.hess if callable(given.hess) else None
+    return Constraint(name, bind(given.fun, f"{name}.fun"), jac, given.lb, given.ub, hess)
+
+
+def _from_dict(given: Mapping[str, Any], name: str, x0: Vector, box: Box | None) -> Constraint:
+    for key in given:
+        if key not in _KEYS:
+            raise ValueError(
+                f'{name} has the unknown key "{key}", not one of {_KEYS}.{nearest(key, _KEYS)}'
+            )
+    kind = str(given.get("type")).lower()
+    if kind not in ("eq", "ineq"):
+        raise ValueError(f'{name}["type"] must be "eq" or "ineq", got {given.get("type")!r}')
+    bind = partial(with_args, args=unpacked(given.get("args", ())))
+    fun, sides = bind(given.get("fun"), f'{name}["fun"]'), (0.0, 0.0 if kind == "eq" else np.inf)
+    if is_jax(given.get("jac")):
+        return _by_jax(name, fun, sides, None, given.get("hess"), x0.size)
+    jac = as_jacobian(given.get("jac"), None, None, bind, x0, box)
+    hess = bind(given["hess"], f'{name}["hess"]') if given.get("hess") else None
+    return Constraint(name, fun, jac, *sides, hess)
+
+
+def _by_jax(
+    name: str, fun: Any, sides: tuple[Any, Any], sparsity: Any, hess: Any, size: int
+) -> Constraint:
+    derived = Differentiated(fun, name, as_pattern(sparsity, "finite_diff_jac_sparsity"))
+    if not callable(hess):
+        hess = derived.hessian if is_jax(hess) or size <= MOST_DENSE_COLUMNS else None
+    return Constraint(name, derived.values, derived.jacobian, *sides, hess)
+
+
+def constrained_method(
+    method: Any, options: Options, suits_sqp: bool
+) -> InteriorPoint | Sqp | Relay:
+    if method is not None and str(method).lower() not in NAMES:
+        raise ValueError(
+            f'with constraints, method must be None, "interior-point" or "sqp"; got {method!r}'
+        )
+    if method is None and suits_sqp:
+        return Relay(_sqp(options), _interior(options))
+    return _sqp(options) if NAMES.get(str(method).lower()) == "sqp" else _interior(options)
+
+
+def _sqp(options: Options) -> Sqp:
+    flags = options.flag("correction", True), options.flag("line_search", True)
+    return Sqp(options.raw("merit") or Sqp.merit, *flags)
+
+
+def _interior(options: Options) -> InteriorPoint:
+    return InteriorPoint(options.count("maxcor", InteriorPoint.pairs))
+
+
+def as_block_preconditioner(
+    precond: Any, constraints: Constraints
+) -> Callable[[Vector], Operator] | None:
+    """One operator on x and y, a pair of them, or a function of x that returns either."""
+    if precond is None or (isinstance(precond, str) and precond.lower() == "auto"):
+        return None
+    if isinstance(precond, str):
+        raise ValueError(
+            f'with constraints, precond must be "auto" or an operator; got {precond!r}'
+        )
+
+    def at(x: Vector) -> Operator:
+        given = precond if is_operator(precond) else precond(x.copy())
+        n, m = x.size, constraints.lower.size
+        if not isinstance(given, tuple):
+            return as_operator(given, "precond", (n + m, n + m))
+        top, bottom = given
+        return BlockDiagonal(
+            as_operator(top, "precond[0]", (n, n)), as_operator(bottom, "precond[1]", (m, m))
+        )
+
+    return at

@@ -1,0 +1,114 @@
+"""The intake for `checkpoint` and `comm`, and for the limits and the display of a run."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+from largeopt.api.intake.options import Options
+from largeopt.core.extras import optional
+from largeopt.core.history import Printer
+from largeopt.core.limits import Limits
+from largeopt.core.objective import EvaluationFailed
+from largeopt.core.problem import Method, Problem
+from largeopt.core.saving.checkpoint import Checkpoint, FileKeeper, Keeper
+from largeopt.core.watch import Watch
+from largeopt.descent.descent import Descent
+from largeopt.descent.trust.region import TrustRegion
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.operators import is_operator
+from largeopt.linalg.ranks import ALONE, MpiRanks, Ranks
+
+DISTRIBUTED = "lbfgs", "cg", "steepest", "newton-cg", "trust-ncg"
+_OWN = "disp", "verbose", "iprint", "return_all"  # options that may differ between ranks
+
+
+def as_keeper(
+    checkpoint: Any, solver: str, method: Method[Any], problem: Problem, x0: Vector
+) -> Keeper | None:
+    if isinstance(checkpoint, str | os.PathLike):
+        checkpoint = Checkpoint(checkpoint)
+    if isinstance(checkpoint, Checkpoint):
+        return FileKeeper(checkpoint, solver, method.name, problem, x0)
+    if checkpoint is None or isinstance(checkpoint, Keeper):
+        return checkpoint
+    raise TypeError(f"checkpoint must be a Checkpoint or a path, got {type(checkpoint).__name__}")
+
+
+@contextmanager
+def ranks_of(comm: Any) -> Iterator[Ranks]:
+    """An exception in the block, on any rank, is raised on all."""
+    if comm is None:
+        yield ALONE
+        return
+    if not hasattr(comm, "allreduce"):
+        optional("mpi4py", "mpi")
+        raise TypeError(f"comm must be an mpi4py communicator, got {type(comm).__name__}")
+    ranks = MpiRanks(comm, harmless=EvaluationFailed)
+    try:
+        with ranks.together():
+            yield ranks
+    finally:
+        ranks.close()
+
+
+def require_alike(ranks: Ranks, options: Any, checkpoint: Any, **arguments: Any) -> None:
+    """Ranks that were asked for different things would fall out of step."""
+    if not ranks.is_shared:
+        return
+    settings = {key: value for key, value in Options(options).given.items() if key not in _OWN}
+    given = {name: _outline(value) for name, value in arguments.items()}
+    given |= {
+        "options": repr(sorted(settings.items(), key=str)),
+        "checkpoint": getattr(checkpoint, "every", checkpoint is None),
+    }
+    first, *others = ranks.gathered(given)
+    for rank, other in enumerate(others, 1):
+        if name := next((name for name in first if first[name] != other[name]), None):
+            raise ValueError(
+                f"with comm, {name} must be alike on every rank, but ranks 0 and {rank} differ. "
+                "A rank with an empty slice passes empty operators"
+            )
+
+
+def _outline(value: Any) -> object:
+    """Of an operator or a function, only that it is one."""
+    if value is None or isinstance(value, str | Real | Descent | TrustRegion):
+        return repr(value)
+    return "an operator" if is_operator(value) else "a function"
+
+
+def require_distributable(method: Method[Any], jac: Any, precond: Any, sparsity: Any) -> None:
+    if not (isinstance(method, Descent | TrustRegion) and method.name in DISTRIBUTED):
+        names = ", ".join(f'"{name}"' for name in DISTRIBUTED)
+        raise ValueError(f'"{method.name}" cannot be distributed. With comm, use one of {names}')
+    if not jac or isinstance(jac, str):
+        raise ValueError(f"jac={jac!r} cannot be distributed. With comm, pass a function or True")
+    if sparsity is not None or (isinstance(precond, str) and precond.lower() != "auto"):
+        name = f'precond="{precond}"' if sparsity is None else "hess_sparsity"
+        raise ValueError(
+            f"{name} cannot be distributed, since it needs the Hessian's entries. With comm, pass "
+            "hessp, and as precond an operator on the rank's slice"
+        )
+
+
+def as_limits(
+    options: Options, ranks: Ranks, maxiter: float, maxfun: float, maxfun_name: str = "maxfun"
+) -> Limits:
+    return Limits(
+        options.number("maxiter", maxiter),
+        maxfun,
+        options.number("time_limit", math.inf),
+        maxfun_name,
+        ranks.clock(),
+        ranks.clock,
+    )
+
+
+def as_watch(problem: Problem, disp: bool, progress: bool, gtol: float | None) -> Watch:
+    """Only the first rank shows anything."""
+    speaks = problem.space.ranks.rank == 0
+    printer = Printer() if disp and speaks else None
+    return Watch(printer, bool(progress) and speaks, problem.limits, gtol, summary=disp and speaks)

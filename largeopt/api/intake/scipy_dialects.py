@@ -1,0 +1,96 @@
+"""What a SciPy method's name changes: the meaning of some options, and some fields of the result.
+
+docs/coming_from_scipy.md lists them.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from largeopt.api.intake.options import Options
+from largeopt.constrained.constraints import Constraints
+from largeopt.core.result import Result
+
+DERIVATIVE_FREE = "nelder-mead", "powell", "cobyla", "cobyqa"
+ABSOLUTE_FTOL = "slsqp", "tnc"
+# Their `tol` also sets a test on the step or the decrease, which rounding cannot defeat.
+LENIENT_TOL = "l-bfgs-b", "slsqp", "tnc", "trust-constr"
+
+_RADII = "initial_trust_radius", "max_trust_radius", "eta"
+# They tune the inside of an algorithm that is not the one here, and leave the answer alone.
+_WITHOUT_EFFECT = {
+    "tnc": ("scale", "offset", "eta", "accuracy", "rescale", "stepmx", "minfev"),
+    "dogleg": _RADII,
+    "trust-ncg": _RADII,
+    "trust-krylov": (*_RADII, "inexact"),
+    "trust-exact": (*_RADII, "subproblem_maxiter"),
+    "trust-constr": (
+        *("barrier_tol", "sparse_jacobian", "initial_tr_radius", "initial_constr_penalty"),
+        *("initial_barrier_parameter", "initial_barrier_tolerance", "factorization_method"),
+    ),
+}
+_ADVICE = {
+    "workers": "differences are taken one after another. Pass jac to avoid them",
+    "xrtol": 'the default rule tests the relative step already. For an absolute test, use "xtol"',
+}
+
+
+def dialect_of(method: Any) -> str:
+    name = method.lower() if isinstance(method, str) else ""
+    if name in DERIVATIVE_FREE:
+        raise ValueError(
+            f'"{method}" is derivative-free, and largeopt has no such method. For a smooth '
+            "function leave method out, and the gradient is differenced. For any other, use "
+            "scipy.optimize.minimize"
+        )
+    return name
+
+
+def translate(options: Options, dialect: str, size: int) -> None:
+    given = options.given
+    options.known.update(_WITHOUT_EFFECT.get(dialect, ()))
+    for key, advice in _ADVICE.items():
+        if options.raw(key) not in (None, 0, 1, map):
+            warnings.warn(f'Option "{key}" is ignored: {advice}.', OptimizeWarning, stacklevel=3)
+    if dialect == "tnc":  # There a negative value asks for the default.
+        for key in "ftol", "xtol", "gtol", "maxCGit":
+            if options.number(key, 0, least=-math.inf) < 0:
+                del given[key]
+        if "maxCGit" in given:
+            given["subproblem_maxiter"] = given["maxCGit"] or 1
+    if (norm := options.number("norm", math.inf, least=-math.inf)) > 0 and "gtol" in given:
+        given["gtol"] = options.number("gtol", 0) / size ** (1 / norm)  # which bounds that norm
+
+
+def with_fields_of(dialect: str, result: Result, constraints: Constraints | None) -> Result:
+    if dialect == "slsqp":
+        result.multipliers = _flat(result.get("multipliers", []), constraints)
+    if dialect == "trust-constr":
+        pushes = result.get("bound_multipliers")
+        unconstrained = {
+            "grad": result.jac,
+            "lagrangian_grad": result.jac - (0 if pushes is None else pushes),
+            "constr": [],
+            "constr_violation": 0.0,
+            "v": [] if pushes is None else [-pushes],
+        }
+        result.update({key: value for key, value in unconstrained.items() if key not in result})
+        result.update(niter=result.nit, cg_niter=result.ncg, execution_time=result.time)
+        result.constr += [result.x] * (len(result.v) - len(result.constr))
+    return result
+
+
+def _flat(multipliers: list[Any], constraints: Constraints | None) -> Any:
+    """The equations' and then the inequalities', with each finite side of a range a row to itself.
+    The inequalities of a constraint that also has equations come last."""
+    equations, inequalities, last = [np.zeros(0)], list[Any](), list[Any]()
+    for part, own in zip(constraints.parts if constraints else (), multipliers, strict=False):
+        is_equal = part.lower == part.upper
+        equations.append(own[is_equal])
+        for sign, side in (1, part.lower), (-1, part.upper):
+            pulls = np.maximum(sign * own, 0.0)[np.isfinite(side) & ~is_equal]
+            (last if is_equal.any() else inequalities).append(pulls)
+    return np.concatenate([*equations, *inequalities, *last])

@@ -1,0 +1,1 @@
+"""Runs that are saved, and carried on."""

@@ -1,0 +1,139 @@
+"""When a run is saved, and whether a saved one belongs to the present call."""
+
+import logging
+import math
+import os
+import re
+import warnings
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
+
+from largeopt.core.problem import Problem
+from largeopt.core.saving.snapshot import Run, Snapshot, Tree
+from largeopt.core.saving.stores import FileStore, SharedStore, refusal
+from largeopt.linalg.arrays import Vector, checksum
+
+log = logging.getLogger("largeopt")
+
+_UNITS = {"s": 1, "min": 60, "h": 3600}
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Saves a run to `path`. The same call, run again, carries on from there.
+
+    `every` is a whole number of iterations, or a time: a `timedelta`, or text such as "30s",
+    "10min" or "2h". The run is also saved at its start and whenever it ends.
+    """
+
+    path: str | os.PathLike[str]
+    every: int | str | timedelta = "1min"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | os.PathLike):
+            raise TypeError(f"path must be the name of a file, got {type(self.path).__name__}")
+        _intervals(self.every)
+
+
+def _intervals(every: Any) -> tuple[float, float]:
+    """In iterations, and in seconds."""
+    if isinstance(every, timedelta) and every >= timedelta(0):
+        return math.inf, every.total_seconds()
+    if isinstance(every, str) and (time := re.fullmatch(r"\s*(\d*\.?\d+)\s*(s|min|h)\s*", every)):
+        return math.inf, float(time[1]) * _UNITS[time[2]]
+    if isinstance(every, Integral) and not isinstance(every, bool) and int(every) > 0:
+        return int(every), math.inf
+    raise ValueError(
+        "every must be a whole number of iterations from 1, a timedelta, or a time such as "
+        f'"30s", "10min" or "2h"; got {every!r}'
+    )
+
+
+@runtime_checkable
+class Keeper(Protocol):
+    """What the driver tells of a run, so that another can carry it on."""
+
+    is_trusted: bool  # Whether the function is sure to be the one of the saved run.
+
+    def load(self) -> Tree | None: ...
+
+    def mark(self, run: Run) -> None:
+        """The run is between two steps."""
+
+    def close(self) -> None:
+        """The run has ended, perhaps in the middle of a step."""
+
+    def refusal(self, reason: str) -> Exception: ...
+
+
+class FileKeeper:
+    is_trusted = False
+
+    def __init__(
+        self, checkpoint: Checkpoint, solver: str, method: str, problem: Problem, x0: Vector
+    ) -> None:
+        space, box = problem.space, problem.objective.box
+        identity = {
+            "solver": solver,
+            "ranks": space.ranks.count * space.ranks.is_shared,
+            "unknowns": space.dimension,
+            "method": method,
+            "slice": space.size,
+            "bounds": box and checksum(box.lower, box.upper),
+        }
+        self.path, self.ranks = Path(checkpoint.path).expanduser().absolute(), space.ranks
+        self.store = FileStore(self.path, identity)
+        if self.ranks.is_shared:
+            self.store = SharedStore(self.path, identity, self.ranks)
+        self.intervals, self.start = _intervals(checkpoint.every), checksum(x0)
+        self.limits = problem.limits
+        self.latest: Snapshot | None = None
+        self.first_nit: int | None = None  # at which this call took over
+        self.saved_nit, self.due_nit, self.due_time = -1, 0.0, 0.0
+
+    def load(self) -> Tree | None:
+        if (tree := self.store.load()) is None:
+            return None
+        self.first_nit = self.saved_nit = len(tree["history"]) - 1
+        self._put_off(self.first_nit)
+        log.info("Carrying on from %s, at iteration %d.", self.path, self.first_nit)
+        if tree["start"] != self.start:
+            log.warning("x0 is ignored: the run in %s had another start.", self.path)
+        self.start = tree["start"]
+        return tree
+
+    def mark(self, run: Run) -> None:
+        self.latest = Snapshot(run)
+        if self.latest.nit >= self.due_nit or self.ranks.clock() >= self.due_time:
+            self._save(self.latest)
+            self._put_off(self.latest.nit)
+
+    def close(self) -> None:
+        nit = -1 if self.latest is None else self.latest.nit
+        # Ctrl-C may have caught the ranks on either side of a mark.
+        if len(set(self.ranks.gathered(nit))) == 1 and self.latest and nit > self.saved_nit:
+            self._save(self.latest)
+        elif nit == self.first_nit and self.limits.elapsed() >= self.limits.time_limit:
+            log.warning("time_limit is too short for a step, so %s has not advanced.", self.path)
+
+    def refusal(self, reason: str) -> Exception:
+        return refusal(self.path, reason)
+
+    def _put_off(self, nit: int) -> None:
+        self.due_nit, self.due_time = (
+            nit + self.intervals[0],
+            self.ranks.clock() + self.intervals[1],
+        )
+
+    def _save(self, snapshot: Snapshot) -> None:
+        try:
+            self.store.save({"start": self.start} | snapshot.tree())
+        except OSError as error:
+            message = f"The checkpoint {self.path} could not be written ({error})."
+            warnings.warn(f"{message} The last good one is kept.", RuntimeWarning, stacklevel=2)
+        else:
+            self.saved_nit = snapshot.nit
+            log.debug("Saved %s.", self.path)

@@ -1,0 +1,144 @@
+"""Newton's method within bounds.
+
+The plain step holds the variables that the gradient pushes against their bounds, and is clipped. On
+a mesh that frees one layer of nodes at a time, since a held node feels only its neighbours. So the
+model is then minimised by an augmented Lagrangian, which holds them by springs instead: a pull
+spreads over a distance that shrinks as the springs stiffen, and frees all that it reaches.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.problem import Problem
+from largeopt.descent.descent import Proposal
+from largeopt.descent.newton.box_model import BoxModel
+from largeopt.descent.newton.truncated import NewtonMemory, TruncatedNewton, run_cg
+from largeopt.descent.trust.region import ModelStep
+from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.box import Box
+from largeopt.linalg.held import Springs
+from largeopt.linalg.krylov.cg import Stop
+from largeopt.linalg.operators import SparseOperator
+from largeopt.linalg.precond.kinds import UserSupplied
+
+# Stiffnesses are relative to the diagonal. The softest is set by the curvature along the plain
+# step, or by the pressure on the bounds.
+SOFTEST_BY_CURVATURE, SOFTEST_BY_PRESSURE = 10.0, 0.3
+STIFFENING, STIFF = 3.5, 0.3
+SPRING_FORCING = 0.05
+
+
+@dataclass(frozen=True)
+class NewtonCg(TruncatedNewton):
+    """Truncated Newton, as a direction or as the model of a trust region (Steihaug and Toint).
+
+    CG shrinks the residual by a factor between `loosest` and `tightest`, in at most `max_steps`.
+    """
+
+    trust_name: ClassVar[str] = "trust-ncg"
+    sees_curvature: ClassVar[bool] = True
+
+    def within(
+        self, problem: Problem, memory: NewtonMemory, point: Point, radius: float
+    ) -> ModelStep | None:
+        cg = self.solve_model(problem, memory, point, radius)
+        if cg is None:
+            return None
+        return ModelStep(cg.x, -2 * (cg.decrease + problem.space.dot(point.g, cg.x)))
+
+    def propose(self, problem: Problem, memory: NewtonMemory, point: Point) -> Proposal | None:
+        plain, box = super().propose(problem, memory, point), problem.objective.box
+        if plain is None or box is None:
+            return plain
+        try:
+            step = _improved(problem, point, box, plain.direction, memory.forcing)
+        except EvaluationFailed as failure:
+            problem.space.ranks.announce(failure)
+            return plain
+        return (
+            plain if step is None else Proposal(step, problem.space.dot(point.g, step), inside=True)
+        )
+
+
+def _improved(
+    problem: Problem, point: Point, box: Box, plain: Vector, forcing: float
+) -> Vector | None:
+    """None if the plain step is good enough, or nothing better is found."""
+    space, hessian = problem.space, problem.hessian.at(point)
+    model, free = BoxModel(point, box, hessian), ~box.held(point.x, point.g)
+    plain = plain * free
+    clipped = model.steps.clipped(plain)
+    gradient = model.gradient(clipped)
+    left = space.residual_norm(model.steps.projected(clipped, gradient))
+    if not (
+        space.all(np.isfinite(gradient))
+        and left > 2 * forcing * space.residual_norm(point.projected)
+    ):
+        return None
+
+    def solve(rhs: Vector, free: Mask) -> Vector | None:
+        cg = run_cg(problem, point, rhs, forcing, free=free)
+        return cg.x if cg and cg.stop == Stop.CONVERGED else None
+
+    def value(step: Vector) -> float:
+        return model.value(step, model.gradient(step))
+
+    to_beat = min(model.value(clipped, gradient), 0.0)
+    if isinstance(hessian, SparseOperator) and not isinstance(
+        problem.preconditioning, UserSupplied
+    ):
+        step = _Springy(problem, point, model, hessian).minimised(plain)
+        if step is not None and value(step) < to_beat:
+            return step
+    step = model.descend(plain, free, solve)
+    return step if value(step) < to_beat else None
+
+
+class _Springy:
+    """The model with springs for its bounds."""
+
+    def __init__(
+        self, problem: Problem, point: Point, model: BoxModel, hessian: SparseOperator
+    ) -> None:
+        self.problem, self.point, self.model = problem, point, model
+        self.springs, self.multipliers = Springs(hessian), point.g - point.projected
+
+    def minimised(self, step: Vector) -> Vector | None:
+        """Takes one Newton step at each stiffness. None if the springs are of no use."""
+        stiffness = self._softest(step)
+        if not 0 < stiffness < STIFF:
+            return None
+        while stiffness < STIFF * STIFFENING:
+            rates = stiffness * self.springs.diagonal
+            force = self._force(rates, step)
+            residual, matrix = (
+                force - self.model.gradient(step),
+                self.springs.added(rates * (force != 0)),
+            )
+            cg = run_cg(self.problem, self.point, residual, SPRING_FORCING, matrix=matrix)
+            if cg is None or cg.stop != Stop.CONVERGED:
+                return None
+            step = step + cg.x
+            self.multipliers = self._force(rates, step)
+            stiffness *= STIFFENING
+        return self.model.steps.clipped(step)
+
+    def _softest(self, plain: Vector) -> float:
+        space, diagonal = self.problem.space, self.springs.diagonal
+        curvature = space.dot(self.model.hessian.times(plain), plain)
+        if not curvature > 0:
+            return 0.0
+        pressure = np.abs(self.multipliers) / diagonal
+        typical = float(np.median(pressure[pressure > 0])) if pressure.any() else 0.0
+        return max(
+            SOFTEST_BY_CURVATURE * curvature / (space.dot(diagonal * plain, plain) or math.inf),
+            SOFTEST_BY_PRESSURE * typical / space.largest(plain),
+        )
+
+    def _force(self, rates: Vector, step: Vector) -> Vector:
+        pressed = step - self.multipliers / rates
+        return rates * (self.model.steps.clipped(pressed) - pressed)

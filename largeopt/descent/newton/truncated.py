@@ -1,0 +1,131 @@
+"""Truncated Newton: Hp = −g is solved by CG, only as well as the progress so far deserves."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.problem import Problem
+from largeopt.descent.descent import Direction, Proposal, first_length
+from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.held import Restricted, held_firmly
+from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
+from largeopt.linalg.precond.kinds import Unpreconditioned, UserSupplied
+
+SMALL = 50  # With a matrix this small, an exact step costs less than another iteration.
+FAILURES_BORNE = 3  # Hessians in a row
+
+
+@dataclass
+class NewtonMemory:
+    forcing: float
+    gradient_norm: float
+    steps_without_model: int = 0
+
+
+@dataclass(frozen=True)
+class TruncatedNewton(Direction[NewtonMemory]):
+    """CG stops at ‖Hp + g‖ ≤ η‖g‖, with η = 0.9 (‖g‖/‖g₋‖)²: Eisenstat and Walker's choice 2."""
+
+    loosest: float = 0.1
+    tightest: float = 1e-4
+    max_steps: int | None = None
+    name = "newton-cg"
+
+    def start(self, problem: Problem, point: Point) -> NewtonMemory:
+        return NewtonMemory(self.loosest, problem.space.residual_norm(point.projected))
+
+    def solve_model(
+        self, problem: Problem, memory: NewtonMemory, point: Point, radius: float = math.inf
+    ) -> ConjugateGradients | None:
+        """Minimises g·p + ½p·Hp within the radius. None if the Hessian fails at this point."""
+        cg = run_cg(problem, point, -point.projected, memory.forcing, self.max_steps, radius)
+        if cg is None and memory.steps_without_model >= FAILURES_BORNE:
+            raise Halt(
+                Outcome.evaluation_failed,
+                "The Hessian is not finite, or could not be evaluated, at several points in a row. "
+                'Check it, or use method="lbfgs", which needs none.',
+            )
+        return cg
+
+    def propose(self, problem: Problem, memory: NewtonMemory, point: Point) -> Proposal | None:
+        cg, space = self.solve_model(problem, memory, point), problem.space
+        if cg is None:
+            return None
+        step = cg.x
+        if cg.stop == Stop.NEGATIVE_CURVATURE:
+            # Go on downhill as if the curvature were positive, but not out of sight.
+            length = cg.descent / -cg.curvature if cg.curvature else math.inf
+            longest = max(space.norm(step), space.norm(point.x), first_length(problem, point))
+            length = min(length, longest / (space.norm(cg.direction) or 1.0))
+            step = space.moved(step, length, cg.direction)
+        return Proposal(step, space.dot(point.g, step))
+
+    def learn(
+        self, problem: Problem, memory: NewtonMemory, old: Point, new: Point, taken: object
+    ) -> None:
+        norm = problem.space.residual_norm(new.projected)
+        ratio = min(norm / memory.gradient_norm, 1.0) if memory.gradient_norm else 1.0
+        memory.forcing = min(max(0.9 * ratio * ratio, self.tightest), self.loosest)
+        memory.gradient_norm = norm
+        memory.steps_without_model = memory.steps_without_model + 1 if taken is None else 0
+
+    def report(self, problem: Problem, memory: NewtonMemory) -> dict[str, Any]:
+        return {"precond": problem.preconditioning.name}
+
+
+def run_cg(
+    problem: Problem,
+    point: Point,
+    rhs: Vector,
+    reduction: float,
+    max_steps: int | None = None,
+    radius: float = math.inf,
+    matrix: Operator | None = None,
+    free: Mask | None = None,
+) -> ConjugateGradients | None:
+    """Preconditioned CG with `matrix`, or the Hessian of the free variables. None if that fails."""
+    space, cg = problem.space, None
+    max_steps = (
+        max_steps or 20 + 10 * space.dimension
+    )  # In rounded arithmetic n steps are not enough.
+    try:
+        hessian, free = (matrix, None) if matrix else _free_hessian(problem, point, free)
+        if space.size <= SMALL and isinstance(hessian, SparseOperator | DenseOperator):
+            reduction = min(reduction, 1e-12)
+        tolerance, pulse = reduction * space.residual_norm(rhs), problem.limits.check_time
+        cg = ConjugateGradients(
+            Quadratic(
+                space,
+                hessian,
+                rhs,
+                tolerance,
+                max_steps,
+                radius,
+                pulse,
+                at_least_two_steps=True,
+                free=free,
+            )
+        )
+        problem.preconditioning.solve(cg, point.x)
+    except EvaluationFailed as failure:
+        space.ranks.announce(failure)
+        return None
+    finally:
+        problem.ncg += cg.steps if cg else 0
+    return None if cg.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER) and not cg.decrease else cg
+
+
+def _free_hessian(
+    problem: Problem, point: Point, free: Mask | None
+) -> tuple[Operator, Mask | None]:
+    hessian, box = problem.hessian.at(point), problem.objective.box
+    if box is not None and free is None:
+        free = ~box.held(point.x, point.g)
+    if free is None or problem.space.all(free):
+        return hessian, None
+    if isinstance(problem.preconditioning, UserSupplied | Unpreconditioned):
+        return Restricted(hessian, free), free  # They could not cope with stiff springs.
+    return held_firmly(hessian, free), free

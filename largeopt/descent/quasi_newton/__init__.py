@@ -1,0 +1,1 @@
+"""Curvature that is learned from steps."""

@@ -1,0 +1,1 @@
+"""KKT systems: how they are formed, regularised and refined."""

@@ -1,0 +1,161 @@
+"""The matrix of a Newton step with constraints, and its sparse factorisations.
+
+    [ H + diag(σ)      Jᵀ     ] [ dx ]
+    [      J       −diag(δ)   ] [ dy ]
+
+The step leads to a minimum if the matrix has n positive and m negative eigenvalues.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import Indices, Matrix, Vector
+from largeopt.linalg.factor import Breakdown, Factorization, Feral, analyse
+from largeopt.linalg.factor.interface import Fill
+from largeopt.linalg.gram import SparseGram
+from largeopt.linalg.held import diagonal_places
+from largeopt.linalg.matrices import have_one_pattern, numbered
+from largeopt.linalg.operators import Operator
+from largeopt.linalg.precond.cholesky import Cholesky
+
+MOST_ALWAYS_PIVOTED = 3000  # rows
+# The normal equations are the cheaper while they take this few products for each nonzero of J.
+SHORT_COLUMNS = 12
+ROUNDING = 1e-15  # of their diagonal
+
+
+class Saddle(Operator):
+    def __init__(self, hessian: Operator, jacobian: Operator, sigma: Vector, delta: Vector) -> None:
+        self.m, self.n = jacobian.shape
+        super().__init__((self.n + self.m, self.n + self.m))
+        self.hessian, self.jacobian, self.sigma, self.delta = hessian, jacobian, sigma, delta
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        dx, dy = x[: self.n], x[self.n :]
+        out[: self.n] = (
+            self.hessian.times(dx) + self.sigma * dx + self.jacobian.transposed_times(dy)
+        )
+        out[self.n :] = self.jacobian.times(dx) - self.delta * dy
+
+
+class LowRank(Operator):
+    """scale·I + Uᵀ diag(signs) U."""
+
+    def __init__(self, scale: float, rows: Matrix, signs: Vector) -> None:
+        super().__init__((rows.shape[1], rows.shape[1]))
+        self.scale, self.rows, self.signs = scale, rows, signs
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        out[:] = self.scale * x + (self.signs * (self.rows @ x)) @ self.rows
+
+    def diagonal(self) -> Vector:
+        return np.asarray(self.scale + self.signs @ np.square(self.rows))
+
+
+class _Patterns(NamedTuple):
+    hessian: Any
+    jacobian: Any
+    lower: Any
+    in_hessian: Indices  # the entries of H's upper triangle, and then where each entry goes
+    places: Indices
+
+
+class Augmented:
+    """LDLᵀ of the whole matrix. The analysis is kept for as long as the patterns are."""
+
+    def __init__(self) -> None:
+        self._known: _Patterns | None = None
+        self.factorization: Factorization
+
+    @property
+    def description(self) -> str:
+        return f"{self.factorization.name} on the augmented system"
+
+    @property
+    def is_pivoted(self) -> bool:
+        return isinstance(self.factorization, Feral)
+
+    def turn_to_pivoting(self) -> None:
+        assert self._known is not None
+        self.factorization = Feral(self._known.lower, self.factorization.fill)
+
+    def analyse(self, hessian: Any, jacobian: Any) -> None:
+        known = self._known
+        if (
+            known
+            and have_one_pattern(hessian, known.hessian)
+            and have_one_pattern(jacobian, known.jacobian)
+        ):
+            return
+        (m, n), h, j = jacobian.shape, hessian.tocoo(), jacobian.tocoo()
+        upper, diagonal = np.flatnonzero(h.col >= h.row), np.arange(n + m)
+        rows = np.concatenate([h.col[upper], n + j.row, diagonal])
+        columns = np.concatenate([h.row[upper], j.col, diagonal])
+        keys, places = np.unique(columns * np.int64(n + m) + rows, return_inverse=True)
+        coordinates = tuple(part.astype(np.int32) for part in np.divmod(keys, n + m)[::-1])
+        lower = sp.csc_array((np.ones(keys.size), coordinates), shape=(n + m, n + m))
+        was_pivoted = known is not None and self.is_pivoted
+        self._known = _Patterns(hessian.copy(), jacobian.copy(), lower, upper, places)
+        if was_pivoted or n + m <= MOST_ALWAYS_PIVOTED:
+            self.factorization = Feral(lower, Fill(n + m, lower.nnz, 0.0))
+        else:
+            self.factorization = analyse(lower, definite=False)
+
+    def factor(self, hessian: Any, jacobian: Any, sigma: Vector, delta: Vector) -> int | None:
+        """How many more negative eigenvalues there are than rows of J. None if it is singular."""
+        assert self._known is not None
+        entries = np.concatenate(
+            [hessian.data[self._known.in_hessian], jacobian.data, sigma, -delta]
+        )
+        try:
+            self.factorization.refactor(np.bincount(self._known.places, entries).astype(np.float64))
+        except Breakdown:
+            return None
+        inertia = self.factorization.inertia
+        return None if inertia.zero else inertia.negative - delta.size
+
+    def solve(self, rhs: Vector) -> Vector:
+        return self.factorization.solve(rhs)
+
+
+class NormalEquations:
+    """For H + σ = D⁻¹ diagonal and positive: (JDJᵀ + δ) dy = JD·top − bottom."""
+
+    def __init__(self, jacobian: Any) -> None:
+        self.pattern, self._transposed = jacobian.copy(), numbered(jacobian).T.tocsr()
+        self._gram = SparseGram()
+        self._cholesky: Cholesky | None = None
+
+    @staticmethod
+    def suits(jacobian: Any) -> bool:
+        lengths = np.bincount(jacobian.indices).astype(np.float64)
+        is_large = sum(jacobian.shape) > MOST_ALWAYS_PIVOTED
+        return bool(is_large and 0 < lengths @ lengths <= SHORT_COLUMNS * jacobian.nnz)
+
+    @property
+    def description(self) -> str:
+        assert self._cholesky is not None
+        return f"{self._cholesky.factorization.name} on the normal equations"
+
+    def factor(self, jacobian: Any, weights: Vector, delta: Vector) -> bool:
+        places = self._transposed
+        transposed = sp.csr_array(
+            (jacobian.data[places.data - 1], places.indices, places.indptr), places.shape
+        )
+        normal = self._gram.of(transposed, weights)
+        if self._cholesky is None:
+            self._cholesky, self._diagonal = Cholesky(normal), diagonal_places(normal)
+        normal.data[self._diagonal] += delta + ROUNDING * normal.data[self._diagonal]
+        self.jacobian, self.transposed, self.weights = jacobian, transposed, weights
+        return self._cholesky.try_exactly(normal)
+
+    def solve_normal(self, rhs: Vector) -> Vector:
+        assert self._cholesky is not None
+        return self._cholesky.times(rhs)
+
+    def solve(self, rhs: Vector) -> Vector:
+        top, bottom = np.split(rhs, [self.weights.size])
+        dy = self.solve_normal(self.jacobian @ (self.weights * top) - bottom)
+        return np.append(self.weights * (top - self.transposed @ dy), dy)

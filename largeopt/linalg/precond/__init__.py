@@ -1,0 +1,1 @@
+"""Preconditioners, and the choice among them."""

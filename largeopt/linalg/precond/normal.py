@@ -1,0 +1,140 @@
+"""`precond="auto"` for the normal equations of least squares."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from largeopt.linalg.arrays import EPS, Matrix, Vector
+from largeopt.linalg.gram import dense_rows
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.normal import Damped
+from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
+from largeopt.linalg.precond.cholesky import Cholesky
+from largeopt.linalg.precond.kinds import (
+    KeptCholesky,
+    Preconditioning,
+    Unpreconditioned,
+    jacobi,
+    sparse_form,
+)
+
+MOST_FOR_SVD = 150  # columns
+# Measured times, in the units of `Fill`.
+PRODUCT_TIME, STEP_TIME = 1.5, 3e4  # of a CG step: for each nonzero of J, and fixed
+FORMING_TIME, ANALYSIS_TIME = 1.5, 10  # for each multiplication in JᵀJ
+DENSE_SPEED = 50  # A product of dense matrices outruns a product with a vector by this much.
+
+
+class AutomaticNormal:
+    """An SVD if J is small and dense. Otherwise Jacobi, and a factor once that has cost as much."""
+
+    name = "none"
+
+    def __init__(self, for_operators: Preconditioning | None = None) -> None:
+        self.for_operators = for_operators or Unpreconditioned()
+        self.analysed: Cholesky | None = None
+        self.cholesky: KeptCholesky | None = None
+        self.may_factor = True
+
+    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
+        matrix = cg.quadratic.matrix
+        assert isinstance(matrix, Damped)
+        jacobian = matrix.normal.jacobian
+        if not cg.wants_more:
+            return
+        if isinstance(jacobian, DenseOperator) and x.size <= MOST_FOR_SVD:
+            self.name = "svd"
+            cg.run(_pseudo_inverse(matrix), 1)
+        elif matrix.diagonal() is None:
+            self.for_operators.solve(cg, x)
+            self.name = self.for_operators.name
+        elif isinstance(jacobian, SparseOperator):
+            self._solve_sparse(cg, x, jacobian)
+        else:
+            self._solve_dense(cg, matrix)
+
+    def _solve_dense(self, cg: ConjugateGradients, matrix: Damped) -> None:
+        if self.name != "cholesky":
+            self.name = "jacobi"
+            cg.run(jacobi(matrix), 5 + matrix.shape[0] / DENSE_SPEED)
+        if cg.wants_more:
+            self.name = "cholesky"
+            cg.run(_DenseInverse(matrix))
+
+    def _solve_sparse(self, cg: ConjugateGradients, x: Vector, jacobian: SparseOperator) -> None:
+        try:
+            if self.cholesky is None and self.may_factor:
+                self._iterate_until_dear(cg, jacobian)
+            if self.cholesky is not None:
+                self.cholesky.solve(cg, x)
+        except MemoryError:
+            self.analysed, self.cholesky, self.may_factor = None, None, False
+        self.name = "cholesky" if self.cholesky else "jacobi"
+        if cg.wants_more and self.cholesky is None:
+            cg.run(jacobi(cg.quadratic.matrix))
+
+    def _iterate_until_dear(self, cg: ConjugateGradients, jacobian: SparseOperator) -> None:
+        matrix, entries = cg.quadratic.matrix, jacobian.matrix
+        diagonal = jacobi(matrix)
+        step_time = STEP_TIME + PRODUCT_TIME * (entries.nnz + 10 * matrix.shape[0])
+        products = np.square(np.diff(entries.indptr)[~dense_rows(entries)], dtype=float).sum()
+        if self.analysed is None:
+            cg.run(diagonal, (ANALYSIS_TIME * products + 2e3 * matrix.shape[0]) / step_time)
+            if not cg.wants_more:
+                return
+            self.analysed = Cholesky(sparse_form(matrix, "cholesky").matrix)
+        factor_time = FORMING_TIME * products + self.analysed.factor_time
+        cg.run(diagonal, max(factor_time / step_time - cg.steps, 0))
+        if cg.wants_more:
+            self.cholesky = KeptCholesky(self.analysed)
+
+
+def _pseudo_inverse(matrix: Damped) -> Operator:
+    """From the SVD of √W·J stacked on √(λB), which does not square the condition number."""
+    free = slice(None) if matrix.free is None else matrix.free
+    damper = math.sqrt(matrix.damping) * _root(matrix.damper)
+    stacked = np.vstack([matrix.normal.root, damper])[:, free]
+    lengths = np.linalg.norm(stacked, axis=0)
+    lengths[lengths == 0] = 1.0
+    _, values, vectors = np.linalg.svd(stacked / lengths, full_matrices=False)
+    seen = values > 10 * EPS * math.sqrt(len(stacked)) * values[0]
+    factor = np.zeros((seen.sum(), matrix.shape[0]))
+    factor[:, free] = vectors[seen] / values[seen, None] / lengths
+    return _Squared(factor)
+
+
+def _root(damper: Operator) -> Matrix:
+    if isinstance(damper, DiagonalOperator):
+        return np.diag(np.sqrt(damper.weights))
+    return np.asarray(np.linalg.cholesky(damper @ np.eye(damper.shape[0])).T)
+
+
+class _Squared(Operator):
+    """FᵀF."""
+
+    def __init__(self, factor: Matrix) -> None:
+        super().__init__((factor.shape[1], factor.shape[1]))
+        self.factor = factor
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        with np.errstate(all="ignore"):  # CG tests what comes out.
+            np.dot(self.factor @ x, self.factor, out=out)
+
+
+class _DenseInverse(Operator):
+    """By Cholesky's method, with the diagonal raised just enough to survive rounding."""
+
+    def __init__(self, matrix: Damped) -> None:
+        super().__init__(matrix.shape)
+        self.free = np.ones(matrix.shape[0], bool) if matrix.free is None else matrix.free
+        entries = matrix.normal.formed + matrix.damper_entries()
+        entries = entries[np.ix_(self.free, self.free)]
+        pivots = entries.diagonal()
+        raised = pivots * (1 + 10 * EPS * pivots.size)
+        np.fill_diagonal(entries, np.where(pivots > 0, raised, 1.0))
+        self.factor = scipy.linalg.cho_factor(entries.T, overwrite_a=True, check_finite=False)
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        out[:] = 0.0
+        out[self.free] = scipy.linalg.cho_solve(self.factor, x[self.free], check_finite=False)
