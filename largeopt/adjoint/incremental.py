@@ -7,7 +7,7 @@ import numpy as np
 
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
-from largeopt.core.stopping import StopRule
+from largeopt.core.settling import GradientRule
 from largeopt.descent.descent import Direction, Proposal
 from largeopt.descent.quasi_newton.lbfgs import InverseHessian, Lbfgs, Pairs
 from largeopt.linalg.arrays import Vector
@@ -70,13 +70,13 @@ class Incremental(Direction[Pairs]):
         return {"precond": "earlier loops" if memory.count else "none"}
 
 
-class AnalysisRule(StopRule):
+class AnalysisRule(GradientRule):
     """The Hessian is about I or more, so at most about ½‖g‖² is left to gain."""
 
-    def _default_test(self, gradient: float, stuck: bool) -> str | None:
+    def _default_test(self, stuck: bool) -> str | None:
         space = self.problem.space
         left = space.residual_norm(self.point.g) ** 2 / 2
         cost = min(self.point.f, 100.0 * space.dimension)  # An outlier must not loosen the test.
         if left <= min(SHARE_FOR_EACH * space.dimension**2, LARGEST_SHARE) * cost:
             return f"The cost could fall by at most about {left:.1e} more."
-        return super()._default_test(gradient, stuck)
+        return super()._default_test(stuck)

@@ -18,13 +18,13 @@ from largeopt.adjoint.window import Window
 from largeopt.api.intake.callbacks import observers_of
 from largeopt.api.intake.long_runs import as_keeper, as_limits, as_watch, ranks_of, require_alike
 from largeopt.api.intake.options import Options, known_name
+from largeopt.core.distributed import SharedObjective
 from largeopt.core.driver import run
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
 from largeopt.core.problem import Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.saving.checkpoint import Checkpoint
-from largeopt.core.shared import SharedObjective
 from largeopt.core.stopping import Tolerances
 from largeopt.descent.descent import Descent
 from largeopt.descent.quasi_newton.first_matrix import first_matrix

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largeopt.adjoint.model import Model, Stepper
-from largeopt.api.intake.functions import with_args
+from largeopt.api.intake.functions import as_args, with_args
 from largeopt.core.objective import EvaluationFailed
 from largeopt.derivatives.checks import (
     Finding,
@@ -61,7 +61,7 @@ def check_derivatives(
     `fun` is an objective or residuals, with `jac`, `hess` and `hessp` as for the solvers. Or it is
     a `Model`, whose first `steps` steps from x are checked, with its `parameters` if it has any.
     """
-    at, args = finite_vector(x, "x"), args if isinstance(args, tuple) else (args,)
+    at, args = finite_vector(x, "x"), as_args(args)
     try:
         with np.errstate(all="ignore"):
             if isinstance(fun, Model):

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeopt.api.intake.functions import as_hessian, as_objective
+from largeopt.api.intake.functions import as_args, as_hessian, as_objective, by_jax
 from largeopt.api.intake.options import Options, as_number
 from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed, Objective, Point
+from largeopt.derivatives.autodiff import is_jax
 from largeopt.derivatives.hessians import centrally, difference_steps
 from largeopt.linalg.arrays import EPS, finite_vector
 from largeopt.linalg.krylov.lanczos import Spectrum, lanczos
@@ -89,10 +90,12 @@ def classify_point(
     cannot tell. "undecided" means that `maxiter` products were too few. x counts as stationary if
     max |g| ≤ `gtol`, or by default if a relative change of 10⁻⁶ in x could explain each entry.
     """
-    at, args = finite_vector(x, "x"), args if isinstance(args, tuple) else (args,)
+    at, args = finite_vector(x, "x"), as_args(args)
     if at.size == 0:
         raise ValueError("x must have at least one entry")
     space, jac = Space(at.size), "3-point" if jac is None else jac
+    if is_jax(jac):
+        (fun, hess, hessp), jac = by_jax(fun, args, hess, hessp, wants_matrix=False), True
     objective = as_objective(fun, jac, args, at, space, Limits(), None, Options(None))
     hessian = as_hessian(hess, hessp, None, args, objective)
     try:

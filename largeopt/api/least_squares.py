@@ -30,7 +30,7 @@ from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
 from largeopt.linalg.metric import as_space
 from largeopt.linalg.operators import DiagonalOperator
-from largeopt.linalg.precond.automatic import as_preconditioning
+from largeopt.linalg.precond.automatic import as_preconditioning, name_of
 from largeopt.linalg.precond.kinds import Preconditioning, Unpreconditioned
 from largeopt.linalg.precond.normal import AutomaticNormal
 from largeopt.linalg.ranks import ALONE
@@ -181,7 +181,7 @@ def _preconditioning(
     precond: object, size: int, scales: Vector | None, truncated: bool
 ) -> Preconditioning:
     """A `truncated` CG regularises only if it works in the user's own norm."""
-    if not (isinstance(precond, str) and precond.lower() == "auto"):
+    if name_of(precond) != "auto":
         return as_preconditioning(precond, size)
     uneven = DiagonalOperator(scales**2) if scales is not None and np.ptp(scales) else None
     plain = as_preconditioning(uneven, size)

@@ -15,7 +15,7 @@ from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.krylov.minres import Minres
 from largeopt.linalg.operators import Operator, as_operator
-from largeopt.linalg.precond.automatic import as_preconditioning
+from largeopt.linalg.precond.automatic import as_preconditioning, name_of
 from largeopt.linalg.precond.kinds import jacobi
 from largeopt.linalg.space import Space
 
@@ -189,11 +189,11 @@ class _ByMinres(_LinearSolve):
                 as_operator(precond, "precond", self.matrix.shape),
                 "user",
             )
-        elif precond not in (None, "auto", "jacobi"):
+        elif precond is not None and name_of(precond) not in ("auto", "jacobi"):
             raise ValueError(
                 f'precond must be "auto", "jacobi", None or an operator; got {precond!r}'
             )
-        elif precond == "jacobi" or (precond and self.matrix.diagonal() is not None):
+        elif name_of(precond) == "jacobi" or (precond and self.matrix.diagonal() is not None):
             self.precond, self.precond_name = jacobi(self.matrix), "jacobi"
 
     def _improve(self, target: float, budget: int) -> bool:

@@ -12,13 +12,10 @@ from scipy.optimize import HessianUpdateStrategy
 from largeopt.api.intake.bounds import as_box, from_pairs
 from largeopt.api.intake.callbacks import Iterates, observers_of
 from largeopt.api.intake.constraints import (
-    NAMES,
     as_block_preconditioner,
     as_constraints,
-    constrained_method,
-    listed,
 )
-from largeopt.api.intake.functions import Arguments, as_hessian, as_objective, by_jax
+from largeopt.api.intake.functions import Arguments, as_args, as_hessian, as_objective, by_jax
 from largeopt.api.intake.long_runs import (
     as_keeper,
     as_limits,
@@ -27,31 +24,26 @@ from largeopt.api.intake.long_runs import (
     require_alike,
     require_distributable,
 )
-from largeopt.api.intake.methods import choose_method
-from largeopt.api.intake.options import Options, as_number
-from largeopt.api.intake.scipy_dialects import (
-    ABSOLUTE_FTOL,
-    LENIENT_TOL,
-    dialect_of,
-    translate,
-    with_fields_of,
-)
+from largeopt.api.intake.methods import choose_method, constrained_method
+from largeopt.api.intake.options import Options
+from largeopt.api.intake.scipy_dialects import dialect_of, fields_of, tolerances_of, translate
+from largeopt.constrained.constraints import Constraints
 from largeopt.constrained.curvature import MOST_REFITTED
 from largeopt.constrained.interior import InteriorPoint
-from largeopt.constrained.kkt import KktProblem, Linear
+from largeopt.constrained.kkt import Factors, KktProblem
 from largeopt.constrained.objective import Constrained
 from largeopt.constrained.stopping import KktRule
 from largeopt.core.driver import run
 from largeopt.core.problem import FEW, Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.saving.checkpoint import Checkpoint
-from largeopt.core.stopping import StopRule, Tolerances
+from largeopt.core.settling import GradientRule
 from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, is_jax
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.metric import as_space
-from largeopt.linalg.precond.automatic import as_preconditioning
+from largeopt.linalg.precond.automatic import as_preconditioning, name_of
 from largeopt.linalg.space import Space
 
 
@@ -96,8 +88,9 @@ def minimize(
     bounds
         A `Bounds`, or a (lower, upper) pair for each entry. Nothing is evaluated outside them.
     constraints
-        `LinearConstraint`s, `NonlinearConstraint`s and dicts. `method` is then "interior-point",
-        the default, or "sqp", and `precond` is for the KKT matrix.
+        `LinearConstraint`s, `NonlinearConstraint`s and dicts. `method` is then "interior-point"
+        or "sqp", and `precond` is for the KKT matrix. None picks the first, though a small problem
+        without Hessians starts with the second.
     tol
         The default for `options["gtol"]`. Without either, the stop rule is free of units.
     callback
@@ -134,48 +127,42 @@ def minimize(
         dialect = dialect_of(method)
         if space.dimension == 0:
             raise ValueError("x0 must have at least one entry")
-        translate(settings, dialect, space.dimension)
+        translate(settings, dialect)
         box = _box(space, bounds)
         hess = None if isinstance(hess, HessianUpdateStrategy) else hess  # The method has its own.
-        given = _Given(
-            fun, jac, hess, hessp, hess_sparsity, args if isinstance(args, tuple) else (args,)
-        )
-        constraints = listed(constraints)
-        if constraints and metric is not None:
+        given = _Given(fun, jac, hess, hessp, hess_sparsity, as_args(args))
+        start[0] = start[0] if box is None else box.clipped(start[0])
+        joined = as_constraints(constraints, start[0], box)
+        if joined and metric is not None:
             raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
-        is_plain = metric is None and (
-            precond is None or (isinstance(precond, str) and precond == "auto")
-        )
-        solver = _method(
-            method,
-            given,
-            bool(constraints),
-            box,
-            settings,
-            space.dimension if is_plain else math.inf,
-        )
-        if box is not None:
-            start[0] = box.clipped(start[0])
-            start[0] = (
-                solver.first_x(start[0], box) if isinstance(solver, InteriorPoint) else start[0]
-            )
+        is_plain = metric is None and name_of(precond) in ("auto", "none")
+        if joined:
+            is_small = is_plain and space.dimension <= MOST_REFITTED
+            is_exact = given.has_exact_hessian and joined.have_hessians
+            solver: Method[Any] = constrained_method(method, settings, is_small and not is_exact)
+        else:
+            is_small = is_plain and space.dimension <= FEW
+            solver = choose_method(method, given.has_hessian, box is not None, settings, is_small)
+        if box is not None and isinstance(solver, InteriorPoint):
+            start[0] = solver.first_x(start[0], box)
         if ranks.is_shared:
             require_distributable(solver, jac, precond, hess_sparsity)
-        problem = _problem(given, start[0], space, box, constraints, precond, settings)
+        problem = _problem(given, start[0], space, box, joined, precond, settings)
 
-        tolerances = _tolerances(settings, tol, dialect)
-        rule = partial(KktRule if constraints else StopRule, tolerances=tolerances)
+        tolerances = tolerances_of(settings, tol, dialect, space.dimension, bool(box or joined))
+        rule = partial(KktRule if joined else GradientRule, tolerances=tolerances)
         iterates, disp = Iterates(settings.flag("return_all")), _is_verbose(settings)
         observers = observers_of(
-            callback, ranks, problem.objective.report, gets_state=dialect == "trust-constr"
-        )
+            callback, ranks, problem.objective.report, gets_state=dialect == "trust-constr",
+            complete=partial(fields_of, dialect, constraints=joined),
+        )  # fmt: skip
         keeper = as_keeper(checkpoint, "minimize", solver, problem, start[0])
         settings.warn_of_unused(method if dialect else solver.name)
         with as_watch(problem, disp, progress, tolerances.gtol) as watch:
             result = run(solver, problem, start.pop(), rule, [watch, iterates, *observers], keeper)
             watch.finish(result)
-        joined = getattr(problem.objective, "constraints", None)
-        return with_fields_of(dialect, iterates.added_to(result), joined)
+        result.update(fields_of(dialect, result, joined))
+        return iterates.added_to(result)
 
 
 class _Given(NamedTuple):
@@ -191,6 +178,11 @@ class _Given(NamedTuple):
     @property
     def has_hessian(self) -> bool:
         return any(each is not None for each in (self.hess, self.hessp, self.sparsity))
+
+    @property
+    def has_exact_hessian(self) -> bool:
+        is_differenced = isinstance(self.hess, str) and self.hessp is self.sparsity is None
+        return is_jax(self.jac) or (self.has_hessian and not is_differenced)
 
     def derived(self, size: int, is_constrained: bool) -> "_Given":
         """With JAX's derivatives, if they were asked for."""
@@ -209,19 +201,8 @@ def _box(space: Space, bounds: Any) -> Box | None:
     return as_box(space, *from_pairs((None, None) if bounds is None else bounds, space.size))
 
 
-def _method(
-    method: Any, given: _Given, is_constrained: bool, box: Box | None, options: Options, size: float
-) -> Method[Any]:
-    """`size` is infinite if a preconditioner or a metric asks for a large problem's method."""
-    if is_constrained:
-        is_exact = given.has_hessian or is_jax(given.jac)
-        return constrained_method(method, options, size <= MOST_REFITTED and not is_exact)
-    method = None if str(method).lower() in NAMES else method
-    return choose_method(method, given.has_hessian, box is not None, options, size <= FEW)
-
-
 def _problem(
-    given: _Given, x0: Vector, space: Space, box: Box | None, constraints: list[Any],
+    given: _Given, x0: Vector, space: Space, box: Box | None, constraints: Constraints | None,
     precond: Any, options: Options,
 ) -> Problem:  # fmt: skip
     maxfun = options.number("maxfun", options.number("maxfev", math.inf))
@@ -233,9 +214,8 @@ def _problem(
     parts = hessian, preconditioning, first_matrix(preconditioning, hessian, space), limits
     if not constraints:
         return Problem(space, objective, *parts)
-    joined = as_constraints(constraints, x0, box)
-    linear = Linear(as_block_preconditioner(precond, joined))
-    return KktProblem(space, Constrained(objective, joined), *parts, linear=linear)
+    linear = Factors(as_block_preconditioner(precond, constraints))
+    return KktProblem(space, Constrained(objective, constraints), *parts, linear=linear)
 
 
 def _is_verbose(options: Options) -> bool:
@@ -243,14 +223,3 @@ def _is_verbose(options: Options) -> bool:
     iprint = options.number("iprint", 0, least=-math.inf)
     disp = options.raw("disp")
     return options.flag("verbose") or bool((iprint if disp is None else disp) > 0)
-
-
-def _tolerances(options: Options, tol: float | None, dialect: str) -> Tolerances:
-    gtol, is_from_tol = options.optional("gtol"), False
-    if gtol is None and tol is not None:
-        gtol, is_from_tol = as_number(tol, "tol"), True
-    return Tolerances(
-        gtol, options.optional("ftol"), options.optional("xtol"),
-        is_ftol_absolute=dialect in ABSOLUTE_FTOL,
-        is_lenient=is_from_tol and dialect in LENIENT_TOL,
-    )  # fmt: skip

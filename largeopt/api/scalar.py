@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from largeopt.api.intake.bounds import as_box, from_pairs
 from largeopt.api.intake.callbacks import Iterates
-from largeopt.api.intake.functions import with_args
+from largeopt.api.intake.functions import as_args, with_args
 from largeopt.api.intake.long_runs import as_limits, as_watch
 from largeopt.api.intake.options import Options, as_number, known_name
 from largeopt.api.minimize import minimize
@@ -20,7 +20,7 @@ from largeopt.core.problem import Problem
 from largeopt.core.result import Result
 from largeopt.derivatives.hessians import DifferencedProducts
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
-from largeopt.descent.search.scalar import GOLDEN, BracketRule, Sectioning, ValuesOnly
+from largeopt.descent.scalar import GOLDEN, BracketRule, Sectioning, ValuesOnly
 from largeopt.linalg.arrays import EPS, finite_vector
 from largeopt.linalg.precond.kinds import Unpreconditioned
 from largeopt.linalg.ranks import ALONE
@@ -63,7 +63,7 @@ def minimize_scalar(
     jac, hess
         f′ and f″, which are otherwise differenced. Given no method, they pick "secant" or "newton".
     """
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_args(args)
     if method is None:
         method = "newton" if hess else "secant" if jac else "brent" if bounds is None else "bounded"
     name = known_name(method, METHODS)

@@ -89,6 +89,10 @@ class Constraints:
             raise Unsuited
 
     @property
+    def are_linear(self) -> bool:
+        return all(part.is_linear for part in self.parts)
+
+    @property
     def have_hessians(self) -> bool:
         return all(part.is_linear or part.hess for part in self.parts)
 

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.constrained.barrier import Direction, NewtonSystem, longest
-from largeopt.core.objective import EvaluationFailed, Objective, Point
+from largeopt.constrained.objective import Constrained
+from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.linalg.arrays import EPS, Vector
 
-Pair = tuple[float, float]  # θ and φ
+Entry = tuple[float, float]  # θ and φ
 
 MARGIN_THETA, MARGIN_PHI, ARMIJO = 1e-5, 1e-8, 1e-8
 POWER_THETA, POWER_PHI = 1.1, 2.3
@@ -25,13 +26,13 @@ class Accepted(NamedTuple):
     w: Vector
     t: float
     direction: Direction
-    barred: Pair | None  # to add to the filter
+    barred: Entry | None  # to add to the filter
 
 
 class FilterSearch:
     def __init__(
-        self, objective: Objective, system: NewtonSystem, point: Point, w: Vector, mu: float,
-        pairs: list[Pair], first_theta: float,
+        self, objective: Constrained, system: NewtonSystem, point: Point, w: Vector, mu: float,
+        pairs: list[Entry], first_theta: float,
     ) -> None:  # fmt: skip
         self.objective, self.system, self.point, self.w, self.mu = objective, system, point, w, mu
         self.units, self.walls, self.pairs = system.kkt.units, system.walls, pairs
@@ -40,7 +41,7 @@ class FilterSearch:
         self.rounding = 10 * EPS * abs(self.phi) + objective.rounding(point.f) / self.units.f
         self.share = min(max(0.99, 1 - mu / self.units.f), 1 - 1e-6)  # of the way to a wall
 
-    def _measured(self, f: float, c: Vector, w: Vector) -> Pair:
+    def _measured(self, f: float, c: Vector, w: Vector) -> Entry:
         phi = (f + self.mu * self.walls.barrier(w)) / self.units.f
         return self.units.violation(c - w[self.walls.n :]), phi
 
@@ -48,7 +49,8 @@ class FilterSearch:
         system, n = self.system, self.walls.n
         by_walls = ((self.walls.pull - 1 / system.d) * direction.d).sum()
         slope = float(self.point.g @ direction.w[:n] + self.mu * by_walls) / self.units.f
-        t = first = longest(system.d, direction.d, self.share)
+        first = longest(system.d, direction.d, self.share)
+        t = min(first, self.objective.trusted_share(self.point.x, direction.w[:n]))
         if (abs(direction.w[:n]) <= TINY_STEP * abs(self.point.x)).all():  # Only the rest moves.
             w = self.w + t * direction.w
             w[:n] = self.point.x

@@ -19,9 +19,9 @@ from largeopt.constrained.barrier import (
     pushed_inside,
 )
 from largeopt.constrained.curvature import Curvature
-from largeopt.constrained.filter import Accepted, FilterSearch, Pair
+from largeopt.constrained.filter import Accepted, Entry, FilterSearch
 from largeopt.constrained.kkt import first_multipliers, linear_of
-from largeopt.constrained.objective import Units, constrained, with_multipliers
+from largeopt.constrained.objective import Units, constrained, start_afresh, with_multipliers
 from largeopt.constrained.restoration import restored
 from largeopt.constrained.second_order import escape
 from largeopt.core.objective import Point
@@ -49,7 +49,7 @@ class InteriorState:
     s: Vector
     z: Vector
     held_mu: float | None = None
-    pairs: list[Pair] = field(default_factory=list)
+    pairs: list[Entry] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
     restarts: int = 0
     escapes: int = 0
@@ -59,7 +59,8 @@ class InteriorState:
 @dataclass(frozen=True)
 class InteriorPoint:
     pairs: int = 10  # of limited-memory BFGS
-    name: str = "interior-point"
+
+    name = "interior-point"
 
     def first_x(self, x0: Vector, box: Box) -> Vector:
         return pushed_inside(x0, box.lower, box.upper, 1.0, PUSH)
@@ -76,7 +77,7 @@ class InteriorPoint:
         )
 
     def step(self, problem: Problem, state: InteriorState) -> None:
-        old, walls = state.point, state.walls
+        old, walls, objective = state.point, state.walls, constrained(problem)
         if state.is_fresh:
             old = with_multipliers(
                 old, first_multipliers(problem, old, state.units, walls.is_fixed), old.details.z
@@ -88,7 +89,7 @@ class InteriorPoint:
         held, error = self._held_mu(state, system)
         mu, second_order = (held, None) if held else _probed_mu(state, system)
         pairs = state.pairs if held == state.held_mu and held else []
-        search = FilterSearch(problem.objective, system, old, w, mu, pairs, state.first_theta)
+        search = FilterSearch(objective, system, old, w, mu, pairs, state.first_theta)
         products, accepted = np.full(state.z.size, mu), None
         if second_order is not None:
             accepted = search.along(_centred(system, products - second_order, mu), backtrack=False)
@@ -105,7 +106,10 @@ class InteriorPoint:
         steepness = max(state.units.f, problem.space.largest(old.g))
         state.is_fresh = system.kkt.dependent > 0 and drift > DRIFT * steepness
         _take(state, old, accepted, mu, search.share)
-        return state.curvature.learn(problem, old, state.point)
+        state.curvature.learn(problem, old, state.point)
+        if objective.has_outgrown(state.point, state.units):
+            start_afresh(self, problem, state, state.point)
+        return None
 
     def _held_mu(self, state: InteriorState, system: NewtonSystem) -> tuple[float | None, float]:
         """None if μ may be free, and the error of the optimality conditions."""

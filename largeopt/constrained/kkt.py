@@ -34,7 +34,7 @@ MOST_ESTIMATED, LARGEST_ESTIMATE = 20_000, 1e3  # unknowns, and a scaled multipl
 
 
 @dataclass
-class Linear:
+class Factors:
     """What lasts from one KKT system to the next."""
 
     precond: Callable[[Vector], Operator] | None = None
@@ -49,7 +49,7 @@ class Linear:
 
 @dataclass
 class KktProblem(Problem):
-    linear: Linear = field(default_factory=Linear)
+    linear: Factors = field(default_factory=Factors)
 
     saved = *Problem.saved, "linear"
 
@@ -219,7 +219,7 @@ def _with_low_rank(
     return solve
 
 
-def linear_of(problem: Problem) -> Linear:
+def linear_of(problem: Problem) -> Factors:
     assert isinstance(problem, KktProblem)
     return problem.linear
 

@@ -17,6 +17,8 @@ from largeopt.linalg.box import Box
 from largeopt.linalg.operators import Operator, row_sizes
 
 STEEPEST = 100.0  # Gradients from 1 up to this are left unscaled.
+OUTGROWN = 1e3  # factor by which a row's unit may change before a method starts afresh
+FURTHEST = 100.0  # step, relative to x
 WRONG = 1e-3  # error in a row of the Jacobian, relative to it
 
 
@@ -106,16 +108,35 @@ class Constrained(Objective):
         return with_multipliers(self.differentiate(trial), point.details.y, point.details.z)
 
     def units(self, point: Point, hessian: Hessian) -> Units:
-        """A gradient may be small at the start by chance, so curvature and violation count too."""
-        space, local = self.space, point.details
-        size, reach = space.largest(point.g), max(space.largest(point.x), 1.0)
+        """A gradient may be small at the start by chance, so f's curvature counts too, and a
+        row's distance from its bound."""
+        space, size = self.space, self.space.largest(point.g)
         if size < 1 and hessian.is_given:
             with suppress(EvaluationFailed):
                 bend = space.largest(hessian.at(point).times(space.random(0)))
                 size = max(size, bend) if bend < np.inf else size
-        rows = row_sizes(local.jacobian, np.ones(space.size))
-        rows = np.maximum(rows, np.minimum(np.abs(self.constraints.excess(local.c)) / reach, 1.0))
-        return Units(_unit(np.array(size)).item(), _unit(rows))
+        return Units(_unit(np.array(size)).item(), self._row_units(point))
+
+    def _row_units(self, point: Point) -> Vector:
+        local, reach = point.details, max(self.space.largest(point.x), 1.0)
+        rows = row_sizes(local.jacobian, np.ones(self.space.size))
+        lower, upper = self.constraints.lower, self.constraints.upper
+        gap = np.minimum(np.abs(local.c - lower), np.abs(upper - local.c))
+        return _unit(np.maximum(rows, np.minimum(gap / reach, 1.0)))
+
+    def has_outgrown(self, point: Point, units: Units) -> bool:
+        """A row that has become flat does not count, since it may be degenerate at the solution."""
+        if self.constraints.are_linear:
+            return False
+        growth = np.maximum(self._row_units(point), 1.0) / np.maximum(units.rows, 1.0)
+        return bool((np.maximum(growth, 1 / growth) > OUTGROWN).any())
+
+    def trusted_share(self, x: Vector, step: Vector) -> float:
+        """Where a curved row is nearly flat, its tangent meets the bound absurdly far away."""
+        if self.constraints.are_linear:
+            return 1.0
+        furthest = FURTHEST * max(self.space.largest(x), 1.0)
+        return furthest / max(self.space.largest(step), furthest)
 
     def check_jacobian(self, point: Point) -> None:
         """Ends the run if differences of two lengths agree with each other and not with J."""
@@ -164,6 +185,10 @@ class Constrained(Objective):
 
 def _unit(sizes: Vector) -> Vector:
     return np.where(sizes > 0, sizes / np.clip(sizes, 1.0, STEEPEST), 1.0)
+
+
+def start_afresh(method: Any, problem: Problem, state: Any, point: Point) -> None:
+    vars(state).update(vars(method.start(problem, point)), escapes=state.escapes)
 
 
 def constrained(problem: Problem) -> Constrained:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from largeopt.constrained.objective import Units, constrained
 from largeopt.core.driver import run
-from largeopt.core.limits import Limits
+from largeopt.core.limits import pass_on_halt
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem, Stall
@@ -24,7 +24,7 @@ from largeopt.lsq.stopping import FitRule
 
 GAIN = 1e-2  # The excess falls by this factor, if it can.
 MOST_STEPS = 300
-SHAKES = 1e-3, 0.1, 1.0, 1.0  # of x, relative to its size
+SHAKES = 1e-3, 0.1, 1.0, 1.0, 10.0  # of x, relative to its size
 NEGLIGIBLE = 1e-7  # excess, relative to a row's terms
 
 
@@ -42,14 +42,14 @@ def restored(
     if (np.abs(constraints.excess(c)) <= negligible).all():
         raise Stall(point.g)
     constraints.sharpen()  # Forward differences can be lost in the rounding of a large value.
-    first = float(np.square(constraints.excess(c) / units.rows).sum()) / 2
+    first = _cost(problem, c, units)
     fit = _fitted(problem, x, units, GAIN**2 * first)
     for seed, shake in enumerate(SHAKES):
         if not (fit.success and fit.cost > GAIN**2 * first):
             break
-        shaken = objective.bounds.moved(
-            fit.x, shake, problem.space.random(seed) * np.maximum(np.abs(fit.x), 1.0)
-        )
+        move = shake * problem.space.random(seed) * np.maximum(np.abs(fit.x), 1.0)
+        move *= np.where(objective.bounds.allows(fit.x + move), 1, -1)
+        shaken = objective.bounds.moved(fit.x, 1.0, move)
         other = _fitted(problem, shaken, units, GAIN**2 * first)
         fit = other if other.cost < 0.999 * fit.cost else fit
     if fit.cost > GAIN**2 * first:
@@ -61,9 +61,30 @@ def restored(
                 _message(problem, fit.fun * units.rows),
                 _near(problem, point, fit.x) or point,
             )
-    if not fit.cost < 0.99 * first or (new := _near(problem, point, inside(fit.x))) is None:
+    if not fit.cost < 0.99 * first:
+        raise Stall(point.g)
+    x = _drawn_back(problem, x, fit.x, units, max(fit.cost, GAIN**2 * first))
+    if (new := _near(problem, point, inside(x))) is None:
         raise Stall(point.g)
     return new
+
+
+def _cost(problem: Problem, c: Vector, units: Units) -> float:
+    return float(np.square(constrained(problem).constraints.excess(c) / units.rows).sum()) / 2
+
+
+def _drawn_back(problem: Problem, start: Vector, end: Vector, units: Units, cost: float) -> Vector:
+    """An inequality is met however far the fit overshoots it."""
+    objective = constrained(problem)
+    if objective.trusted_share(start, end - start) == 1:
+        return end
+    with suppress(EvaluationFailed):
+        for _ in range(MOST_STEPS):
+            nearer = objective.bounds.moved(start, 0.3, end - start)
+            if _cost(problem, objective.constraints.values(nearer), units) > cost:
+                break
+            end = nearer
+    return end
 
 
 def _message(problem: Problem, excess: Vector) -> str:
@@ -106,7 +127,7 @@ def _fitted(problem: Problem, x: Vector, units: Units, goal: float) -> Result:
             lambda v: whole.transposed_times(weights * v),
         )
 
-    own = Limits(maxiter=MOST_STEPS, time_limit=limits.time_limit, started=limits.started)
+    own = limits.for_inner_solve(MOST_STEPS)
     squares = SumOfSquares(
         lambda x: constraints.excess(constraints.values(x)) / units.rows,
         jacobian, None, problem.space, own, problem.objective.box,
@@ -115,6 +136,5 @@ def _fitted(problem: Problem, x: Vector, units: Units, goal: float) -> Result:
     inner = Problem(problem.space, squares, squares, AutomaticNormal(), problem.first_matrix, own)
     rule = partial(FitRule, tolerances=Tolerances(), discrepancy=(2 * goal) ** 0.5)
     fit = run(LevenbergMarquardt(scales=np.maximum(np.abs(x), 1.0)), inner, x, rule)
-    if fit.outcome in (Outcome.time_limit, Outcome.interrupted):
-        raise Halt(fit.outcome, fit.message)
+    pass_on_halt(fit)
     return fit

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from largeopt.constrained.objective import Units, constrained
+from largeopt.constrained.objective import Units, constrained, start_afresh
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Matrix, Vector
@@ -29,7 +29,8 @@ def escape(method: Any, problem: Problem, state: Any) -> bool:
         point = objective.evaluate(method.first_x(x, objective.bounds))
     except EvaluationFailed:
         return False
-    vars(state).update(vars(method.start(problem, point)), escapes=state.escapes + 1)
+    start_afresh(method, problem, state, point)
+    state.escapes += 1
     return True
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from largeopt.constrained.curvature import Curvature
 from largeopt.constrained.kkt import first_multipliers, linear_of
-from largeopt.constrained.objective import Units, constrained, with_multipliers
+from largeopt.constrained.objective import Units, constrained, start_afresh, with_multipliers
 from largeopt.constrained.restoration import restored
 from largeopt.constrained.second_order import escape
 from largeopt.constrained.subproblem import Step, Subproblem
@@ -103,7 +103,8 @@ class Sqp:
     merit: Kind = "penalty"
     correction: bool = True
     line_search: bool = True
-    name: str = "sqp"
+
+    name = "sqp"
 
     def __post_init__(self) -> None:
         require_one_of("merit", self.merit, get_args(Kind))
@@ -139,12 +140,14 @@ class Sqp:
         state.sides, state.sigma, state.is_fresh = step.sides, merit.sigma, False
         state.elastic_steps = (state.elastic_steps + 1) * step.is_elastic
         state.short_steps = (state.short_steps + 1) * (0 < t < SHORT_STEP)
+        if objective.has_outgrown(new, state.units):
+            start_afresh(self, problem, state, new)
         return None
 
     def _search(
         self, sub: Subproblem, step: Step, merit: Merit, is_exact: bool
     ) -> tuple[Point, float] | None:
-        objective, old, t = sub.problem.objective, sub.point, 1.0
+        objective, old = constrained(sub.problem), sub.point
         is_lost = (np.abs(step.d) <= 4 * EPS * np.abs(old.x)).all()
         if is_lost or (
             not is_exact and (np.abs(step.d) <= SLIGHT * objective.entry_sizes(old.x)).all()
@@ -155,6 +158,7 @@ class Sqp:
                 return old, 0.0
             if is_lost:
                 return None
+        t = objective.trusted_share(old.x, step.d) if self.line_search else 1.0
         if self.line_search and step.is_mended:
             t = min(t, LONGEST * max(np.abs(old.x).max(), 1.0) / np.abs(step.d).max())
         for _ in range(MOST_TRIALS):

@@ -75,7 +75,8 @@ class KktRule(StopRule):
             _misplaced(z, point.x - bounds.lower, bounds.upper - point.x, sizes),
         )
         steepness = max(space.largest(point.g), min(self.first_steepness, 1.0))
-        floor = 10 * ROUNDING * self.bend + objective.gradient_error(point)
+        doubt = min(objective.gradient_error(point), STATIONARY_AT_MOST * steepness)
+        floor = 10 * ROUNDING * self.bend + doubt
         allowed = np.maximum(np.minimum(FEASIBLE * terms, FEASIBLE_AT_MOST), ROUNDING * terms)
         # Each entry is judged alone, since a multiplier may take up a huge one.
         own = np.maximum(np.abs(point.g), np.abs(pull)) + min(steepness, 1.0) / np.maximum(
@@ -85,7 +86,7 @@ class KktRule(StopRule):
         reach = float(sizes.max())
         limits = np.minimum(STATIONARY * own + blur, STATIONARY_AT_MOST * steepness) + floor
         most_product = COMPLEMENTARY * steepness * min(reach, LARGE) + float((floor * sizes).max())
-        if (gtol := self.tolerances.gtol) is not None:
+        if gtol := self.tolerances.gtol:
             kept = float(self.tolerances.is_lenient)
             allowed, limits, most_product = (
                 np.maximum(kept * usual, gtol) for usual in (allowed, limits, most_product)
@@ -97,6 +98,7 @@ class KktRule(StopRule):
         self.excess = float(np.nanmax(shares, initial=self.infeasibility))
         leeway = 1.0 if self.problem.hessian.is_given or gtol is not None else LEEWAY
         self.is_met = not (self.infeasibility > 1 or shares[-1] > 1) and self.excess <= leeway
+        self.is_met &= gtol != 0  # That turns the test off.
         return max(stationarity, complementarity, self.violation)
 
     def convergence(self, stuck: bool = False) -> str | None:
@@ -121,6 +123,13 @@ class KktRule(StopRule):
         elif self.survey.largest > RUNAWAY * max(self.first_size, 1.0):
             message = "x diverged outside the constraints. Bounds on it would prevent that."
             raise Halt(Outcome.stalled, message)
+
+    def why_stalled(self) -> str:
+        return (
+            f"No step makes progress, though the optimality conditions still err by "
+            f"{self.last.optimality:.2e}. The functions may be noisy, not smooth or badly scaled, "
+            "or the active constraints may have zero or dependent gradients, as c(x)² = 0 has."
+        )
 
     def best_point(self, last: Point) -> Point:
         """The lowest of those that are feasible, or else the least infeasible."""

@@ -7,9 +7,8 @@ import scipy.sparse as sp
 
 from largeopt.constrained.kkt import FIRM, KktSystem
 from largeopt.constrained.objective import STEEPEST, Units, constrained
-from largeopt.core.limits import Limits
+from largeopt.core.limits import pass_on_halt
 from largeopt.core.objective import Point
-from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import INFINITE, Vector
 from largeopt.linalg.kkt.saddle import Saddle
@@ -162,9 +161,7 @@ class Subproblem:
         return entries / 2 + entries.T / 2 + 2 * shift * weights
 
     def _solved(self, program: Program) -> dict[str, Any] | None:
-        limits = self.problem.limits
-        own = Limits(maxiter=100, time_limit=limits.time_limit, started=limits.started)
+        own = self.problem.limits.for_inner_solve(100)
         found = solve_program(program, Settings(aim=1e-9, enough=1e-5, limits=own))
-        if found["outcome"] in (Outcome.time_limit, Outcome.interrupted):
-            raise Halt(found["outcome"], found["message"])
+        pass_on_halt(found)
         return found if found["optimality"] < 1e-5 and found["certificate"] is None else None

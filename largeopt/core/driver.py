@@ -7,10 +7,10 @@ from typing import Any, Generic, NoReturn
 import numpy as np
 
 from largeopt.core.history import Record, as_table
-from largeopt.core.limits import interruption
+from largeopt.core.limits import interruption, notify
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
-from largeopt.core.probes import check_slope, spot_check
+from largeopt.core.probes import check_pole, check_slope, spot_check
 from largeopt.core.problem import Method, Problem, S, Stall
 from largeopt.core.result import Result
 from largeopt.core.saving.checkpoint import Keeper
@@ -20,9 +20,6 @@ from largeopt.linalg.arrays import Vector
 
 # Sees the start and every iterate. It may raise StopIteration.
 Observer = Callable[[Record, Point], None]
-
-# After a relative step this short, forward differences are too crude to go on with.
-SHARPEN_BELOW = 1e-5
 
 
 def run(
@@ -104,7 +101,7 @@ class _Driver(Generic[S]):
                 self.keeper.mark(self)
             if self.is_unseen:
                 self._notify()
-            if rule.last.nit and rule.last.step < SHARPEN_BELOW:
+            if rule.outgrows_differences():
                 self._sharpen()
             if reason := rule.convergence():
                 self._conclude(reason)
@@ -135,11 +132,7 @@ class _Driver(Generic[S]):
 
     def _notify(self) -> None:
         self.is_unseen = False
-        try:
-            for observer in self.observers:
-                observer(self.rule.last, self.state.point)
-        except StopIteration:
-            raise interruption("the callback") from None
+        notify(self.observers, self.rule.last, self.state.point)
 
     def _sharpen(self) -> bool:
         sharper = self.problem.objective.sharpen(self.state.point)
@@ -153,6 +146,7 @@ class _Driver(Generic[S]):
         if self._sharpen():
             return
         nit = self.rule.last.nit
+        check_pole(self.problem, self.state.point)
         spot_check(self.problem, self.state.point, self.rule.first_gradient_norm)
         if not self.method.escape(self.problem, self.state):
             raise Halt(Outcome.converged, reason)
@@ -189,8 +183,7 @@ class _Driver(Generic[S]):
             )
         raise Halt(
             Outcome.stalled,
-            f"No step lowers f any further, though the gradient is still {rule.last.optimality:.2e}"
-            ". The function may be noisy, not smooth or badly scaled, or the tolerance too tight."
+            rule.why_stalled()
             + (" An exact gradient, as jac, would help." if objective.is_differenced else ""),
         )
 

@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from largeopt.core.outcome import Halt, Outcome
 
@@ -23,6 +24,10 @@ class Limits:
 
     def elapsed(self) -> float:
         return self.clock() - self.started
+
+    def for_inner_solve(self, maxiter: int) -> "Limits":
+        """It shares the deadline. Its caller ends with `pass_on_halt`."""
+        return Limits(maxiter, time_limit=self.time_limit, started=self.started, clock=self.clock)
 
     def check_time(self, ahead: float = 0.0) -> None:
         """`ahead` is the time of the next piece of work, if that cannot be interrupted."""
@@ -46,3 +51,17 @@ class Limits:
 
 def interruption(by: str = "Ctrl-C") -> Halt:
     return Halt(Outcome.interrupted, f"Stopped by {by}. x is the best point so far.")
+
+
+def pass_on_halt(inner: Mapping[str, Any]) -> None:
+    """The deadline or an interruption, met in an inner solve, ends the outer one too."""
+    if inner["outcome"] in (Outcome.time_limit, Outcome.interrupted):
+        raise Halt(inner["outcome"], inner["message"])
+
+
+def notify(observers: Iterable[Callable[..., object]], *news: object) -> None:
+    try:
+        for observer in observers:
+            observer(*news)
+    except StopIteration:
+        raise interruption("the callback") from None

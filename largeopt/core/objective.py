@@ -63,6 +63,8 @@ class Objective:
     suspect: str | None = "the gradient for a wrong sign, factor or term"
     # The gradient's error, relative to its change when x changes by its own size.
     gradient_precision = EPS
+    # The sizes of the Hessian's diagonal entries, if the last gradient showed them.
+    curvatures: Vector | None = None
 
     saved: tuple[str, ...] = (
         "nfev", "njev", "failures", "best", "box", "_noise", "_relative_noise", "_first_size",
@@ -167,6 +169,10 @@ class Objective:
     def gradient_error(self, point: Point) -> float:
         """How far an entry of the gradient may be off because f is rounded."""
         return 0.0
+
+    def has_slack_entry(self, point: Point) -> bool:
+        """Whether, by `curvatures`, some entry alone has far to go however small its slope."""
+        return False
 
     def check_jacobian(self, point: Point) -> None:
         """Ends the run if the derivative of a constraint is wrong."""

@@ -1,4 +1,4 @@
-"""Extra evaluations that find out why a run has stopped moving."""
+"""Extra evaluations that check a success, or find out why a run has stopped moving."""
 
 import math
 from contextlib import suppress
@@ -10,7 +10,7 @@ import numpy as np
 from largeopt.core.objective import ROUNDING, EvaluationFailed, Objective, Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.box import Box
 
 # The probe goes this much further than the floor, so that a kink, whose jump does not
@@ -19,7 +19,7 @@ MAGNIFICATION = 1e4
 _DIFFERENCE_STEPS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _SPOT_STEP = 1e-7
 _SPOT_ERROR = 1e-3  # An error below this share of the first gradient is let pass.
-_NEAR, _MARGIN = 1e-2, 10
+_NEAR, _MARGIN, _MOST_BORNE_OUT = 1e-2, 10, 30
 
 
 def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int) -> bool:
@@ -40,6 +40,21 @@ def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int)
         if problem.space.all(np.abs(point.projected) <= floor):
             return True
     return False
+
+
+def check_pole(problem: Problem, point: Point) -> None:
+    """Ends the run if f falls as fast as log does towards a bound at which it has no value."""
+    objective = problem.objective
+    if objective.box is None or (hairs := objective.box.hairs(point.x, point.g)) is None:
+        return
+    with suppress(EvaluationFailed):
+        near, far = (objective.value(objective.moved(point.x, t, hairs)).f for t in (1e2, 1e4))
+        if near - point.f > max(0.8 * abs(far - near), 1e3 * objective.rounding(point.f)):
+            raise Halt(
+                Outcome.unbounded,
+                "f seems to fall to −∞ towards a bound at which it has no value. x is a hair "
+                "inside it. If that is not the answer wanted, move the bound inward.",
+            )
 
 
 def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> None:
@@ -70,16 +85,24 @@ def _is_borne_out(problem: Problem, point: Point, error: float) -> bool:
     """Whether each entry of the gradient has been tried already, near its present value, by a step
     on which such an error in it would have shown against the trapezoid rule."""
     space, objective = problem.space, problem.objective
-    if len(problem.trail) < 2:
+    if len(problem.trail) < 2 or space.dimension > _MOST_BORNE_OUT or space.ranks.is_shared:
         return False
     xs, fs, gs = (np.array(column) for column in zip(*problem.trail, strict=True))
     steps, near = np.diff(xs, axis=0), _NEAR * objective.entry_sizes(point.x)
-    by_slopes = space.total(np.einsum("ij,ij->i", gs[1:] + gs[:-1], steps) / 2)
+    by_slopes = np.einsum("ij,ij->i", gs[1:] + gs[:-1], steps) / 2
     doubts = np.abs(np.diff(fs) - by_slopes) + [objective.rounding(f) for f in fs[:-1].tolist()]
     would_show = _MARGIN * doubts[:, None] < error * np.abs(steps)
     tried = (would_show & (np.abs(xs[1:] - point.x) <= near)).any(axis=0)
     box = objective.box
-    return space.all(tried if box is None else tried | (box.lower == box.upper))
+    free = slice(None) if box is None else box.lower < box.upper
+    return bool(tried[free].all()) and not _move_alike(steps[:, free])
+
+
+def _move_alike(steps: Matrix) -> bool:
+    """Errors in two entries that have always moved in proportion could have cancelled."""
+    paths = steps / np.abs(steps).max(axis=0, initial=0.0)
+    paths /= np.linalg.norm(paths, axis=0)
+    return bool((np.abs(np.triu(paths.T @ paths, 1)) > 1 - 1e-12).any())
 
 
 def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
@@ -127,9 +150,8 @@ def _with_room(
     reach = _DIFFERENCE_STEPS[0] * np.abs(direction)
     fits = box.upper - box.lower > 2 * reach
     centre = np.where(fits, np.clip(point.x, box.lower + reach, box.upper - reach), point.x)
-    return point if box.space.all(centre == point.x) else objective.evaluate(
-        centre
-    ), direction * fits
+    near = point if box.space.all(centre == point.x) else objective.evaluate(centre)
+    return near, direction * fits
 
 
 class _Slopes(NamedTuple):

@@ -13,7 +13,7 @@ from largeopt.core.settings import require_part
 from largeopt.descent.search.line import Found, Line
 from largeopt.descent.search.wolfe import StrongWolfe
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.operators import Operator
+from largeopt.linalg.operators import DiagonalOperator, Operator
 from largeopt.linalg.precond.kinds import warn_not_definite
 
 M = TypeVar("M")
@@ -104,7 +104,7 @@ class Descent(Generic[M]):
         new = proposal and follow(problem, old, proposal, self._search)
         if new is None:
             proposal, first = None, self.direction.first_matrix(problem, memory, old)
-            steepest = steepest_descent(problem, old, first)
+            steepest = steepest_descent(problem, old, first or inverse_diagonal(problem))
             new = follow(problem, old, steepest, self._search)
             if new is None:
                 raise Stall(steepest.direction)
@@ -159,6 +159,14 @@ def steepest_descent(problem: Problem, point: Point, inverse: Operator | None) -
     knows = inverse is not None and inverse is not space.riesz
     t = size if knows else first_length(problem, point) / (space.norm(direction) or 1.0)
     return Proposal(direction, slope, t, unit=size)
+
+
+def inverse_diagonal(problem: Problem) -> DiagonalOperator | None:
+    """Of the Hessian, if differences have shown it."""
+    curvatures = problem.objective.curvatures
+    if curvatures is None or not 0 < curvatures.min() <= curvatures.max() < math.inf:
+        return None
+    return DiagonalOperator(1 / curvatures)
 
 
 def first_length(problem: Problem, point: Point) -> float:

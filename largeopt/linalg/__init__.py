@@ -1,1 +1,1 @@
-"""Kernels, operators, Krylov methods and preconditioners."""
+"""Vectors and operators, and the solvers of linear systems."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.kernels.jit import inlined
-from largeopt.linalg.kernels.threads import Span, kernel, kernel_merged_by
+from largeopt.linalg.kernels.threads import SHORT, Span, kernel, kernel_merged_by
+from largeopt.linalg.kernels.vectors import dot
 from largeopt.linalg.space import Space
 
 HAIR = 1e-12
@@ -54,6 +55,13 @@ class Box:
         self.lower = np.where(below, failed + hair, self.lower)
         self.upper = np.where(above, failed - hair, self.upper)
         return True
+
+    def hairs(self, x: Vector, g: Vector) -> Vector | None:
+        """From the given bounds to the entries that are held short of them, if there are any."""
+        if not self.space.total(self.inset is not None, max):
+            return None
+        hairs = np.where(self.held(x, g), x - np.where(g > 0, *self._given), 0.0)
+        return hairs if self.space.any(hairs != 0) else None
 
     def allows(self, x: Vector) -> Mask:
         return (self.lower <= x) & (x <= self.upper)
@@ -122,6 +130,7 @@ def _trim(
         bits = np.float64(reach).view(np.int64)
         first = bits if (move != 0) & (bits < first) else first
         last = bits if (move != 0) & (bits > last) else last
+    slope = dot(span, g, d) if span[1] < SHORT else slope
     return slope, np.int64(first).view(np.float64), np.int64(last).view(np.float64)
 
 

@@ -32,13 +32,15 @@ def densified(matrix: Operator) -> Matrix:
 
 
 class DenseInverse(Operator):
-    """(LLᵀ)⁻¹, with the rows and columns taken in `order`."""
+    """(LLᵀ)⁻¹ on the entries that `order` picks, by indices or by a mask. The rest are zero."""
 
-    def __init__(self, lower: Matrix, order: Any = slice(None)) -> None:
-        super().__init__((len(lower), len(lower)))
-        self.lower, self.order = lower, order
+    def __init__(self, lower: Matrix, order: Any = None) -> None:
+        size = len(lower if order is None else order)
+        super().__init__((size, size))
+        self.lower, self.order = lower, slice(None) if order is None else order
 
     def apply(self, x: Vector, out: Vector) -> None:
+        out[:] = 0.0
         out[self.order] = scipy.linalg.lapack.dpotrs(self.lower, x[self.order], lower=True)[0]
 
 

@@ -10,7 +10,7 @@ from largeopt.linalg.arrays import Mask, Matrix, Vector
 from largeopt.linalg.held import Springs
 from largeopt.linalg.jacobian import SparseJacobian
 from largeopt.linalg.kernels import vectors
-from largeopt.linalg.kernels.threads import Span, kernel, span
+from largeopt.linalg.kernels.threads import SHORT, Span, kernel, span
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
 
 
@@ -137,7 +137,7 @@ def _add_pull(span: Span, damping: float, weights: Vector, x: Vector, out: Vecto
         pull = damping * weights[i] * x[i]
         out[i] += pull
         total += pull * x[i]
-    return total
+    return damping * vectors.squares(span, x, weights)[1] if span[1] < SHORT else total
 
 
 def undamped(normal: Normal) -> Damped:

@@ -1,4 +1,4 @@
-"""The one intake for matrices and operators, and the `LinearOperator`s that it makes."""
+"""The `LinearOperator`s that a user's matrices and operators become."""
 
 from collections.abc import Callable
 from functools import lru_cache

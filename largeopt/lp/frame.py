@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from largeopt.core.limits import Limits, interruption
+from largeopt.core.limits import Limits, interruption, notify
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
 from largeopt.lp.checks import Errors, Judge
@@ -39,11 +39,7 @@ class Settings:
     observers: Sequence[Observer] = ()
 
     def notify(self, record: Any, point: Callable[[], Vector]) -> None:
-        try:
-            for observer in self.observers:
-                observer(record, point)
-        except StopIteration:
-            raise interruption("the callback") from None
+        notify(self.observers, record, point)
 
 
 class Candidate(NamedTuple):

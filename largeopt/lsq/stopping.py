@@ -75,15 +75,15 @@ class FitRule(StopRule):
             and asked.gtol
             and self._slope > asked.gtol * self.point.details.size
         )
-        if is_slanted and not self._default_test(0, stuck):
+        if is_slanted and not self._default_test(stuck):
             return self._small_change()
         reason = super().convergence(stuck)
-        if reason is None and stuck and (asked.ftol or asked.xtol) and self._default_test(0, stuck):
+        if reason is None and stuck and (asked.ftol or asked.xtol) and self._default_test(stuck):
             self.status = BY_XTOL if asked.xtol else BY_FTOL
             return "The step and the decrease are lost in rounding, so within the tolerances."
         return reason
 
-    def _default_test(self, gradient: float, stuck: bool) -> str | None:
+    def _default_test(self, stuck: bool) -> str | None:
         slope, size, terms = self._slope, self.point.details.size, self.point.details.terms_size
         if slope <= ORTHOGONAL * size or (slope <= NEARLY_ORTHOGONAL * size and self._is_settled()):
             return (
@@ -109,7 +109,7 @@ class FitRule(StopRule):
         if not self.last.nit:
             return None
         before, size = self.history[-2].fun, self.problem.space.residual_norm(self.point.x)
-        flat = ftol and before - self.last.fun < ftol * before
+        flat = ftol and abs(before - self.last.fun) < ftol * before
         short = xtol and self._step < xtol * (xtol + size)
         if not (flat or short):
             return None

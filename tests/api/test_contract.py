@@ -52,7 +52,7 @@ DERIVATIVES = {
 each_derivative = pytest.mark.parametrize("given", DERIVATIVES.values(), ids=DERIVATIVES)
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture(params=[*METHODS, None])
 def method(request, monkeypatch):
     monkeypatch.setattr(valley, "wall", 0.005 if request.param in SLOW else 1.0)
     return request.param

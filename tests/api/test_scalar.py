@@ -116,10 +116,8 @@ def test_outcomes(method, fun, outcome):
 
 @each_method
 def test_limits(method):
-    assert (
-        lo.minimize_scalar(lopsided, method=method, options={"maxiter": 1}).outcome
-        == "iteration_limit"
-    )
+    cut_short = lo.minimize_scalar(lopsided, (7, 8), method=method, options={"maxiter": 1})
+    assert cut_short.outcome == "iteration_limit"
     assert lo.minimize_scalar(lopsided, method=method, options={"maxfun": 3}).nfev == 3
 
 

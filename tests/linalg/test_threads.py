@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import largeopt as lo
-from largeopt.linalg.kernels.threads import blocks
+from largeopt.descent.quasi_newton.pair_kernels import record_pair
+from largeopt.linalg.kernels.threads import blocks, span
 from largeopt.linalg.space import Space
 
 
@@ -82,3 +83,14 @@ def test_fingerprints_tell_near_points_apart():
     space, up, down = Space(2), np.nextafter(1.5, 2), np.nextafter(1.5, 1)
     points = [(1.5, 1.5), (up, down), (down, up), (-1.5, -1.5), (1, 2), (2, 1), (0.0, 0), (-0.0, 0)]
     assert len({space.fingerprinted_copy(np.array(x, float))[1] for x in points}) == len(points) - 1
+
+
+def test_the_sums_of_a_short_kernel_do_not_depend_on_where_its_arrays_lie():
+    rng = np.random.default_rng(0)
+    for n in range(4, 70):
+        inputs, sums = rng.normal(size=(4, n)), set()
+        for gap in 0, 200:
+            memory = np.zeros((6, n + gap))[:, :n]
+            memory[:4] = inputs
+            sums.add(record_pair(span(n), *memory[:4], False, *memory[4:]))
+        assert len(sums) == 1

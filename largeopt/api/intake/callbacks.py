@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from largeopt.core.driver import Observer
 from largeopt.core.history import Record
 from largeopt.core.objective import Point
@@ -18,8 +20,10 @@ def observers_of(
     describe: Callable[[Point], dict[str, Any]],
     position: Callable[[Point], Vector] = lambda point: point.x.copy(),
     gets_state: bool = False,
+    complete: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> list[Observer]:
     """`position` gives the x that the user sees, and `describe` the other fields of a result.
+    `complete` adds those that follow from them.
 
     The ranks stop together, though only some of them may have a callback.
     """
@@ -31,7 +35,7 @@ def observers_of(
         if record.nit:
             with ranks.together():
                 x = position(point)
-                show(x, lambda: Result(record._asdict() | describe(point), x=x))
+                show(x, lambda: Result(complete(record._asdict() | describe(point)), x=x))
 
     return [observer]
 
@@ -54,15 +58,19 @@ def _styled(callback: Any, gets_state: bool) -> Callable[[Vector, Callable[[], R
 
     def show(x: Vector, result: Callable[[], Result]) -> None:
         if set(parameters) == {"intermediate_result"}:
-            stops = callback(intermediate_result=result()) is True and gets_state
+            stops = gets_state & _is_true(callback(intermediate_result=result()))
         elif len(required) == 2 or (gets_state and takes_two):
             stops = callback(x.copy(), result())
         else:
-            stops = callback(x) is True and gets_state
+            stops = gets_state & _is_true(callback(x))
         if stops:
             raise StopIteration
 
     return show
+
+
+def _is_true(answer: object) -> bool:
+    return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
 class Iterates:

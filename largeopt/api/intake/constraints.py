@@ -1,41 +1,33 @@
 """The intake for `constraints`, and for the method and the preconditioner that go with them."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
-from largeopt.api.intake.options import Options, nearest
+from largeopt.api.intake.options import nearest
 from largeopt.constrained.blocks import BlockDiagonal
 from largeopt.constrained.constraints import Constraint, Constraints
-from largeopt.constrained.interior import InteriorPoint
-from largeopt.constrained.relay import Relay
-from largeopt.constrained.sqp import Sqp
 from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, Differentiated, is_jax
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.operators import Operator, as_operator, is_operator
+from largeopt.linalg.precond.automatic import name_of
 
-NAMES = {
-    "interior-point": "interior-point",
-    "trust-constr": "interior-point",
-    "sqp": "sqp",
-    "slsqp": "sqp",
-}
 _KEYS = "type", "fun", "jac", "hess", "args"
 
 
-def listed(constraints: Any) -> list[Any]:
-    if constraints is None or (isinstance(constraints, Mapping) and not constraints):
-        return []
-    is_one = isinstance(constraints, Mapping | str) or not hasattr(constraints, "__iter__")
-    return [constraints] if is_one else list(constraints)
-
-
-def as_constraints(given: list[Any], x0: Vector, box: Box | None) -> Constraints:
-    return Constraints([_one(each, f"constraints[{k}]", x0, box) for k, each in enumerate(given)])
+def as_constraints(given: Any, x0: Vector, box: Box | None) -> Constraints | None:
+    if given is None or (isinstance(given, Mapping) and not given):
+        return None
+    is_one = isinstance(given, Mapping | str) or not hasattr(given, "__iter__")
+    listed = [given] if is_one else given
+    parts = [_one(each, f"constraints[{k}]", x0, box) for k, each in enumerate(listed)]
+    return Constraints(parts) if parts else None
 
 
 def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
@@ -70,9 +62,10 @@ def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
 def _from_dict(given: Mapping[str, Any], name: str, x0: Vector, box: Box | None) -> Constraint:
     for key in given:
         if key not in _KEYS:
-            raise ValueError(
-                f'{name} has the unknown key "{key}", not one of {_KEYS}.{nearest(key, _KEYS)}'
-            )
+            message = f'{name} has the unknown key "{key}".{nearest(key, _KEYS)}'
+            if "fun" not in given:
+                raise ValueError(message)
+            warnings.warn(message, OptimizeWarning, stacklevel=6)
     kind = str(given.get("type")).lower()
     if kind not in ("eq", "ineq"):
         raise ValueError(f'{name}["type"] must be "eq" or "ineq", got {given.get("type")!r}')
@@ -94,32 +87,11 @@ def _by_jax(
     return Constraint(name, derived.values, derived.jacobian, *sides, hess)
 
 
-def constrained_method(
-    method: Any, options: Options, suits_sqp: bool
-) -> InteriorPoint | Sqp | Relay:
-    if method is not None and str(method).lower() not in NAMES:
-        raise ValueError(
-            f'with constraints, method must be None, "interior-point" or "sqp"; got {method!r}'
-        )
-    if method is None and suits_sqp:
-        return Relay(_sqp(options), _interior(options))
-    return _sqp(options) if NAMES.get(str(method).lower()) == "sqp" else _interior(options)
-
-
-def _sqp(options: Options) -> Sqp:
-    flags = options.flag("correction", True), options.flag("line_search", True)
-    return Sqp(options.raw("merit") or Sqp.merit, *flags)
-
-
-def _interior(options: Options) -> InteriorPoint:
-    return InteriorPoint(options.count("maxcor", InteriorPoint.pairs))
-
-
 def as_block_preconditioner(
     precond: Any, constraints: Constraints
 ) -> Callable[[Vector], Operator] | None:
     """One operator on x and y, a pair of them, or a function of x that returns either."""
-    if precond is None or (isinstance(precond, str) and precond.lower() == "auto"):
+    if precond is None or name_of(precond) == "auto":
         return None
     if isinstance(precond, str):
         raise ValueError(

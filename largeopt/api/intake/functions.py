@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from largeopt.api.intake.options import Options
+from largeopt.core.distributed import SharedObjective
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
 from largeopt.core.problem import Hessian
-from largeopt.core.shared import SharedObjective
 from largeopt.derivatives.autodiff import Differentiated, is_jax
-from largeopt.derivatives.differences import SCHEMES, DifferencedObjective, Differences
+from largeopt.derivatives.differences import SCHEMES, Differences
+from largeopt.derivatives.gradients import DifferencedObjective
 from largeopt.derivatives.hessians import (
     ColoredHessian,
     DifferencedProducts,
@@ -31,6 +32,10 @@ Arguments = tuple[Any, ...]
 def unpacked(args: Any) -> Arguments:
     """Where SciPy writes `*args`, any sequence will do."""
     return tuple(args) if np.iterable(args) else (args,)
+
+
+def as_args(args: Any) -> Arguments:
+    return args if isinstance(args, tuple) else (args,)
 
 
 def with_args(
@@ -66,7 +71,7 @@ def as_objective(
             return exact(value, None, space, limits, box)
         jac = "2-point"
     if not (isinstance(jac, str) and jac in SCHEMES):
-        schemes = ", ".join(f'"{scheme}"' for scheme in SCHEMES)
+        schemes = ", ".join(f'"{scheme}"' for scheme in (*SCHEMES, "jax"))
         raise ValueError(f"jac must be a function, True, None or one of {schemes}; got {jac!r}")
     return DifferencedObjective(value, Differences(jac, *steps), x0, space, limits, box)
 

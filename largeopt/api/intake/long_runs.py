@@ -19,6 +19,7 @@ from largeopt.descent.descent import Descent
 from largeopt.descent.trust.region import TrustRegion
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import is_operator
+from largeopt.linalg.precond.automatic import name_of
 from largeopt.linalg.ranks import ALONE, MpiRanks, Ranks
 
 DISTRIBUTED = "lbfgs", "cg", "steepest", "newton-cg", "trust-ncg"
@@ -86,7 +87,7 @@ def require_distributable(method: Method[Any], jac: Any, precond: Any, sparsity:
         raise ValueError(f'"{method.name}" cannot be distributed. With comm, use one of {names}')
     if not jac or isinstance(jac, str):
         raise ValueError(f"jac={jac!r} cannot be distributed. With comm, pass a function or True")
-    if sparsity is not None or (isinstance(precond, str) and precond.lower() != "auto"):
+    if sparsity is not None or name_of(precond) not in ("auto", "none", "user"):
         name = f'precond="{precond}"' if sparsity is None else "hess_sparsity"
         raise ValueError(
             f"{name} cannot be distributed, since it needs the Hessian's entries. With comm, pass "

@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from largeopt.api.intake.constraints import NAMES
 from largeopt.api.intake.options import Options, known_name
+from largeopt.constrained.interior import InteriorPoint
+from largeopt.constrained.relay import Relay
+from largeopt.constrained.sqp import Sqp
 from largeopt.core.problem import Method
 from largeopt.core.settings import require_one_of
 from largeopt.descent.blocks import BlockCoordinate
@@ -17,7 +19,7 @@ from largeopt.descent.quasi_newton.dense import Bfgs, Dfp
 from largeopt.descent.quasi_newton.lbfgs import Lbfgs
 from largeopt.descent.quasi_newton.self_scaling import SelfScaling
 from largeopt.descent.search.classical import Armijo, Exact, FixedStep, Goldstein, WeakWolfe
-from largeopt.descent.search.wolfe import StrongWolfe
+from largeopt.descent.search.wolfe import StrongWolfe, Wolfe
 from largeopt.descent.trust.models import BfgsModel, ExactModel, Sr1Model
 from largeopt.descent.trust.region import TrustModel, TrustRegion
 
@@ -31,9 +33,9 @@ LINE_SEARCHES: dict[str, Callable[[Options, float], LineSearch]] = {
     "armijo-quadratic": lambda o, _: Armijo(**o.picked("c1"), interpolation="quadratic"),
     "armijo-cubic": lambda o, _: Armijo(**o.picked("c1"), interpolation="cubic"),
     "goldstein": lambda o, _: Goldstein(**o.picked("c")),
-    "weak-wolfe": lambda o, c2: WeakWolfe(o.number("c1", 1e-4), o.number("c2", c2)),
+    "weak-wolfe": lambda o, c2: WeakWolfe(o.number("c1", Wolfe.c1), o.number("c2", c2)),
     "strong-wolfe": lambda o, c2: StrongWolfe(
-        o.number("c1", 1e-4), o.number("c2", c2), o.count("maxls", StrongWolfe.max_trials)
+        o.number("c1", Wolfe.c1), o.number("c2", c2), o.count("maxls", StrongWolfe.max_trials)
     ),
 }
 
@@ -47,7 +49,7 @@ def _line_search(options: Options, c2: float) -> LineSearch:
     require_one_of('options["line_search"]', chosen.lower(), LINE_SEARCHES)
     # SciPy allows a c1 above the c2 that suits some directions.
     is_crossed = options.number("c1", 0.0) >= c2
-    return LINE_SEARCHES[chosen.lower()](options, 0.9 if is_crossed else c2)
+    return LINE_SEARCHES[chosen.lower()](options, Wolfe.c2 if is_crossed else c2)
 
 
 def _descent(direction: Callable[[Options], Direction[Any]]) -> Builder:
@@ -105,6 +107,12 @@ ALIASES = {
     "trust-krylov": "trust-ncg",
     "dogleg": "trust-exact",
 }
+CONSTRAINED = {
+    "interior-point": "interior-point",
+    "trust-constr": "interior-point",
+    "sqp": "sqp",
+    "slsqp": "sqp",
+}
 # A trust region hands a bounded problem to the line-search method on the same matrix.
 WITH_BOUNDS = {
     "trust-ncg": "newton-cg",
@@ -115,14 +123,17 @@ WITH_BOUNDS = {
 
 
 def choose_method(
-    method: Any, has_hessian: bool, has_bounds: bool, options: Options, is_plain: bool = False
+    method: Any, has_hessian: bool, has_bounds: bool, options: Options, is_small: bool
 ) -> Method[Any]:
-    """A problem `is_plain` if it is small, and comes with no preconditioner or metric."""
+    """A problem that comes with a preconditioner or a metric does not count as small."""
+    method = None if str(method).lower() in CONSTRAINED else method
     if isinstance(method, Descent | TrustRegion | BlockCoordinate):
         if has_bounds and isinstance(method, TrustRegion):
             raise ValueError("a TrustRegion takes no bounds. Use a Descent")
         return method
-    if method is None and is_plain and not has_hessian and options.raw("maxcor") is None:
+    if method is None and options.given.get("hess_inv0") is not None:
+        method = "bfgs"
+    if method is None and is_small and not has_hessian and options.raw("maxcor") is None:
         return _descent(lambda o: SelfScaling())(options)
     if method is None:
         method = "newton-cg" if has_hessian else "lbfgs"
@@ -131,6 +142,31 @@ def choose_method(
             "method must be a name, None, or a Descent, TrustRegion or BlockCoordinate of "
             f"largeopt.methods; got {method!r}. For a function of your own, use SciPy"
         )
-    name = known_name(method, [*METHODS, *ALIASES, *NAMES])
+    name = known_name(method, [*METHODS, *ALIASES, *CONSTRAINED])
     name = ALIASES.get(name, name)
     return METHODS[WITH_BOUNDS.get(name, name) if has_bounds else name](options)
+
+
+def constrained_method(
+    method: Any, options: Options, suits_sqp: bool
+) -> InteriorPoint | Sqp | Relay:
+    if method is not None and str(method).lower() not in CONSTRAINED:
+        raise ValueError(
+            f'with constraints, method must be None, "interior-point" or "sqp"; got {method!r}'
+        )
+    if method is None and suits_sqp:
+        return Relay(_sqp(options))
+    return _sqp(options) if CONSTRAINED.get(str(method).lower()) == "sqp" else _interior(options)
+
+
+def _sqp(options: Options) -> Sqp:
+    if isinstance(search := options.raw("line_search"), str):
+        raise ValueError(
+            f'with constraints, options["line_search"] is True or False, not {search!r}'
+        )
+    flags = options.flag("correction", True), options.flag("line_search", True)
+    return Sqp(options.raw("merit") or Sqp.merit, *flags)
+
+
+def _interior(options: Options) -> InteriorPoint:
+    return InteriorPoint(options.count("maxcor", InteriorPoint.pairs))

@@ -5,14 +5,15 @@ docs/coming_from_scipy.md lists them.
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from largeopt.api.intake.options import Options
+from largeopt.api.intake.options import Options, as_number
 from largeopt.constrained.constraints import Constraints
-from largeopt.core.result import Result
+from largeopt.core.stopping import Tolerances
 
 DERIVATIVE_FREE = "nelder-mead", "powell", "cobyla", "cobyqa"
 ABSOLUTE_FTOL = "slsqp", "tnc"
@@ -32,6 +33,7 @@ _WITHOUT_EFFECT = {
         *("initial_barrier_parameter", "initial_barrier_tolerance", "factorization_method"),
     ),
 }
+_RENAMED = {"niter": "nit", "cg_niter": "ncg", "execution_time": "time"}
 _ADVICE = {
     "workers": "differences are taken one after another. Pass jac to avoid them",
     "xrtol": 'the default rule tests the relative step already. For an absolute test, use "xtol"',
@@ -49,7 +51,7 @@ def dialect_of(method: Any) -> str:
     return name
 
 
-def translate(options: Options, dialect: str, size: int) -> None:
+def translate(options: Options, dialect: str) -> None:
     given = options.given
     options.known.update(_WITHOUT_EFFECT.get(dialect, ()))
     for key, advice in _ADVICE.items():
@@ -61,26 +63,43 @@ def translate(options: Options, dialect: str, size: int) -> None:
                 del given[key]
         if "maxCGit" in given:
             given["subproblem_maxiter"] = given["maxCGit"] or 1
-    if (norm := options.number("norm", math.inf, least=-math.inf)) > 0 and "gtol" in given:
-        given["gtol"] = options.number("gtol", 0) / size ** (1 / norm)  # which bounds that norm
 
 
-def with_fields_of(dialect: str, result: Result, constraints: Constraints | None) -> Result:
+def tolerances_of(
+    options: Options, tol: float | None, dialect: str, size: int, is_restricted: bool
+) -> Tolerances:
+    """With bounds or constraints, the method that SciPy would pick has a lenient `tol`."""
+    gtol, is_from_tol = options.optional("gtol"), False
+    if gtol is None and tol is not None:
+        gtol, is_from_tol = as_number(tol, "tol"), True
+    if (norm := options.number("norm", math.inf, least=-math.inf)) > 0 and gtol:
+        gtol /= size ** (1 / norm)  # which bounds that norm
+    return Tolerances(
+        gtol, options.optional("ftol"), options.optional("xtol"),
+        is_ftol_absolute=dialect in ABSOLUTE_FTOL,
+        is_lenient=is_from_tol and (dialect in LENIENT_TOL if dialect else is_restricted),
+    )  # fmt: skip
+
+
+def fields_of(
+    dialect: str, ours: Mapping[str, Any], constraints: Constraints | None
+) -> dict[str, Any]:
+    """Our fields of a result, or of a callback's state, with those that SciPy's method has."""
+    fields = dict(ours)
     if dialect == "slsqp":
-        result.multipliers = _flat(result.get("multipliers", []), constraints)
+        fields["multipliers"] = _flat(ours.get("multipliers", []), constraints)
     if dialect == "trust-constr":
-        pushes = result.get("bound_multipliers")
-        unconstrained = {
-            "grad": result.jac,
-            "lagrangian_grad": result.jac - (0 if pushes is None else pushes),
+        pushes = ours.get("bound_multipliers")
+        fields = {
+            "grad": ours["jac"],
+            "lagrangian_grad": ours["jac"] - (0 if pushes is None else pushes),
             "constr": [],
             "constr_violation": 0.0,
             "v": [] if pushes is None else [-pushes],
-        }
-        result.update({key: value for key, value in unconstrained.items() if key not in result})
-        result.update(niter=result.nit, cg_niter=result.ncg, execution_time=result.time)
-        result.constr += [result.x] * (len(result.v) - len(result.constr))
-    return result
+        } | fields
+        fields["constr"] += [ours["x"]] * (len(fields["v"]) - len(fields["constr"]))
+        fields |= {theirs: ours[key] for theirs, key in _RENAMED.items() if key in ours}
+    return fields
 
 
 def _flat(multipliers: list[Any], constraints: Constraints | None) -> Any:

@@ -24,7 +24,9 @@ def resumed(keeper: Keeper, tree: Tree, problem: Problem, begin: Callable[[Point
     try:
         return _resumed(keeper, tree, problem, begin)
     except Unsuited:
-        reason = "is from a problem of another size, or had another maxcor, jac or constraints"
+        reason = (
+            "is from a problem of another size, or had another method, maxcor, jac or constraints"
+        )
     except EvaluationFailed as failure:
         reason = f"holds a point at which the function now fails ({failure})"
     raise keeper.refusal(reason)
@@ -40,7 +42,7 @@ def _resumed(keeper: Keeper, tree: Tree, problem: Problem, begin: Callable[[Poin
 
     run = begin(points[0])
     restored(run, tree["run"], points)
-    run.rule.take_history(list(map(Record._make, tree["history"].tolist())))
+    run.rule.carry_on(list(map(Record._make, tree["history"].tolist())))
     objective.visited.update(
         zip(tree["visited"].tolist(), tree["visited_values"].tolist(), strict=True)
     )

@@ -78,9 +78,7 @@ class Newton(Direction[LastShift]):
         if tau:  # A Hessian that was barely mended gives a step that is far too long.
             t = min(
                 t,
-                100
-                * max(first_length(problem, point), space.norm(point.x))
-                / (space.norm(direction) or 1.0),
+                100 * max(1.0, space.norm(point.x)) / (space.norm(direction) or 1.0),
             )
         return Proposal(direction, space.dot(point.g, direction), t, notes=tau)
 

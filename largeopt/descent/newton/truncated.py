@@ -7,7 +7,7 @@ from typing import Any
 from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
-from largeopt.descent.descent import Direction, Proposal, first_length
+from largeopt.descent.descent import Direction, Proposal
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.held import Restricted, held_firmly
 from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
@@ -58,7 +58,7 @@ class TruncatedNewton(Direction[NewtonMemory]):
         if cg.stop == Stop.NEGATIVE_CURVATURE:
             # Go on downhill as if the curvature were positive, but not out of sight.
             length = cg.descent / -cg.curvature if cg.curvature else math.inf
-            longest = max(space.norm(step), space.norm(point.x), first_length(problem, point))
+            longest = max(space.norm(step), space.norm(point.x), 1.0)
             length = min(length, longest / (space.norm(cg.direction) or 1.0))
             step = space.moved(step, length, cg.direction)
         return Proposal(step, space.dot(point.g, step))

@@ -29,7 +29,7 @@ from largeopt.descent.quasi_newton.pair_kernels import (
     weights_of_y,
 )
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.definite import require_small
+from largeopt.linalg.definite import MOST_DENSE, require_small
 from largeopt.linalg.kernels.vectors import dot
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.precond.kinds import warn_not_definite
@@ -210,6 +210,9 @@ class InverseHessian(Operator):
         """A script written for SciPy's default method expects an array."""
         require_small(self.shape[0], "As an array, hess_inv would be", "hess_inv @ v")
         return np.asarray(self.todense(), dtype)
+
+    def diagonal(self) -> Vector | None:
+        return self.todense().diagonal() if self.shape[0] <= MOST_DENSE else None
 
     def __getitem__(self, index: Any) -> Any:
         return np.asarray(self)[index]

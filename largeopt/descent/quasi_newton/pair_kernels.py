@@ -4,7 +4,8 @@ import numpy as np
 
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.kernels.jit import inlined, jit
-from largeopt.linalg.kernels.threads import Span, kernel, tallying_kernel
+from largeopt.linalg.kernels.threads import SHORT, Span, kernel, tallying_kernel
+from largeopt.linalg.kernels.vectors import gram
 
 TILE = np.uint64(1024)
 
@@ -20,7 +21,7 @@ def record_pair(
         y[i] = change = 0.0 if bounded & (step == 0) else g1[i] - g0[i]
         sy += step * change
         yy += change * change
-    return sy, yy
+    return gram(span, s, y)[1:] if span[1] < SHORT else (sy, yy)
 
 
 @tallying_kernel

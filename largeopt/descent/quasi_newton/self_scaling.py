@@ -8,11 +8,11 @@ import numpy as np
 
 from largeopt.core.objective import Point
 from largeopt.core.problem import Problem
-from largeopt.descent.descent import Direction, Proposal, steepest_descent
+from largeopt.descent.descent import Direction, Proposal, inverse_diagonal, steepest_descent
 from largeopt.descent.quasi_newton.lbfgs import Lbfgs, Pairs, with_inverse
 from largeopt.descent.quasi_newton.secants import FADING, diagonal_power, stretch
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.kernels.threads import Span, kernel
+from largeopt.linalg.kernels.threads import Span, in_order_kernel
 
 FIRST_REACH = 0.5  # of the first step, relative to x
 SHORT = 1e-5  # On such a step, relative to x, the values of f add only their noise.
@@ -44,14 +44,16 @@ class SelfScaling(Direction[ScaledPairs]):
 
     def propose(self, problem: Problem, memory: ScaledPairs, point: Point) -> Proposal | None:
         pairs, space = memory.pairs, problem.space
-        if memory.steps == 0:  # x itself is the only hint of how far to go.
+        seen = inverse_diagonal(problem)
+        if memory.steps == 0 and seen is None:  # x itself is the only hint of how far to go.
             first = steepest_descent(problem, point, None)
             length = max(1.0, FIRST_REACH * space.norm(point.x))
             return first._replace(first_step=length / (space.norm(first.direction) or 1.0))
         if pairs.count == 0:
             return None
         Sg = pairs.projections(space, point)
-        return Proposal(*pairs.descend(space, memory.weights, point.projected, Sg, memory.gamma))
+        weights, gamma = (memory.weights, memory.gamma) if seen is None else (seen.weights, 1.0)
+        return Proposal(*pairs.descend(space, weights, point.projected, Sg, gamma))
 
     def learn(
         self, problem: Problem, memory: ScaledPairs, old: Point, new: Point, taken: Proposal | None
@@ -80,7 +82,7 @@ class SelfScaling(Direction[ScaledPairs]):
         )
 
 
-@kernel
+@in_order_kernel
 def _weigh(
     span: Span, s: Vector, y: Vector, x: Vector, g: Vector, sy: float, typical: Vector,
     power: float, squares: Vector, weights: Vector,

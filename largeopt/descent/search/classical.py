@@ -10,7 +10,7 @@ from largeopt.core.objective import EvaluationFailed, Revisited
 from largeopt.core.settings import require_between, require_one_of
 from largeopt.descent.search.interpolation import cubic_through_values, quadratic_minimizer
 from largeopt.descent.search.line import Found, Line, Sample
-from largeopt.descent.search.wolfe import FURTHEST, LARGEST_GROWTH, NARROWEST, StrongWolfe
+from largeopt.descent.search.wolfe import FURTHEST, LARGEST_GROWTH, NARROWEST, StrongWolfe, Wolfe
 
 MOST_TRIALS = 100
 SHORTEST = 1e-30  # times the first t
@@ -121,16 +121,10 @@ class Goldstein:
 
 
 @dataclass(frozen=True)
-class WeakWolfe:
+class WeakWolfe(Wolfe):
     """φ(t) ≤ c₁tφ′(0) and φ′(t) ≥ c₂φ′(0)."""
 
-    c1: float = 1e-4
-    c2: float = 0.9
     name: ClassVar[str] = "weak-wolfe"
-
-    def __post_init__(self) -> None:
-        require_between("c2", self.c2, 0, 1)
-        require_between("c1", self.c1, 0, self.c2)
 
     def search(self, line: Line, t: float) -> Found:
         return _bisect(line, t, self.c1, lambda at: at.slope < self.c2 * line.slope)

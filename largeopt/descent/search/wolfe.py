@@ -22,7 +22,19 @@ NARROWEST = 1e-10  # bracket, relative to t
 
 
 @dataclass(frozen=True)
-class StrongWolfe:
+class Wolfe:
+    """The constants of sufficient decrease and of curvature."""
+
+    c1: float = 1e-4
+    c2: float = 0.9
+
+    def __post_init__(self) -> None:
+        require_between("c2", self.c2, 0, 1)
+        require_between("c1", self.c1, 0, self.c2)
+
+
+@dataclass(frozen=True)
+class StrongWolfe(Wolfe):
     """Finds t with φ(t) ≤ c₁tφ′(0) and |φ′(t)| ≤ c₂|φ′(0)|.
 
     It brackets and zooms as in Nocedal and Wright, section 3.5, with safeguards after Moré and
@@ -30,14 +42,8 @@ class StrongWolfe:
     between it and `high`.
     """
 
-    c1: float = 1e-4
-    c2: float = 0.9
     max_trials: int = 40
     name: ClassVar[str] = "strong-wolfe"
-
-    def __post_init__(self) -> None:
-        require_between("c2", self.c2, 0, 1)
-        require_between("c1", self.c1, 0, self.c2)
 
     def search(self, line: Line, t: float) -> Found:
         low = line.start

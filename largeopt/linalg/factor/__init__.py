@@ -1,5 +1,6 @@
 """Sparse symmetric factorisations: analyse once, refactor many times, solve."""
 
+from contextlib import suppress
 from typing import Any
 
 from largeopt.linalg.arrays import Vector
@@ -20,8 +21,10 @@ def analyse(lower: Any, definite: bool) -> Factorization:
         cholmod = Cholmod(lower)
         return cholmod if definite or cholmod.fill.is_light else Rslab(lower, cholmod.fill)
     if lower.nnz <= FEW_ENTRIES:
-        qdldl = Qdldl(lower)
-        return qdldl if qdldl.fill.is_light else Rslab(lower)
+        with suppress(Breakdown):  # It refuses an empty matrix, or a gap in the diagonal.
+            if (qdldl := Qdldl(lower)).fill.is_light:
+                return qdldl
+        return Rslab(lower)
     rslab = Rslab(lower)
     return Qdldl(lower, rslab.fill) if rslab.fill.is_light else rslab
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.kernels.jit import inlined
-from largeopt.linalg.kernels.threads import Span, sparse_kernel
+from largeopt.linalg.kernels.threads import Span, in_order_kernel
 
 # Row starts, column indices and values.
 Csr: TypeAlias = tuple[Indices, Indices, Vector]
@@ -35,20 +35,20 @@ def row_dot(matrix: Csr, i: int | np.uint64, x: Vector) -> float:
     return total
 
 
-@sparse_kernel
+@in_order_kernel
 def multiply(span: Span, matrix: Csr, x: Vector, out: Vector) -> None:
     for i in range(*span):
         out[i] = row_dot(matrix, i, x)
 
 
-@sparse_kernel
+@in_order_kernel
 def multiply_add(span: Span, b: Vector, sign: float, matrix: Csr, x: Vector, out: Vector) -> None:
     """out = b ± Ax."""
     for i in range(*span):
         out[i] = b[i] + sign * row_dot(matrix, i, x)
 
 
-@sparse_kernel
+@in_order_kernel
 def quadratic_form(span: Span, matrix: Csr, x: Vector, out: Vector) -> float:
     """out = Ax. Returns x·Ax."""
     total = 0.0
@@ -58,7 +58,7 @@ def quadratic_form(span: Span, matrix: Csr, x: Vector, out: Vector) -> float:
     return total
 
 
-@sparse_kernel
+@in_order_kernel
 def diagonal(span: Span, matrix: Csr, out: Vector) -> None:
     starts, columns, values = matrix
     for i in range(*span):
@@ -68,7 +68,7 @@ def diagonal(span: Span, matrix: Csr, out: Vector) -> None:
                 out[i] += values[k]
 
 
-@sparse_kernel
+@in_order_kernel
 def product_work(span: Span, left: Csr, right: Csr) -> float:
     """The multiplications in the product of two matrices, which also bound its nonzeros."""
     starts, columns, _ = left
@@ -78,7 +78,7 @@ def product_work(span: Span, left: Csr, right: Csr) -> float:
     return work
 
 
-@sparse_kernel
+@in_order_kernel
 def sweep_weights(span: Span, matrix: Csr, out: Vector) -> int:
     """Inverse pivots for Gauss–Seidel within blocks. Returns how many pivots are not positive.
 
@@ -100,7 +100,7 @@ def sweep_weights(span: Span, matrix: Csr, out: Vector) -> int:
     return unsuitable
 
 
-@sparse_kernel
+@in_order_kernel
 def forward_sweep(span: Span, matrix: Csr, weights: Vector, b: Vector, x: Vector) -> None:
     """Gauss–Seidel on Ax = b within each block, first row to last, from x = 0."""
     starts, columns, values = matrix
@@ -113,7 +113,7 @@ def forward_sweep(span: Span, matrix: Csr, weights: Vector, b: Vector, x: Vector
         x[i] = weights[i] * residual
 
 
-@sparse_kernel
+@in_order_kernel
 def backward_sweep(
     span: Span, matrix: Csr, weights: Vector, b: Vector, x: Vector, out: Vector
 ) -> None:

@@ -24,6 +24,9 @@ SMALLEST_BLOCK = 1 << 15  # Less work than this does not repay waking a thread.
 SMALLEST_THREADED = 2 * SMALLEST_BLOCK
 LARGEST_BLOCK = 1 << 18
 PREFERRED_BLOCKS = 8
+# A loop that writes is vectorised only if its arrays lie some way apart, which short ones may not.
+# So that the bits do not depend on addresses, it then takes its sums in a loop that only reads.
+SHORT = 128
 THREAD_VARIABLES = ("LARGEOPT_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
 
@@ -175,8 +178,8 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     return Kernel(function)
 
 
-def sparse_kernel(function: Callable[P, R]) -> Kernel[P, R]:
-    """A kernel over the rows of a sparse matrix."""
+def in_order_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """A kernel whose sums are not vectorised, as suits the rows of a sparse matrix."""
     return Kernel(function, fastmath=IN_ORDER)
 
 

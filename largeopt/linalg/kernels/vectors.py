@@ -29,6 +29,16 @@ def gram(span: Span, x: Vector, y: Vector) -> tuple[float, float, float]:
 
 
 @kernel
+def squares(span: Span, x: Vector, weights: Vector | None) -> tuple[float, float]:
+    """x·x and x·Wx."""
+    plain = weighted = 0.0
+    for i in range(*span):
+        plain += x[i] * x[i]
+        weighted += x[i] * (x[i] if weights is None else weights[i] * x[i])
+    return plain, weighted
+
+
+@kernel
 def add_scaled(span: Span, x: Vector, alpha: float, y: Vector, out: Vector) -> None:
     """out = x + αy."""
     for i in range(*span):

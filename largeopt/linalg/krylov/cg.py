@@ -9,7 +9,7 @@ from typing import Any
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.kernels import csr, vectors
 from largeopt.linalg.kernels.jit import jittable
-from largeopt.linalg.kernels.threads import SMALLEST_THREADED, Span, kernel
+from largeopt.linalg.kernels.threads import SHORT, SMALLEST_THREADED, Span, kernel
 from largeopt.linalg.krylov.stencil import as_stencil
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.space import Space, T
@@ -224,7 +224,7 @@ def _update_residual(
         r[i] = value = r[i] - alpha * q[i]
         rr += value * value
         rz += value * (value if weights is None else weights[i] * value)
-    return rr, rz
+    return vectors.squares(span, r, weights) if span[1] < SHORT else (rr, rz)
 
 
 @kernel

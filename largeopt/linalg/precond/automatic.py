@@ -156,6 +156,11 @@ _NAMED: dict[str, Callable[[], Preconditioning]] = {
 }
 
 
+def name_of(precond: object) -> str:
+    """In lower case. None is "none", and an operator or a function is "user"."""
+    return str(precond).lower() if isinstance(precond, str | None) else "user"
+
+
 def as_preconditioning(precond: object, size: int) -> Preconditioning:
     """The intake for `precond`: a name, None, an operator, or a function of x that returns one."""
     if precond is None:

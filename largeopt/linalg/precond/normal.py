@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from largeopt.linalg.arrays import EPS, Matrix, Vector
+from largeopt.linalg.definite import DenseInverse
 from largeopt.linalg.gram import dense_rows
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.normal import Damped
@@ -60,7 +61,7 @@ class AutomaticNormal:
             cg.run(jacobi(matrix), 5 + matrix.shape[0] / DENSE_SPEED)
         if cg.wants_more:
             self.name = "cholesky"
-            cg.run(_DenseInverse(matrix))
+            cg.run(_dense_inverse(matrix))
 
     def _solve_sparse(self, cg: ConjugateGradients, x: Vector, jacobian: SparseOperator) -> None:
         try:
@@ -122,19 +123,13 @@ class _Squared(Operator):
             np.dot(self.factor @ x, self.factor, out=out)
 
 
-class _DenseInverse(Operator):
+def _dense_inverse(matrix: Damped) -> DenseInverse:
     """By Cholesky's method, with the diagonal raised just enough to survive rounding."""
-
-    def __init__(self, matrix: Damped) -> None:
-        super().__init__(matrix.shape)
-        self.free = np.ones(matrix.shape[0], bool) if matrix.free is None else matrix.free
-        entries = matrix.normal.formed + matrix.damper_entries()
-        entries = entries[np.ix_(self.free, self.free)]
-        pivots = entries.diagonal()
-        raised = pivots * (1 + 10 * EPS * pivots.size)
-        np.fill_diagonal(entries, np.where(pivots > 0, raised, 1.0))
-        self.factor = scipy.linalg.cho_factor(entries.T, overwrite_a=True, check_finite=False)
-
-    def apply(self, x: Vector, out: Vector) -> None:
-        out[:] = 0.0
-        out[self.free] = scipy.linalg.cho_solve(self.factor, x[self.free], check_finite=False)
+    entries = matrix.normal.formed + matrix.damper_entries()
+    if matrix.free is not None:
+        entries = entries[np.ix_(matrix.free, matrix.free)]
+    pivots = entries.diagonal()
+    raised = pivots * (1 + 10 * EPS * pivots.size)
+    np.fill_diagonal(entries, np.where(pivots > 0, raised, 1.0))
+    lower, _ = scipy.linalg.cho_factor(entries.T, lower=True, overwrite_a=True, check_finite=False)
+    return DenseInverse(lower, matrix.free)
