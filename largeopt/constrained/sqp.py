@@ -22,7 +22,7 @@ from largeopt.linalg.definite import require_small
 
 Kind = Literal["penalty", "shifted", "augmented"]
 
-ARMIJO, MOST_TRIALS = 1e-4, 25
+ARMIJO, MOST_TRIALS, MOST_BENDS = 1e-4, 25, 8
 LONGEST = 10.0  # step whose length comes from a shift of H, relative to x
 LEAST_SIGMA = 0.1
 WORST = 1e3  # violation, relative to the present one or to 1
@@ -97,7 +97,7 @@ class SqpState:
 
 @dataclass(frozen=True)
 class Sqp:
-    """With `correction`, a full step that the merit rejects is first bent back towards the
+    """With `correction`, a full step that the merit would reject is first bent back towards the
     constraints. Without `line_search`, every full step is taken."""
 
     merit: Kind = "penalty"
@@ -161,24 +161,15 @@ class Sqp:
         t = objective.trusted_share(old.x, step.d) if self.line_search else 1.0
         if self.line_search and step.is_mended:
             t = min(t, LONGEST * max(np.abs(old.x).max(), 1.0) / np.abs(step.d).max())
+        may_bend = self.line_search and self.correction and not step.is_elastic
         for _ in range(MOST_TRIALS):
-            shorter = t / 2
+            x, shorter = objective.moved(old.x, t, step.d), t / 2
             with suppress(EvaluationFailed):
-                trial = objective.value(objective.moved(old.x, t, step.d))
+                trial = objective.value(_bent(sub, step, merit, x) if may_bend and t == 1 else x)
                 if not self.line_search or merit.accepts(trial, t):
                     return objective.differentiate(trial), t
-                excess = merit.change(trial, t) - t * merit.slope
-                shorter = (
-                    t * min(max(-t * merit.slope / (2 * excess), 0.1), 0.5)
-                    if excess > 0
-                    else shorter
-                )
-                if t == 1 and self.correction and not step.is_elastic:
-                    back = sub.corrected(step, trial.details - merit.foreseen)
-                    if 0 < np.linalg.norm(back) < np.linalg.norm(step.d):
-                        trial = objective.value(objective.moved(trial.x, 1.0, back))
-                        if merit.accepts(trial, t):
-                            return objective.differentiate(trial), t
+                if (excess := merit.change(trial, t) - t * merit.slope) > 0:
+                    shorter = t * min(max(-t * merit.slope / (2 * excess), 0.1), 0.5)
             t = shorter
         return None
 
@@ -196,3 +187,24 @@ class Sqp:
 
     def report(self, problem: Problem, state: SqpState) -> dict[str, Any]:
         return {"factorization": linear_of(problem).description, "penalty": state.sigma}
+
+
+def _bent(sub: Subproblem, step: Step, merit: Merit, end: Vector) -> Vector:
+    """The end of the full step, bent back towards the constraints if that is what the merit needs.
+
+    Only they are evaluated. f is foreseen by the model, which has the Lagrangian's curvature.
+    """
+    objective, old = constrained(sub.problem), sub.point
+    if objective.constraints.are_linear:
+        return end
+    x, length = end, np.linalg.norm(step.d)
+    for _ in range(MOST_BENDS):
+        s, c = x - old.x, objective.constraints.values(x)
+        curved = s @ sub.hessian.times(s) / 2 - step.y @ (c - old.details.c - sub.jacobian.times(s))
+        if merit.accepts(Trial(x, old.f + old.g @ s + curved, None, c), 1.0):
+            return x
+        back = sub.corrected(step, c - merit.foreseen)
+        if not 0 < np.linalg.norm(back) < length:
+            break
+        x, length = objective.moved(x, 1.0, back), np.linalg.norm(back)
+    return end
