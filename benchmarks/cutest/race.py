@@ -9,12 +9,14 @@ quickly. largeopt was tuned on these, so M to Z are left for an independent chec
   and complementarity relative to max(1, ‖g‖), must be within 10⁻⁵, which is SciPy's own `gtol`. A
   false claim is a reported success that fails it.
 - Evaluations are values plus gradients. Ratios are geometric means over the problems that both
-  solve. Ours goes on to a smaller error than SciPy does, and then checks its answer.
+  solve. Ours goes on to a smaller error than SciPy does, and then checks its answer. On a few
+  problems SciPy passes the test on a plateau beside the start, and ours goes on to the minimum.
 - On Hock and Schittkowski's problems SLSQP gets `ftol=1e-12`, with which it passes more often.
 
 ![Performance profiles](profiles.png)
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import geometric_mean
@@ -50,10 +52,13 @@ def _counts(runs: Runs, test: Callable[[Run], bool]) -> tuple[dict[str, int], st
     return counts, ", ".join(f"{label} {count}" for label, count in list(counts.items())[1:])
 
 
-def _ratio(runs: Runs, peer: str, cost: str) -> float:
+def _ratio(runs: Runs, peer: str, cost: str, within: float = math.inf) -> float:
+    """Over the problems that both solve, with values of f that agree `within` this much."""
     pairs = zip(runs["largeopt"], runs[peer], strict=True)
     return geometric_mean(
-        getattr(a, cost) / getattr(b, cost) for a, b in pairs if a.solved and b.solved
+        getattr(a, cost) / getattr(b, cost)
+        for a, b in pairs
+        if a.solved and b.solved and abs(a.fun - b.fun) <= within * max(abs(a.fun), 1e-3)
     )
 
 
@@ -80,6 +85,9 @@ def _rows(what: str, runs: Runs, rival: str | None) -> Iterator[Row]:
         )
         is_target = rival == "SciPy" and cost == "evaluations"
         yield row._replace(target="≤ SciPy's", met=ratios["SciPy"] <= 1) if is_target else row
+        if is_target:
+            alike = f"{_ratio(runs, 'SciPy', cost, within=1e-3):.2f}× SciPy's"
+            yield Row(f"{what}, {cost} where both end at the same f", "", "", alike)
 
 
 def cutest() -> Iterator[Row]:

@@ -78,6 +78,12 @@ class Constrained(Objective):
             jacobian = self.constraints.jacobian(trial.x, c)
         return point._replace(projected=point.g, details=Local(c, jacobian, 0 * c, 0 * point.x))
 
+    def lagrangian_gradient(self, x: Vector, y: Vector) -> Vector:
+        """Without f, if the gradient can be had alone."""
+        with self._counting():
+            jacobian = self.constraints.jacobian(x, self.constraints.values(x))
+            return self.plain.gradient_alone(x) + jacobian.transposed_times(y)
+
     def gradient_error(self, point: Point) -> float:
         return self.plain.gradient_error(point)
 

@@ -44,9 +44,11 @@ def _way_down(problem: Problem, point: Point, units: Units) -> Vector | None:
     if not 0 < len(tangents) <= MOST_DIRECTIONS:
         return None
     with suppress(EvaluationFailed):
-        near = [point, *(objective.evaluate(objective.moved(point.x, PROBE, t)) for t in tangents)]
-        gradients = np.array([p.g + p.details.jacobian.transposed_times(y) for p in near])
-        reduced = (gradients[1:] - gradients[0]) @ tangents.T / PROBE
+        here = point.g + point.details.jacobian.transposed_times(y)
+        near = [
+            objective.lagrangian_gradient(objective.moved(point.x, PROBE, t), y) for t in tangents
+        ]
+        reduced = (np.array(near) - here) @ tangents.T / PROBE
         values, vectors = np.linalg.eigh((reduced + reduced.T) / 2)
         steepness = max(np.abs(point.g * sizes).max(), min(units.f, 1.0) * sizes.max())
         if values[0] < -CLEARLY * max(values[-1], steepness):

@@ -146,12 +146,10 @@ class Objective:
         space, x = self.space, point.x
         ahead = space.moved(x, t, direction)
         if self.box is None or space.all(fits := self.box.allows(ahead)):
-            return space.moved(self._gradient_alone(ahead), -1.0, point.g)
+            return space.moved(self.gradient_alone(ahead), -1.0, point.g)
         turned = ~fits & self.box.allows(space.moved(x, -t, direction))
         ends = self.moved(x, t, direction * fits), self.moved(x, -t, direction * turned)
-        front, back = (
-            point.g if space.all(end == x) else self._gradient_alone(end) for end in ends
-        )
+        front, back = (point.g if space.all(end == x) else self.gradient_alone(end) for end in ends)
         return front - back
 
     def rounding(self, f: float) -> float:
@@ -208,7 +206,7 @@ class Objective:
     def _gradient(self, trial: Trial) -> Vector:
         return self._call_jac(self.space.fingerprinted_copy(trial.x)[0])
 
-    def _gradient_alone(self, x: Vector) -> Vector:
+    def gradient_alone(self, x: Vector) -> Vector:
         if self.jac is None:
             return self.evaluate(x).g
         return self._call_jac(self._first_visit(x))

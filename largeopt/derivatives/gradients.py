@@ -103,7 +103,7 @@ class DifferencedObjective(Objective):
     def _call_fun(self, x: Any) -> tuple[float, None]:
         return self._finite_value(self._counted_fun(x)), None
 
-    def _gradient_alone(self, x: Vector) -> Vector:
+    def gradient_alone(self, x: Vector) -> Vector:
         return self.evaluate(x).g
 
     def _gradient(self, trial: Trial) -> Vector:

@@ -134,3 +134,32 @@ def test_lesser_forms():
 def test_a_refusal_says_what_to_use(given, advice):
     with pytest.raises((ValueError, TypeError), match=advice):
         lo.minimize(rosen, X0, **given)
+
+
+def test_slsqp_without_constraints_prints():
+    assert "converged" in str(lo.minimize(rosen, [-1.2, 1], method="SLSQP"))
+
+
+def test_the_state_of_trust_constr_has_its_fields_and_a_numpy_truth_stops_it():
+    def callback(intermediate_result):
+        return (
+            np.float64(intermediate_result.constr_violation) <= intermediate_result.execution_time
+        )
+
+    assert lo.minimize(rosen, [-1.2, 1], method="trust-constr", callback=callback).nit == 1
+
+
+def test_norm_applies_to_tol():
+    w = np.linspace(1, 50, 2000)
+    given = {"jac": True, "method": "CG", "tol": 1e-3, "options": {"norm": 1}}
+    assert np.abs(lo.minimize(lambda x: (w @ x**2 / 2, w * x), w, **given).jac).sum() <= 1e-3
+
+
+def test_scripts_that_leave_the_method_to_scipy():
+    assert lo.minimize(lambda x: rosen(x) + 100, [-1.2, 1], bounds=[(-5, 5)] * 2, tol=1e-9).success
+    assert lo.minimize(rosen, [-1.2, 1], options={"hess_inv0": np.eye(2)}).method == "bfgs"
+    inverse = lo.minimize(rosen, [-1.2, 1]).hess_inv
+    assert inverse.diagonal() == pytest.approx(np.diag(inverse))
+    with pytest.warns(lo.OptimizeWarning, match='"name"') as caught:
+        lo.minimize(rosen, [0, 0], constraints={"type": "eq", "fun": sum, "name": "balance"})
+    assert caught[0].filename == __file__

@@ -103,3 +103,7 @@ def test_an_unknown_option_warns():
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         lo.linprog(**SMALL | change)
+
+
+def test_no_rows_and_no_presolve():
+    assert lo.linprog([1, -1], bounds=(0, 1), options={"presolve": False}).fun == pytest.approx(-1)

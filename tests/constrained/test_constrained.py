@@ -344,6 +344,35 @@ def test_bad_input_is_named(bad, cause):
         lo.minimize(**hs71(1) | bad)
 
 
+@pytest.mark.parametrize("start", [0.0, 0.01, 1.0])
+@pytest.mark.parametrize("n", [3, 4, 6])
+def test_a_product_that_starts_flat_and_ends_steep(n, start):
+    """The least sum of numbers with a given product has them all equal."""
+    product = NonlinearConstraint(
+        np.prod, 1e6, np.inf, lambda x: [np.delete(x, i).prod() for i in range(n)]
+    )
+    result = lo.minimize(
+        np.sum, np.full(n, start), jac=np.ones_like, bounds=[(0, None)] * n, constraints=product
+    )
+    assert result.success
+    assert result.x == pytest.approx(1e6 ** (1 / n), rel=1e-5)
+
+
+@pytest.mark.parametrize("method", [None, "interior-point", "sqp"])
+def test_a_start_at_the_centre_of_a_disc(method):
+    disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+    result = lo.minimize(lo.rosen, [0, 0], constraints=disc, method=method)
+    assert result.x == pytest.approx([0.7864152, 0.6176983], abs=1e-6)
+    assert result.nit < 40
+
+
+def test_ftol_works_when_gtol_is_turned_off():
+    circle = NonlinearConstraint(lambda x: x @ x, 1, 1)
+    options = {"gtol": 0, "ftol": 1e-8}
+    result = lo.minimize(lo.rosen, [1, 1], constraints=circle, method="SLSQP", options=options)
+    assert "ftol" in result.message
+
+
 class TestMinres:
     @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator, opaque])
     @given(seed=st.integers(0, 10**6))

@@ -104,3 +104,38 @@ def test_cg_returns_no_worse_than_its_start():
     result = lo.cg(singular, np.ones(1000))
     assert not result.success
     assert result.fun <= 0
+
+
+def test_errors_of_a_gradient_that_cancel_along_every_step_are_found_out():
+    result = lo.minimize(lambda x: (x - 1) @ (x - 1) + x[0] - x[1], [0, 0], jac=lambda x: 2 * x - 2)
+    assert result.outcome == "bad_derivative"
+
+
+def test_a_rise_is_no_small_decrease():
+    options = {"step": 1.5, "ftol": 1e-9}
+    result = lo.minimize(
+        lambda x: (x @ x, 2 * x), [1], jac=True, method="steepest", options=options
+    )
+    assert not result.success
+
+
+@pytest.mark.parametrize("has_jac", [True, False])
+@pytest.mark.parametrize(
+    ("fun", "jac", "outcome"),
+    [
+        (np.log, lambda x: 1 / x, "unbounded"),
+        (lambda x: -1 / x, lambda x: x**-2, "unbounded"),
+        (np.sqrt, lambda x: x**-0.5 / 2, "converged"),
+        (lambda x: x / x * x, np.ones_like, "converged"),
+    ],
+)
+def test_a_pole_at_a_bound_is_no_minimum(fun, jac, outcome, has_jac):
+    with np.errstate(all="ignore"):
+        result = lo.minimize(fun, [1.0], jac=jac if has_jac else None, bounds=[(0, None)])
+    assert result.outcome == outcome
+
+
+def test_polishing_gives_way_to_a_limit():
+    steep = {"fun": lambda x: (1e8 * rosen(x), 1e8 * rosen_der(x)), "x0": np.tile(START, 5)}
+    whole = lo.minimize(**steep, jac=True)
+    assert lo.minimize(**steep, jac=True, options={"maxfun": whole.nfev - 1}).success

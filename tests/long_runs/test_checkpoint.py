@@ -305,3 +305,9 @@ def test_bad_settings_are_named_before_any_evaluation(path):
         lbfgs(path.parent, pytest.fail)
     with pytest.raises(TypeError, match="checkpoint must be"):
         lbfgs(True)
+
+
+@pytest.mark.parametrize("name", ["default", "default-constrained", "interior-point", "sqp"])
+def test_a_tighter_tolerance_carries_a_finished_run_further(name, tmp_path):
+    assert CALLS[name](options={"gtol": 0.1}, checkpoint=tmp_path / "run").optimality > 1e-8
+    assert CALLS[name](options={"gtol": 1e-8}, checkpoint=tmp_path / "run").optimality <= 1e-8

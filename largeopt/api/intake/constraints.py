@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def as_constraints(given: Any, x0: Vector, box: Box | None) -> Constraints | Non
         return None
     is_one = isinstance(given, Mapping | str) or not hasattr(given, "__iter__")
     listed = [given] if is_one else given
-    parts = [_one(each, f"constraints[{k}]", x0, box) for k, each in enumerate(listed)]
+    names = map("constraints[{}]".format, count())
+    parts = list(map(partial(_one, x0=x0, box=box), listed, names))
     return Constraints(parts) if parts else None
 
 
@@ -65,7 +67,7 @@ def _from_dict(given: Mapping[str, Any], name: str, x0: Vector, box: Box | None)
             message = f'{name} has the unknown key "{key}".{nearest(key, _KEYS)}'
             if "fun" not in given:
                 raise ValueError(message)
-            warnings.warn(message, OptimizeWarning, stacklevel=6)
+            warnings.warn(message, OptimizeWarning, stacklevel=5)
     kind = str(given.get("type")).lower()
     if kind not in ("eq", "ineq"):
         raise ValueError(f'{name}["type"] must be "eq" or "ineq", got {given.get("type")!r}')

@@ -36,7 +36,7 @@ class SelfScaling(Direction[ScaledPairs]):
     pairs: int = 30
 
     name = "lbfgs"
-    c2 = 0.7
+    c2 = 0.8
 
     def start(self, problem: Problem, point: Point) -> ScaledPairs:
         n = problem.space.size
