@@ -29,9 +29,8 @@ def legend(ax):
 
 def test_convergence_of_one_run_or_several():
     runs = solved(), solved("cg")
-    assert_array_equal(
-        lo.plot.convergence(runs[0]).lines[0].get_ydata(), runs[0].history.optimality
-    )
+    drawn = lo.plot.convergence(runs[0]).lines[0].get_ydata()
+    assert_array_equal(drawn[:-1], runs[0].history.optimality[:-1])  # The last may be zero.
     ax = lo.plot.convergence(runs, y="fun", x="nfev")
     assert legend(ax) == ["lbfgs", "cg"]
     assert_array_equal(ax.lines[1].get_xdata(), runs[1].history.nfev)

@@ -16,8 +16,9 @@ from largeopt.adjoint.model import Model, Stepper, Trajectory, sweep_back
 from largeopt.adjoint.observations import Misfit, Observation
 from largeopt.adjoint.window import Window
 from largeopt.api.intake.callbacks import observers_of
-from largeopt.api.intake.long_runs import as_keeper, as_limits, as_watch, ranks_of, require_alike
+from largeopt.api.intake.comm import ranks_of, require_alike
 from largeopt.api.intake.options import Options, known_name
+from largeopt.api.intake.runs import as_keeper, as_limits, as_watch
 from largeopt.core.distributed import SharedObjective
 from largeopt.core.driver import run
 from largeopt.core.limits import Limits

@@ -14,8 +14,8 @@ from scipy.optimize import OptimizeWarning
 from largeopt.api.intake.bounds import as_box, from_sides
 from largeopt.api.intake.callbacks import observers_of
 from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
-from largeopt.api.intake.long_runs import as_keeper, as_limits
 from largeopt.api.intake.options import Options, as_number, known_name
+from largeopt.api.intake.runs import as_keeper, as_limits
 from largeopt.core.driver import run
 from largeopt.core.history import Printer
 from largeopt.core.outcome import Outcome

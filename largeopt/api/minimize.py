@@ -11,21 +11,15 @@ from scipy.optimize import HessianUpdateStrategy
 
 from largeopt.api.intake.bounds import as_box, from_pairs
 from largeopt.api.intake.callbacks import Iterates, observers_of
+from largeopt.api.intake.comm import ranks_of, require_alike, require_distributable
 from largeopt.api.intake.constraints import (
     as_block_preconditioner,
     as_constraints,
 )
 from largeopt.api.intake.functions import Arguments, as_args, as_hessian, as_objective, by_jax
-from largeopt.api.intake.long_runs import (
-    as_keeper,
-    as_limits,
-    as_watch,
-    ranks_of,
-    require_alike,
-    require_distributable,
-)
 from largeopt.api.intake.methods import choose_method, constrained_method
 from largeopt.api.intake.options import Options
+from largeopt.api.intake.runs import as_keeper, as_limits, as_watch
 from largeopt.api.intake.scipy_dialects import dialect_of, fields_of, tolerances_of, translate
 from largeopt.constrained.constraints import Constraints
 from largeopt.constrained.curvature import MOST_REFITTED

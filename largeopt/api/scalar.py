@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from largeopt.api.intake.bounds import as_box, from_pairs
 from largeopt.api.intake.callbacks import Iterates
 from largeopt.api.intake.functions import as_args, with_args
-from largeopt.api.intake.long_runs import as_limits, as_watch
 from largeopt.api.intake.options import Options, as_number, known_name
+from largeopt.api.intake.runs import as_limits, as_watch
 from largeopt.api.minimize import minimize
 from largeopt.core.driver import run
 from largeopt.core.outcome import Outcome

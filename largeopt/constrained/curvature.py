@@ -13,8 +13,7 @@ from largeopt.derivatives.hessians import DifferencedProducts
 from largeopt.descent.quasi_newton.dense import by_exchange
 from largeopt.descent.quasi_newton.secants import stretch
 from largeopt.linalg.arrays import Matrix
-from largeopt.linalg.kkt.saddle import LowRank
-from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator, summed
+from largeopt.linalg.operators import DenseOperator, LowRank, Operator, SparseOperator, summed
 
 MOST_REFITTED, REFITTED_PAIRS = 100, 20  # unknowns, up to which the matrix is built anew each step
 

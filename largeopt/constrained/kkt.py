@@ -18,10 +18,10 @@ from largeopt.core.objective import Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Mask, Vector
-from largeopt.linalg.kkt.saddle import Augmented, LowRank, NormalEquations, Saddle
+from largeopt.linalg.kkt.saddle import Augmented, NormalEquations, Saddle
 from largeopt.linalg.krylov.minres import Minres
 from largeopt.linalg.matrices import have_one_pattern
-from largeopt.linalg.operators import Operator, SparseOperator
+from largeopt.linalg.operators import LowRank, Operator, SparseOperator
 from largeopt.linalg.space import Space
 
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e40

@@ -23,7 +23,8 @@ class RelayState:
     point: Point
     sqp: SqpState
     interior: InteriorState
-    steps_left: int  # for SQP. It is negative once the interior point has taken over.
+    steps_left: int  # for SQP
+    is_handed_over: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,13 @@ class Relay:
         origin = self._by_sqp(problem, state) if state.steps_left > 0 else state.point
         if origin is None:
             return
-        if state.steps_left < 0:
+        if state.is_handed_over:
             interior, state.interior.point = state.interior, origin
         else:
             interior = self._handed_over(problem, origin)
         self.interior.step(problem, interior)
-        state.point, state.interior, state.steps_left = interior.point, interior, -1
+        state.point, state.interior = interior.point, interior
+        state.steps_left, state.is_handed_over = 0, True
 
     def _by_sqp(self, problem: Problem, state: RelayState) -> Point | None:
         """None if it took a step, or else where the interior point should begin."""
@@ -85,4 +87,4 @@ class Relay:
         return {"method": method.name, **method.report(problem, own)}
 
     def _running(self, state: RelayState) -> tuple[Any, Any]:
-        return (self.interior, state.interior) if state.steps_left < 0 else (self.sqp, state.sqp)
+        return (self.interior, state.interior) if state.is_handed_over else (self.sqp, state.sqp)

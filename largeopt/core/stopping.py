@@ -24,6 +24,7 @@ FROZEN = 1e-13  # relative movement in three steps
 PATIENCE = 20  # steps that lower neither f nor the gradient
 RUNAWAY = 1e20
 LONG_GONE = 200  # steps, taken beyond the root of that
+LEVEL = 1e-9
 VANISHED = 1e-100  # a gradient that goes on falling while x goes on moving
 
 
@@ -193,16 +194,23 @@ class StopRule:
         if size > math.sqrt(RUNAWAY) and drop < 0:
             message = "The iterates diverged while f rose. Shorten the step, or check the gradient."
             raise Halt(Outcome.stalled, message)
+        has_vanished = self._gradient_at_most() < VANISHED * min(first.optimality, 1.0)
+        is_moving = size > 1 and self.last.step > STILL
+        if is_moving and (has_vanished or (size > math.sqrt(RUNAWAY) and self._is_level())):
+            raise Halt(
+                Outcome.stalled,
+                "The gradient has all but vanished, yet x keeps moving. f seems to level off with "
+                "no minimum at any finite x: a small penalty on x would give it one.",
+            )
         if size > RUNAWAY or plunged or lost:
             raise Halt(
                 Outcome.unbounded,
                 f"f kept falling while entries of x grew to {self.survey.largest:.3g}, "
                 "and seems to have no minimum. Look for a wrong sign or a missing constraint.",
             )
-        is_moving = size > 1 and self.last.step > STILL
-        if self._gradient_at_most() < VANISHED * min(first.optimality, 1.0) and is_moving:
-            raise Halt(
-                Outcome.stalled,
-                "The gradient has all but vanished, yet x keeps moving. f seems to level off with "
-                "no minimum at any finite x: a small penalty on x would give it one.",
-            )
+
+    def _is_level(self) -> bool:
+        """The last steps, though they moved x, added next to nothing to the fall of f."""
+        earlier, f = self.history[max(self.last.nit - 3, 0)], self.last.fun
+        allowed = LEVEL * (self.history[0].fun - f) * self._distance_since(earlier.nit)
+        return abs(earlier.fun - f) < allowed

@@ -136,6 +136,20 @@ class DiagonalOperator(Operator):
         return self
 
 
+class LowRank(Operator):
+    """scale·I + Uᵀ diag(signs) U."""
+
+    def __init__(self, scale: float, rows: Matrix, signs: Vector) -> None:
+        super().__init__((rows.shape[1], rows.shape[1]))
+        self.scale, self.rows, self.signs = scale, rows, signs
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        out[:] = self.scale * x + (self.signs * (self.rows @ x)) @ self.rows
+
+    def diagonal(self) -> Vector:
+        return np.asarray(self.scale + self.signs @ np.square(self.rows))
+
+
 class OpaqueOperator(Operator):
     """Products by a function, which may keep or change its argument and reuse its result."""
 

@@ -139,3 +139,11 @@ def test_polishing_gives_way_to_a_limit():
     steep = {"fun": lambda x: (1e8 * rosen(x), 1e8 * rosen_der(x)), "x0": np.tile(START, 5)}
     whole = lo.minimize(**steep, jac=True)
     assert lo.minimize(**steep, jac=True, options={"maxfun": whole.nfev - 1}).success
+
+
+def test_a_function_that_levels_off_is_not_called_unbounded():
+    result = lo.minimize(
+        lambda x: (1 + x[0] ** -2, -2 * x**-3), [1.0], jac=True, bounds=[(1, None)]
+    )
+    assert result.outcome == "stalled"
+    assert "level off" in result.message

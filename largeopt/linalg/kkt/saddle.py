@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import Indices, Matrix, Vector
+from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.factor import Breakdown, Factorization, Feral, analyse
 from largeopt.linalg.factor.interface import Fill
 from largeopt.linalg.gram import SparseGram
@@ -38,20 +38,6 @@ class Saddle(Operator):
             self.hessian.times(dx) + self.sigma * dx + self.jacobian.transposed_times(dy)
         )
         out[self.n :] = self.jacobian.times(dx) - self.delta * dy
-
-
-class LowRank(Operator):
-    """scale·I + Uᵀ diag(signs) U."""
-
-    def __init__(self, scale: float, rows: Matrix, signs: Vector) -> None:
-        super().__init__((rows.shape[1], rows.shape[1]))
-        self.scale, self.rows, self.signs = scale, rows, signs
-
-    def apply(self, x: Vector, out: Vector) -> None:
-        out[:] = self.scale * x + (self.signs * (self.rows @ x)) @ self.rows
-
-    def diagonal(self) -> Vector:
-        return np.asarray(self.scale + self.signs @ np.square(self.rows))
 
 
 class _Patterns(NamedTuple):

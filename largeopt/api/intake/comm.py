@@ -1,7 +1,5 @@
-"""The intake for `checkpoint` and `comm`, and for the limits and the display of a run."""
+"""The intake for `comm`."""
 
-import math
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -9,33 +7,16 @@ from typing import Any
 
 from largeopt.api.intake.options import Options
 from largeopt.core.extras import optional
-from largeopt.core.history import Printer
-from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed
-from largeopt.core.problem import Method, Problem
-from largeopt.core.saving.checkpoint import Checkpoint, FileKeeper, Keeper
-from largeopt.core.watch import Watch
+from largeopt.core.problem import Method
 from largeopt.descent.descent import Descent
 from largeopt.descent.trust.region import TrustRegion
-from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import is_operator
 from largeopt.linalg.precond.automatic import name_of
 from largeopt.linalg.ranks import ALONE, MpiRanks, Ranks
 
 DISTRIBUTED = "lbfgs", "cg", "steepest", "newton-cg", "trust-ncg"
 _OWN = "disp", "verbose", "iprint", "return_all"  # options that may differ between ranks
-
-
-def as_keeper(
-    checkpoint: Any, solver: str, method: Method[Any], problem: Problem, x0: Vector
-) -> Keeper | None:
-    if isinstance(checkpoint, str | os.PathLike):
-        checkpoint = Checkpoint(checkpoint)
-    if isinstance(checkpoint, Checkpoint):
-        return FileKeeper(checkpoint, solver, method.name, problem, x0)
-    if checkpoint is None or isinstance(checkpoint, Keeper):
-        return checkpoint
-    raise TypeError(f"checkpoint must be a Checkpoint or a path, got {type(checkpoint).__name__}")
 
 
 @contextmanager
@@ -93,23 +74,3 @@ def require_distributable(method: Method[Any], jac: Any, precond: Any, sparsity:
             f"{name} cannot be distributed, since it needs the Hessian's entries. With comm, pass "
             "hessp, and as precond an operator on the rank's slice"
         )
-
-
-def as_limits(
-    options: Options, ranks: Ranks, maxiter: float, maxfun: float, maxfun_name: str = "maxfun"
-) -> Limits:
-    return Limits(
-        options.number("maxiter", maxiter),
-        maxfun,
-        options.number("time_limit", math.inf),
-        maxfun_name,
-        ranks.clock(),
-        ranks.clock,
-    )
-
-
-def as_watch(problem: Problem, disp: bool, progress: bool, gtol: float | None) -> Watch:
-    """Only the first rank shows anything."""
-    speaks = problem.space.ranks.rank == 0
-    printer = Printer() if disp and speaks else None
-    return Watch(printer, bool(progress) and speaks, problem.limits, gtol, summary=disp and speaks)
