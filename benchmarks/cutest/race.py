@@ -81,12 +81,12 @@ def _rows(what: str, runs: Runs, rival: str | None) -> Iterator[Row]:
     for cost in "evaluations", "time":
         ratios = {peer: _ratio(runs, peer, cost) for peer in ("SciPy", "Ipopt")}
         row = Row(
-            f"{what}, {cost}", "", "", ", ".join(f"{r:.2f}× {p}'s" for p, r in ratios.items())
+            f"{what}, {cost}", "", "", ", ".join(f"{r:.3f}× {p}'s" for p, r in ratios.items())
         )
         is_target = rival == "SciPy" and cost == "evaluations"
         yield row._replace(target="≤ SciPy's", met=ratios["SciPy"] <= 1) if is_target else row
         if is_target:
-            alike = f"{_ratio(runs, 'SciPy', cost, within=1e-3):.2f}× SciPy's"
+            alike = f"{_ratio(runs, 'SciPy', cost, within=1e-3):.3f}× SciPy's"
             yield Row(f"{what}, {cost} where both end at the same f", "", "", alike)
 
 

@@ -27,6 +27,7 @@ POLISHED, MOST_POLISHING = 1e-6, 20
 
 ADRIFT = 1e-14  # of the gradient
 NOTHING = 1e-30  # of f and of the squared gradient
+CREEP = 5  # steps over which x is then watched
 
 
 class GradientRule(StopRule):
@@ -83,8 +84,8 @@ class GradientRule(StopRule):
         return (
             abs(last.fun) <= NOTHING * min(abs(first.fun), 1.0)
             and last.optimality <= math.sqrt(NOTHING) * min(first.optimality, 1.0)
-            and last.nit > PATIENCE
-            and self._distance_since(last.nit - PATIENCE) <= DISTANCE_WHEN_STUCK
+            and last.nit > CREEP
+            and self._distance_since(last.nit - CREEP) <= DISTANCE_WHEN_STUCK
         )
 
     def _is_adrift(self) -> bool:

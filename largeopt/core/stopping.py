@@ -194,9 +194,7 @@ class StopRule:
         if size > math.sqrt(RUNAWAY) and drop < 0:
             message = "The iterates diverged while f rose. Shorten the step, or check the gradient."
             raise Halt(Outcome.stalled, message)
-        has_vanished = self._gradient_at_most() < VANISHED * min(first.optimality, 1.0)
-        is_moving = size > 1 and self.last.step > STILL
-        if is_moving and (has_vanished or (size > math.sqrt(RUNAWAY) and self._is_level())):
+        if size > 1 and self.last.step > STILL and self._is_level(size):
             raise Halt(
                 Outcome.stalled,
                 "The gradient has all but vanished, yet x keeps moving. f seems to level off with "
@@ -209,8 +207,10 @@ class StopRule:
                 "and seems to have no minimum. Look for a wrong sign or a missing constraint.",
             )
 
-    def _is_level(self) -> bool:
-        """The last steps, though they moved x, added next to nothing to the fall of f."""
+    def _is_level(self, size: float) -> bool:
+        """The gradient has vanished, or far out the last steps added nothing to the fall of f."""
+        if size <= math.sqrt(RUNAWAY):
+            return self._gradient_at_most() < VANISHED * min(self.history[0].optimality, 1.0)
         earlier, f = self.history[max(self.last.nit - 3, 0)], self.last.fun
         allowed = LEVEL * (self.history[0].fun - f) * self._distance_since(earlier.nit)
         return abs(earlier.fun - f) < allowed
