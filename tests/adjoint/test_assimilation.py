@@ -83,7 +83,7 @@ def kalman_smoother(m, background, b, observations):
     mean, cov, step = (
         np.tile(background, 2),
         np.tile(b, (2, 2)),
-        sp.block_diag([m, np.eye(n)]).toarray(),
+        sp.block_diag([sp.coo_array(m), np.eye(n)]).toarray(),
     )
     for t in range(max(seen.time for seen in observations) + 1):
         for seen in (seen for seen in observations if seen.time == t):

@@ -45,7 +45,7 @@ class Part:
     def minimize(self, fun=None, bounded=False, scaled=(), has_hessp=False, **given):
         given |= {name: sp.diags_array(WEIGHTS[self.own]) for name in scaled}
         given |= {"hessp": self.hessp} if has_hessp else {}
-        bounds = Bounds(LOWER[self.own], np.inf) if bounded else None
+        bounds = Bounds(LOWER[self.own], np.inf) if bounded and LOWER[self.own].size else None
         given = {"jac": True, "bounds": bounds, "comm": self.comm} | given
         return lo.minimize(fun or self.fun, X0[self.own], **given)
 
