@@ -58,11 +58,11 @@ def _styled(callback: Any, gets_state: bool) -> Callable[[Vector, Callable[[], R
 
     def show(x: Vector, result: Callable[[], Result]) -> None:
         if set(parameters) == {"intermediate_result"}:
-            stops = gets_state & _is_true(callback(intermediate_result=result()))
+            stops = _is_true(callback(intermediate_result=result())) and gets_state
         elif len(required) == 2 or (gets_state and takes_two):
             stops = callback(x.copy(), result())
         else:
-            stops = gets_state & _is_true(callback(x))
+            stops = _is_true(callback(x)) and gets_state
         if stops:
             raise StopIteration
 

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -26,9 +25,9 @@ def as_constraints(given: Any, x0: Vector, box: Box | None) -> Constraints | Non
     if given is None or (isinstance(given, Mapping) and not given):
         return None
     is_one = isinstance(given, Mapping | str) or not hasattr(given, "__iter__")
-    listed = [given] if is_one else given
-    names = map("constraints[{}]".format, count())
-    parts = list(map(partial(_one, x0=x0, box=box), listed, names))
+    parts = []
+    for k, each in enumerate([given] if is_one else given):  # A comprehension may add a frame.
+        parts.append(_one(each, f"constraints[{k}]", x0, box))
     return Constraints(parts) if parts else None
 
 
