@@ -192,7 +192,7 @@ class _Driver(Generic[S]):
         if halt.outcome != Outcome.converged:
             point = halt.point or self.rule.best_point(point)
         optimality = self.rule.optimality_of(point)
-        result = _result(self.method, self.problem, halt, point, optimality, self.rule.history)
+        result = _result(self.method, self.problem, halt, point, optimality, self.rule.records())
         result.update(self.method.report(self.problem, self.state))
         if result.success:
             result.update(self.rule.report())

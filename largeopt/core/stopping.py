@@ -50,6 +50,7 @@ class StopRule:
     def __init__(self, problem: Problem, start: Point, tolerances: Tolerances) -> None:
         self.problem, self.tolerances = problem, tolerances
         self.history: list[Record] = []
+        self._as_stored: dict[int, Record] = {}  # rows of a saved run that were measured again
         self.point = start
         self.reach = self.first_size = problem.space.largest(start.x)  # the largest |x| so far
         self._lowest_f = self._lowest_gradient = self._mean_step = math.inf
@@ -62,6 +63,10 @@ class StopRule:
     @property
     def last(self) -> Record:
         return self.history[-1]
+
+    def records(self, count: int | None = None) -> list[Record]:
+        """The history, or its first rows, as it is reported and saved."""
+        return [self._as_stored.get(record.nit, record) for record in self.history[:count]]
 
     @property
     def unit(self) -> float:
@@ -96,7 +101,9 @@ class StopRule:
             self.revise(self.point)
 
     def rebase(self, point: Point) -> None:
-        """Takes another value and gradient at the same x, from a function that has changed."""
+        """Takes another value and gradient at the same x, from a function that has changed or a
+        machine that rounds differently. They are judged, but the past is not rewritten."""
+        self._as_stored[self.last.nit] = self.last
         self.history[-1], self._lowest_f = self.last._replace(fun=point.f), point.f
         self.problem.trail = []
         self.revise(point)

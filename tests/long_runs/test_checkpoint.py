@@ -85,6 +85,15 @@ def test_a_file_of_version_1_still_opens(name, path):
     assert_allclose(resumed.x, CALLS[name](options={}).x, atol=1e-5)
 
 
+def test_stored_rows_outlive_a_machine_that_rounds_differently(path):
+    stored = lbfgs(path, maxiter=3).history.tolist()
+    for maxiter, factor in (5, 1 + 4e-16), (100, 1 - 4e-16):
+        resumed = lbfgs(path, lambda x, c=factor: [c * part for part in valley(x)], maxiter=maxiter)
+        assert resumed.history[: len(stored)].tolist() == stored
+        stored = resumed.history.tolist()
+    assert resumed.success
+
+
 def test_only_the_saved_point_is_evaluated_twice_and_an_exception_loses_nothing(path):
     seen, crashes = [], [7]
 

@@ -35,8 +35,8 @@ class Snapshot:
     """It takes a time that depends neither on the size of x nor on the length of the run."""
 
     def __init__(self, run: Run) -> None:
-        self._objective, self._history = run.problem.objective, run.rule.history
-        self._lengths = len(self._history), len(self._objective.visited)
+        self._objective, self._rule = run.problem.objective, run.rule
+        self._lengths = len(run.rule.history), len(self._objective.visited)
         self.nit, self._points = run.rule.last.nit, list[Point]()
         self._parts = captured(run, self._points)
 
@@ -48,7 +48,7 @@ class Snapshot:
                 point._asdict() | {"details": point.details and objective.saved_details(point)}
                 for point in self._points
             ],
-            "history": np.asarray(as_table(self._history[:records])),
+            "history": np.asarray(as_table(self._rule.records(records))),
             "visited": np.fromiter(islice(objective.visited, visits), np.uint64),
             "visited_values": np.fromiter(islice(objective.visited.values(), visits), float),
         }
