@@ -44,7 +44,9 @@ def _shaken(ticks: list[Any], amount: float) -> Any:
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(ticks))
     spacing = np.array([line[1] - line[0] for line in ticks])
     inside = (points > 0) & (points < points.max(axis=0))
-    return points + inside * amount * spacing * np.random.default_rng(0).uniform(-1, 1, points.shape)
+    return points + inside * amount * spacing * np.random.default_rng(0).uniform(
+        -1, 1, points.shape
+    )
 
 
 def square(side: int) -> Any:
@@ -87,7 +89,9 @@ class LinearElements:
     @cached_property
     def _pattern(self) -> tuple[Any, Any, Any]:
         n, i, j = self.size, self.cells[:, :, None], self.cells[:, None, :]
-        pairs, places = np.unique(np.where((i < n) & (j < n), i * n + j, n * n), return_inverse=True)
+        pairs, places = np.unique(
+            np.where((i < n) & (j < n), i * n + j, n * n), return_inverse=True
+        )
         starts = np.searchsorted(pairs, n * np.arange(n + 1))
         return places.ravel(), (pairs[:-1] % n).astype(np.int32), starts.astype(np.int32)
 

@@ -9,9 +9,9 @@ from largeopt.core.objective import EvaluationFailed
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
 from largeopt.linalg.matrices import have_one_pattern
+from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.precond.cholesky import Cholesky
-from largeopt.linalg.precond.multigrid import Indefinite, Multigrid, Unsuitable
 from largeopt.linalg.space import Space
 
 ACCURACY, MOST_CYCLES = 1e-12, 500

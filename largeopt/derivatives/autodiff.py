@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.core.extras import optional
-from largeopt.derivatives.coloring import color_columns
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.coloring import color_columns
 from largeopt.linalg.operators import OpaqueOperator
 
 MOST_DENSE_COLUMNS, MOST_DENSE_ENTRIES = 500, 10_000_000

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from largeopt.core.objective import Objective, Point
-from largeopt.derivatives.coloring import SymmetricColoring
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.coloring import SymmetricColoring
 from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator, as_operator
 
 

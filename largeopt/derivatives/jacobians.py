@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.core.objective import EvaluationFailed, Revisited
-from largeopt.derivatives.coloring import color_columns, members
 from largeopt.derivatives.differences import Differences, offsets
 from largeopt.linalg.arrays import EPS, Indices, Vector
 from largeopt.linalg.box import Box
+from largeopt.linalg.coloring import color_columns, members
 from largeopt.linalg.memory import require_memory
 
 # The slopes on the two sides of x should differ by less than this. Otherwise the step is too long

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Mask, Vector
+from largeopt.linalg.matrices import row_indices
 from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
 
 FIRM = 1e8  # A spring this many times the diagonal does not give.
@@ -45,8 +46,7 @@ class Sprung(SparseOperator):
 
 
 def diagonal_places(matrix: Any) -> Indices:
-    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-    return np.flatnonzero(matrix.indices == rows)
+    return np.flatnonzero(matrix.indices == row_indices(matrix))
 
 
 class Restricted(Operator):

@@ -75,7 +75,7 @@ class SparseJacobian(SparseOperator):
             copies[rows][windows[rows]] = 0.0
             return kernel(rows, self.arrays, *inputs, copies[rows])
 
-        total = sum(on_each_block(on_block, self.shape[0]))
+        total = sum(on_each_block(on_block, tuple(windows)))
         with np.errstate(all="ignore"):  # The caller tests what comes out.
             for rows, window in windows.items():
                 out[window] += copies[rows][window]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import Matrix, as_real
+from largeopt.linalg.arrays import Indices, Matrix, as_real
 
 
 def as_csr(value: Any, name: str) -> Any:
@@ -37,6 +37,20 @@ def as_dense(value: object, name: str) -> Matrix:
 
 def have_one_pattern(a: Any, b: Any) -> bool:
     return bool(np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
+
+
+def canonical(matrix: Any) -> Any:
+    """With sorted indices and no duplicates. The matrix itself is left as it is."""
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def row_indices(matrix: Any) -> Indices:
+    """The row of each stored entry, or block, of a matrix that is compressed by rows."""
+    lengths = np.diff(matrix.indptr)
+    return np.repeat(np.arange(lengths.size, dtype=matrix.indices.dtype), lengths)
 
 
 def numbered(matrix: Any) -> Any:

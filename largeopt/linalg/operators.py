@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from largeopt.linalg.arrays import Matrix, Vector, as_vector
 from largeopt.linalg.kernels import csr, vectors
-from largeopt.linalg.kernels.threads import span
+from largeopt.linalg.kernels.threads import row_blocks, span
 from largeopt.linalg.matrices import as_csr, as_dense, require_real
 
 PROBES = 6
@@ -67,16 +67,17 @@ class SparseOperator(Operator):
         self.matrix = matrix
         self.arrays = csr.csr_arrays(matrix)
         self.rows = span(matrix.shape[0])
+        self.blocks = row_blocks(matrix.shape[0], matrix.data.size)
 
     def apply(self, x: Vector, out: Vector) -> None:
-        csr.multiply(self.rows, self.arrays, x, out)
+        csr.multiply.over(self.blocks, self.arrays, x, out)
 
     def quadratic_form(self, x: Vector, out: Vector) -> float:
-        return csr.quadratic_form(self.rows, self.arrays, x, out)
+        return csr.quadratic_form.over(self.blocks, self.arrays, x, out)
 
     def diagonal(self) -> Vector:
         out = np.empty(self.shape[0])
-        csr.diagonal(self.rows, self.arrays, out)
+        csr.diagonal.over(self.blocks, self.arrays, out)
         return out
 
     def entries(self) -> Any:

@@ -4,9 +4,9 @@ import scipy.sparse as sp
 
 import largeopt as lo
 from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid
 from largeopt.linalg.operators import as_operator
 from largeopt.linalg.precond import kinds
-from largeopt.linalg.precond.multigrid import Indefinite, Multigrid
 from largeopt.linalg.space import Space
 from largeopt.problems.grids import laplacian
 

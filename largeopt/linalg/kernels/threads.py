@@ -22,6 +22,7 @@ Span: TypeAlias = tuple[np.uint64, np.uint64]
 
 SMALLEST_BLOCK = 1 << 15  # Less work than this does not repay waking a thread.
 SMALLEST_THREADED = 2 * SMALLEST_BLOCK
+FEWEST_THREADED_NONZEROS = 400_000
 LARGEST_BLOCK = 1 << 18
 PREFERRED_BLOCKS = 8
 # A loop that writes is vectorised only if its arrays lie some way apart, which short ones may not.
@@ -44,6 +45,12 @@ def blocks(size: int) -> tuple[Span, ...]:
     return tuple(pairwise(np.uint64(size * k // count) for k in range(count + 1)))
 
 
+def row_blocks(rows: int, nonzeros: int) -> tuple[Span, ...]:
+    """Blocks of the rows of a matrix. Long rows repay threads sooner than `blocks` would say."""
+    count = max(len(blocks(rows)), 1 + (nonzeros >= FEWEST_THREADED_NONZEROS))
+    return tuple(pairwise(np.uint64(rows * k // count) for k in range(count + 1)))
+
+
 def thread_count() -> int:
     for variable in THREAD_VARIABLES:
         setting = os.environ.get(variable, "").strip()
@@ -57,8 +64,10 @@ def thread_count() -> int:
 class _Job:
     """One call of a kernel. Each thread that joins in claims blocks until none is left."""
 
-    def __init__(self, kernel: Callable[..., Any], size: int, args: tuple[Any, ...]) -> None:
-        self.kernel, self.args, self.blocks = kernel, args, blocks(size)
+    def __init__(
+        self, kernel: Callable[..., Any], spans: tuple[Span, ...], args: tuple[Any, ...]
+    ) -> None:
+        self.kernel, self.args, self.blocks = kernel, args, spans
         self.unclaimed = iter(range(len(self.blocks)))
         self.finished: SimpleQueue[tuple[int, Any]] = SimpleQueue()
 
@@ -137,7 +146,13 @@ class Kernel(Jittable[P, R]):
         size = int(args[0][1])  # type: ignore[index]
         if size < SMALLEST_THREADED:
             return self.runnable(*args)  # type: ignore[call-arg]
-        merged: R = reduce(self.merge, _pool.run(_Job(self.compiled, size, args[1:])))
+        return self.over(blocks(size), *args[1:])
+
+    def over(self, spans: tuple[Span, ...], *args: Any) -> R:
+        """On blocks of the caller's choice. The other arguments follow."""
+        if len(spans) == 1:
+            return self.runnable(spans[0], *args)  # type: ignore[call-arg, arg-type]
+        merged: R = reduce(self.merge, _pool.run(_Job(self.compiled, spans, args)))
         return merged
 
 
@@ -160,13 +175,13 @@ class TallyingKernel(Kernel[P, None]):
             return sums
 
         with np.errstate(all="ignore"):  # As in compiled code, the caller tests what comes out.
-            total += reduce(add, _pool.run(_Job(tally, size, args[1:-1])))
+            total += reduce(add, _pool.run(_Job(tally, blocks(size), args[1:-1])))
         return None
 
 
-def on_each_block(function: Callable[[Span], R], size: int) -> list[R]:
+def on_each_block(function: Callable[[Span], R], spans: tuple[Span, ...]) -> list[R]:
     """For work that is more than one kernel. It runs in parallel where it lets go of the GIL."""
-    return _pool.run(_Job(function, size, ()))
+    return _pool.run(_Job(function, spans, ()))
 
 
 def tallying_kernel(function: Callable[P, None]) -> TallyingKernel[P]:

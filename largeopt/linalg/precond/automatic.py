@@ -6,6 +6,7 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.krylov.cg import ConjugateGradients, Stop
+from largeopt.linalg.multigrid.cycle import Multigrid
 from largeopt.linalg.operators import (
     DenseOperator,
     Operator,
@@ -24,7 +25,6 @@ from largeopt.linalg.precond.kinds import (
     jacobi,
     sparse_form,
 )
-from largeopt.linalg.precond.multigrid import Multigrid
 
 # Costs measured on 2-D and 3-D grids.
 SETUP_IN_JACOBI_STEPS = 150

@@ -14,9 +14,9 @@ import numpy as np
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.held import Restricted
 from largeopt.linalg.krylov.cg import ConjugateGradients, Stop
+from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
 from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.precond.cholesky import Cholesky
-from largeopt.linalg.precond.multigrid import Indefinite, Multigrid, Unsuitable
 
 SETUP_IN_CYCLES = 20  # of multigrid, measured on 2-D and 3-D grids
 FEWEST_STALE_STEPS = 8  # A factor that costs fewer CG steps than this is always renewed.

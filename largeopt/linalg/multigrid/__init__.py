@@ -1,0 +1,1 @@
+"""Algebraic multigrid: pyamg coarsens, and the cycle runs on our threaded kernels."""
