@@ -11,7 +11,8 @@ from largeopt.core.settling import GradientRule
 from largeopt.descent.descent import Direction, Proposal
 from largeopt.descent.quasi_newton.lbfgs import InverseHessian, Lbfgs, Pairs
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import System
 from largeopt.linalg.operators import OpaqueOperator
 
 FORCING = 0.03
@@ -45,7 +46,7 @@ class Incremental(Direction[Pairs]):
         matrix = OpaqueOperator(hessian.shape, "the Hessian", product)
         tolerance = FORCING * space.residual_norm(point.g)
         cg = ConjugateGradients(
-            Quadratic(space, matrix, -point.g, tolerance, 20 + 2 * space.dimension)
+            System(space, matrix, -point.g, tolerance, 20 + 2 * space.dimension)
         )
         try:
             cg.run(InverseHessian(memory, None, space=space) if memory.count else None)

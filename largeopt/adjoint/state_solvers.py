@@ -7,7 +7,8 @@ from scipy.sparse.linalg import splu
 
 from largeopt.core.objective import EvaluationFailed
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.matrices import have_one_pattern
 from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
 from largeopt.linalg.operators import SparseOperator
@@ -64,7 +65,7 @@ class StateSolver:
         space = Space(b.size)
         tolerance = ACCURACY * space.residual_norm(b)
         cg = ConjugateGradients(
-            Quadratic(space, SparseOperator(self.matrix), b, tolerance, MOST_CYCLES)
+            System(space, SparseOperator(self.matrix), b, tolerance, MOST_CYCLES)
         )
         cg.run(self._inverse)
         if cg.stop != Stop.CONVERGED:

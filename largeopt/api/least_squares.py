@@ -30,8 +30,8 @@ from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
 from largeopt.linalg.metric import as_space
 from largeopt.linalg.operators import DiagonalOperator
-from largeopt.linalg.precond.automatic import as_preconditioning, name_of
 from largeopt.linalg.precond.kinds import Preconditioning, Unpreconditioned
+from largeopt.linalg.precond.named import as_preconditioning, name_of
 from largeopt.linalg.precond.normal import AutomaticNormal
 from largeopt.linalg.ranks import ALONE
 from largeopt.lsq.gauss_newton import GaussNewton

@@ -12,11 +12,12 @@ from largeopt.core.limits import Limits, interruption
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import Vector, finite_vector
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.minres import Minres
+from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.operators import Operator, as_operator
-from largeopt.linalg.precond.automatic import as_preconditioning, name_of
 from largeopt.linalg.precond.kinds import jacobi
+from largeopt.linalg.precond.named import as_preconditioning, name_of
 from largeopt.linalg.space import Space
 
 
@@ -163,7 +164,7 @@ class _ByCg(_LinearSolve):
     def _improve(self, target: float, budget: int) -> bool:
         pulse = self.limits.check_time
         solve = ConjugateGradients(
-            Quadratic(self.space, self.matrix, self.residual, target, budget, pulse=pulse)
+            System(self.space, self.matrix, self.residual, target, budget, pulse=pulse)
         )
         try:
             self.preconditioning.solve(solve, self.x)

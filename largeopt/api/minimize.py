@@ -37,7 +37,7 @@ from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.metric import as_space
-from largeopt.linalg.precond.automatic import as_preconditioning, name_of
+from largeopt.linalg.precond.named import as_preconditioning, name_of
 from largeopt.linalg.space import Space
 
 

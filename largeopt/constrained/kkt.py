@@ -20,6 +20,7 @@ from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.kkt.saddle import Augmented, NormalEquations, Saddle
 from largeopt.linalg.krylov.minres import Minres
+from largeopt.linalg.krylov.solve import Krylov, Stop, System
 from largeopt.linalg.matrices import have_one_pattern
 from largeopt.linalg.operators import LowRank, Operator, SparseOperator
 from largeopt.linalg.space import Space
@@ -176,16 +177,16 @@ class KktSystem:
         scale = 1 / np.append(np.full(n, self.units.f), self.units.rows)
         target = KRYLOV_ACCURACY * space.residual_norm(rhs * scale)
 
-        def enough(solve: Minres) -> bool:
-            self.problem.limits.check_time()
+        def enough(solve: Krylov) -> bool:
             return space.residual_norm(solve.residual * scale) <= target
 
-        solve = Minres(space, matrix, rhs, self._precond)
+        most, pulse = min(MOST_KRYLOV_STEPS, 50 + 20 * rhs.size), self.problem.limits.check_time
+        solve = Minres(System(space, matrix, rhs, 0.0, most, pulse=pulse, enough=enough))
         try:
-            solve.run(enough, min(MOST_KRYLOV_STEPS, 50 + 20 * rhs.size))
+            solve.run(self._precond)
         finally:
             self.problem.ncg += solve.steps
-        if solve.is_broken:
+        if solve.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER):
             message = "A product was not finite, or precond is not positive definite."
             raise Halt(Outcome.numerical_error, message)
         dx, dy = solve.x[:n], solve.x[n:]

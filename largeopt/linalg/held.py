@@ -45,6 +45,10 @@ class Sprung(SparseOperator):
         self.plain, self.stiffness = plain, stiffness
 
 
+def plain_part(matrix: SparseOperator) -> SparseOperator:
+    return matrix.plain if isinstance(matrix, Sprung) else matrix
+
+
 def diagonal_places(matrix: Any) -> Indices:
     return np.flatnonzero(matrix.indices == row_indices(matrix))
 

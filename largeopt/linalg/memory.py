@@ -9,15 +9,20 @@ from pathlib import Path
 ALWAYS_FITS = 50e6
 
 
+def fits_in_memory(size: float) -> bool:
+    return size <= ALWAYS_FITS or size <= available_memory()
+
+
 def require_memory(size: float, what: str) -> None:
-    if size > ALWAYS_FITS and size > (free := available_memory()):
+    if not fits_in_memory(size):
+        free = available_memory()
         raise MemoryError(
             f"{what} would need {size / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is free."
         )
 
 
 def available_memory() -> float:
-    """Bytes: the least that the machine, the container and the address-space limit allow."""
+    """Bytes: the least that the machine, the container and the limits on the process allow."""
     limits = [math.inf]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -26,9 +31,10 @@ def available_memory() -> float:
     with suppress(OSError, LookupError):
         used = _number("/sys/fs/cgroup/memory.stat", "anon")
         limits.append(_number("/sys/fs/cgroup/memory.max", "") - used)
-    with suppress(OSError, LookupError):
-        used = 1024 * _number("/proc/self/status", "VmSize:")
-        limits.append(_number("/proc/self/limits", "Max address space") - used)
+    for usage, limit in (("VmSize:", "Max address space"), ("VmData:", "Max data size")):
+        with suppress(OSError, LookupError):
+            used = 1024 * _number("/proc/self/status", usage)
+            limits.append(_number("/proc/self/limits", limit) - used)
     return min(limits)
 
 

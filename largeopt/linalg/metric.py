@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.operators import (
     DiagonalOperator,
     Operator,
@@ -77,7 +78,7 @@ class _IterativeInverse(Operator):
         plain = self.plain
         tolerance = SOLVE_TOLERANCE * plain.residual_norm(x)
         cg = ConjugateGradients(
-            Quadratic(plain, self.metric, x, tolerance, 100 + 10 * plain.dimension)
+            System(plain, self.metric, x, tolerance, 100 + 10 * plain.dimension)
         )
         self.preconditioning.solve(cg, x)
         if cg.stop in (Stop.NEGATIVE_CURVATURE, Stop.NOT_FINITE):

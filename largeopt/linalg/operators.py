@@ -1,7 +1,7 @@
 """The `LinearOperator`s that a user's matrices and operators become."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,11 @@ class SparseOperator(Operator):
 
     def entries(self) -> Any:
         return self.matrix
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A hash of the values, which shows that a matrix has not changed."""
+        return vectors.fingerprint(span(self.arrays[2].size), self.arrays[2])
 
     def _rmatvec(self, x: Vector) -> Any:
         return self.matrix.T @ x

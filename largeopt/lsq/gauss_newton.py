@@ -9,6 +9,7 @@ from largeopt.core.problem import Problem
 from largeopt.core.stopping import Tolerances
 from largeopt.descent.descent import Direction, Proposal
 from largeopt.linalg.normal import undamped
+from largeopt.linalg.precond.kinds import described
 from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after, look_further
 
 REGULARISED_GAIN = 0.3  # of the cost, in one step
@@ -46,4 +47,4 @@ class GaussNewton(Direction[Forcing]):
         return look_further(problem, point, self.asked)
 
     def report(self, problem: Problem, memory: Forcing) -> dict[str, Any]:
-        return {"precond": problem.preconditioning.name}
+        return described(problem.preconditioning)

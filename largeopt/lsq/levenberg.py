@@ -15,6 +15,7 @@ from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.metric import MetricSpace
 from largeopt.linalg.normal import Damped
 from largeopt.linalg.operators import DiagonalOperator, OpaqueOperator, Operator, SparseOperator
+from largeopt.linalg.precond.kinds import described
 from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after, look_further
 from largeopt.lsq.objective import nonzero
 
@@ -103,7 +104,7 @@ class LevenbergMarquardt:
         return lower is not None
 
     def report(self, problem: Problem, state: DampedState) -> dict[str, Any]:
-        return {"precond": problem.preconditioning.name}
+        return described(problem.preconditioning)
 
 
 class _Step:

@@ -8,7 +8,8 @@ from largeopt.core.problem import Problem
 from largeopt.core.stopping import Tolerances
 from largeopt.descent.newton.box_model import BoxModel
 from largeopt.linalg.arrays import EPS, Mask, Vector
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import Krylov, System
 from largeopt.linalg.normal import Damped, undamped
 from largeopt.linalg.precond.normal import MOST_FOR_SVD
 from largeopt.lsq.objective import nonzero, scaled_norm
@@ -54,12 +55,12 @@ class LinearModel:
         rounding = EPS * self.point.details.size * math.sqrt(space.size)  # in Jᵀr
         target = max(self.forcing * space.residual_norm(rhs * self.per_length), rounding)
 
-        def enough(cg: ConjugateGradients) -> bool:
+        def enough(_: Krylov) -> bool:
             left = space.residual_norm(cg.residual * self.per_length)
             return left <= target or cg.decrease >= self.wanted
 
         cg = ConjugateGradients(
-            Quadratic(
+            System(
                 space, self.matrix.on(free), rhs, 0.0, 20 + 2 * space.size,
                 pulse=problem.limits.check_time, free=free, enough=enough,
             )

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.linalg.arrays import EPS, Indices, Mask, Matrix, Vector
 from largeopt.linalg.jacobian import SparseJacobian
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.normal import Normal, undamped
 from largeopt.linalg.operators import DenseOperator, as_operator
 from largeopt.linalg.precond.normal import AutomaticNormal
@@ -63,7 +64,7 @@ def _by_solve(normal: Normal, free: Mask, j: int, solver: AutomaticNormal) -> fl
     unit, held = np.zeros(free.size), None if free.all() else free
     unit[j] = 1.0
     matrix = undamped(normal).on(held)
-    cg = ConjugateGradients(Quadratic(Space(free.size), matrix, unit, 1e-7, free.size, free=held))
+    cg = ConjugateGradients(System(Space(free.size), matrix, unit, 1e-7, free.size, free=held))
     solver.solve(cg, unit)
     is_solved = cg.stop == Stop.CONVERGED and np.abs(matrix.times(cg.x) - unit).max() < 1e-4
     return float(cg.x[j]) if is_solved else math.inf

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.metric import MetricSpace
 from largeopt.linalg.operators import OpaqueOperator, as_operator
 from largeopt.linalg.precond.kinds import jacobi
@@ -16,9 +17,7 @@ from largeopt.problems.grids import laplacian
 def solved(matrix, b, precond=None, space=None, steps=500, radius=np.inf):
     tolerance = 1e-10 * np.linalg.norm(b)
     operator = as_operator(matrix, "A")
-    cg = ConjugateGradients(
-        Quadratic(space or Space(b.size), operator, b, tolerance, steps, radius)
-    )
+    cg = ConjugateGradients(System(space or Space(b.size), operator, b, tolerance, steps, radius))
     cg.run(precond)
     return cg
 

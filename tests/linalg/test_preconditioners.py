@@ -3,7 +3,8 @@ import pytest
 import scipy.sparse as sp
 
 import largeopt as lo
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import System
 from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid
 from largeopt.linalg.operators import as_operator
 from largeopt.linalg.precond import kinds
@@ -132,7 +133,7 @@ def test_a_hierarchy_that_has_gone_stale_is_rebuilt(builds):
     preconditioning = kinds.KeptMultigrid()
     for matrix in (laplacian(60, 2), rough_diffusion(60) + 1e-3 * sp.eye_array(3600)):
         space, b = Space(3600), np.ones(3600)
-        quadratic = Quadratic(space, as_operator(matrix, "A"), b, 1e-6, 1000)
+        quadratic = System(space, as_operator(matrix, "A"), b, 1e-6, 1000)
         cg = ConjugateGradients(quadratic)
         preconditioning.solve(cg, b)
     assert len(builds) == 2

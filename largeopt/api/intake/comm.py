@@ -12,7 +12,7 @@ from largeopt.core.problem import Method
 from largeopt.descent.descent import Descent
 from largeopt.descent.trust.region import TrustRegion
 from largeopt.linalg.operators import is_operator
-from largeopt.linalg.precond.automatic import name_of
+from largeopt.linalg.precond.named import name_of
 from largeopt.linalg.ranks import ALONE, MpiRanks, Ranks
 
 DISTRIBUTED = "lbfgs", "cg", "steepest", "newton-cg", "trust-ncg"

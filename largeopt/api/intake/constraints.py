@@ -16,7 +16,7 @@ from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, Differentiated, is
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.operators import Operator, as_operator, is_operator
-from largeopt.linalg.precond.automatic import name_of
+from largeopt.linalg.precond.named import name_of
 
 _KEYS = "type", "fun", "jac", "hess", "args"
 

@@ -21,7 +21,7 @@ from largeopt.descent.trust.region import ModelStep
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.held import Springs
-from largeopt.linalg.krylov.cg import Stop
+from largeopt.linalg.krylov.solve import Stop
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.precond.kinds import UserSupplied
 

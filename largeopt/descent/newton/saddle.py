@@ -6,7 +6,7 @@ from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.descent.newton.truncated import run_cg
 from largeopt.descent.search.line import Line
-from largeopt.linalg.krylov.cg import Stop
+from largeopt.linalg.krylov.solve import Stop
 
 MISS_CHANCE = 1e-3
 TRIALS = 16

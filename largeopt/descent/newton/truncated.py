@@ -10,9 +10,10 @@ from largeopt.core.problem import Problem
 from largeopt.descent.descent import Direction, Proposal
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.held import Restricted, held_firmly
-from largeopt.linalg.krylov.cg import ConjugateGradients, Quadratic, Stop
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
-from largeopt.linalg.precond.kinds import Unpreconditioned, UserSupplied
+from largeopt.linalg.precond.kinds import Unpreconditioned, UserSupplied, described
 
 SMALL = 50  # With a matrix this small, an exact step costs less than another iteration.
 FAILURES_BORNE = 3  # Hessians in a row
@@ -73,7 +74,7 @@ class TruncatedNewton(Direction[NewtonMemory]):
         memory.steps_without_model = memory.steps_without_model + 1 if taken is None else 0
 
     def report(self, problem: Problem, memory: NewtonMemory) -> dict[str, Any]:
-        return {"precond": problem.preconditioning.name}
+        return described(problem.preconditioning)
 
 
 def run_cg(
@@ -97,7 +98,7 @@ def run_cg(
             reduction = min(reduction, 1e-12)
         tolerance, pulse = reduction * space.residual_norm(rhs), problem.limits.check_time
         cg = ConjugateGradients(
-            Quadratic(
+            System(
                 space,
                 hessian,
                 rhs,

@@ -5,7 +5,7 @@ from typing import Any
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.cholmod import Cholmod, is_available
-from largeopt.linalg.factor.interface import Breakdown, Factorization
+from largeopt.linalg.factor.interface import MANY, Breakdown, Factorization
 from largeopt.linalg.factor.pivoted import Feral
 from largeopt.linalg.factor.simplicial import Qdldl
 from largeopt.linalg.factor.supernodal import Rslab
@@ -15,17 +15,17 @@ __all__ = ["Breakdown", "Factorization", "Feral", "analyse", "factor_if_definite
 FEW_ENTRIES = 7000  # Then a trial factor by QDLDL is the quickest way to learn the fill.
 
 
-def analyse(lower: Any, definite: bool) -> Factorization:
+def analyse(lower: Any, definite: bool, factorizations: int = MANY) -> Factorization:
     """Orders a definite or quasi-definite matrix, given as a canonical CSC lower triangle."""
     if is_available():
-        cholmod = Cholmod(lower)
+        cholmod = Cholmod(lower, factorizations)
         return cholmod if definite or cholmod.fill.is_light else Rslab(lower, cholmod.fill)
     if lower.nnz <= FEW_ENTRIES:
         with suppress(Breakdown):  # It refuses an empty matrix, or a gap in the diagonal.
             if (qdldl := Qdldl(lower)).fill.is_light:
                 return qdldl
         return Rslab(lower)
-    rslab = Rslab(lower)
+    rslab = Rslab(lower, None, factorizations)
     return Qdldl(lower, rslab.fill) if rslab.fill.is_light else rslab
 
 

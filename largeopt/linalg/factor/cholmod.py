@@ -3,19 +3,20 @@
 import importlib
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.factor.fill import predicted_fill
-from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia, signs_of
+from largeopt.linalg.factor.interface import MANY, Breakdown, Fill, Inertia, signs_of
 from largeopt.linalg.memory import require_memory
 
 THREADED_FLOPS = 1e9
+LARGE = 100_000  # entries
 BYTES_PER_ENTRY = 14  # with the indices, and the zeros that supernodes take in
 
 
@@ -42,18 +43,25 @@ def is_available() -> bool:
 class Cholmod:
     name = "cholmod"
 
-    def __init__(self, lower: Any) -> None:
+    def __init__(self, lower: Any, factorizations: int = MANY) -> None:
         self._matrix = sp.csc_matrix(lower, copy=True)  # CHOLMOD may write to what it is given.
+        # A few factorisations do not repay a second analysis, so the first finds supernodes too.
+        self._mode = "supernodal" if factorizations < MANY and lower.nnz > LARGE else "simplicial"
         self.fill, self._factor = self._ordered_by("amd")
-        if self.fill.repays_dissection(lower.nnz):
+        if self.fill.repays_dissection(lower.nnz, factorizations):
             with suppress(_library().CholmodNotInstalledError):
                 self.fill, self._factor = min(
                     (self.fill, self._factor), self._ordered_by("metis"), key=lambda p: p[0].flops
                 )
         self._allocated = False
+        self._order: Indices | None = None
 
     def _ordered_by(self, method: str) -> tuple[Fill, Any]:
-        symbolic = _library().analyze(self._matrix, "simplicial", method)
+        try:
+            symbolic = _library().analyze(self._matrix, self._mode, method)
+        except _library().CholmodTooLargeError:  # for supernodes with 32-bit indices
+            self._mode = "simplicial"
+            symbolic = _library().analyze(self._matrix, self._mode, method)
         return predicted_fill(self._matrix, symbolic.P()), symbolic
 
     def _analyse_supernodes(self) -> None:
@@ -76,24 +84,28 @@ class Cholmod:
         if not self._allocated:
             require_memory(BYTES_PER_ENTRY * self.fill.nonzeros, "The factor")
             self._allocated, self._supernodal = True, not self.fill.is_light
-            if self._supernodal:
+            if self._supernodal and self._mode == "simplicial":
                 self._analyse_supernodes()
+            elif self._mode == "supernodal" and not self._supernodal:
+                self._factor = _library().analyze(self._matrix, "simplicial", "amd")
+        if self._order is None:
+            self._matrix.data[:] = values
+        else:
+            np.take(values, self._source, out=self._matrix.data, mode="clip")
         try:
-            if self._supernodal:
-                np.take(values, self._source, out=self._matrix.data, mode="clip")
-                with _few_threads(self.fill.flops > THREADED_FLOPS):
-                    self._factor.cholesky_inplace(self._matrix)
-            else:
-                self._matrix.data[:] = values
+            with self._threads(self.fill.flops > THREADED_FLOPS):
                 self._factor.cholesky_inplace(self._matrix)
         except _library().CholmodNotPositiveDefiniteError as error:
             raise Breakdown(str(error)) from None
 
     def solve(self, b: Vector) -> Vector:
-        if not self._supernodal:
-            return np.asarray(self._factor.solve_A(b))
-        with _few_threads(False):
+        with self._threads(False):
+            if self._order is None:
+                return np.asarray(self._factor.solve_A(b))
             return np.asarray(self._factor.solve_A(b.take(self._order)).take(self._rank))
+
+    def _threads(self, threaded_blas: bool) -> AbstractContextManager[None]:
+        return _few_threads(threaded_blas) if self._supernodal else nullcontext()
 
     @property
     def inertia(self) -> Inertia:

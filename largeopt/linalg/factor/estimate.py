@@ -10,7 +10,7 @@ from largeopt.linalg.factor.interface import Fill
 # Fitted to finite elements and differences in two and three dimensions.
 FLOPS_PER_CUBE = 10.0  # of the separator's size
 LEAST_FILL = 4.0  # in nonzeros of the matrix
-NONZEROS_PER_SQUARE = 12.0
+NONZEROS_PER_SQUARE = 6.0
 
 
 def estimated_fill(matrix: Any) -> Fill:

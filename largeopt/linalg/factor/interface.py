@@ -6,6 +6,8 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector
 
+MANY = 20  # factorisations of one pattern, as an interior point makes
+
 
 class Breakdown(ArithmeticError):
     """A pivot was zero or not finite, or had the wrong sign for Cholesky's method."""
@@ -56,9 +58,9 @@ class Fill(NamedTuple):
     def solve_time(self) -> float:
         return 2.5 * self.nonzeros + (10 if self.is_light else 100) * self.columns
 
-    def repays_dissection(self, entries: int) -> bool:
+    def repays_dissection(self, entries: int, factorizations: int) -> bool:
         """Whether a search for a better ordering takes less time than it is likely to save."""
-        return self.flops > max(2e3 * entries, 2e8)
+        return factorizations * self.flops > max(4e4 * entries, 4e9)
 
 
 class Factorization(Protocol):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia
+from largeopt.linalg.factor.interface import MANY, Breakdown, Fill, Inertia
 from largeopt.linalg.kernels.threads import thread_count
 from largeopt.linalg.memory import require_memory
 
@@ -21,16 +21,18 @@ _FIRST_PROCESS = os.getpid()
 class Rslab:
     name = "rslab"
 
-    def __init__(self, lower: Any, predicted: Fill | None = None) -> None:
+    def __init__(
+        self, lower: Any, predicted: Fill | None = None, factorizations: int = MANY
+    ) -> None:
         """With a prediction, the analysis is put off until the first factor."""
-        self._lower = lower
+        self._lower, self._factorizations = lower, factorizations
         self._symbolic: Any = None
         self._factor: Any = None
         self.fill = predicted or self._analyse()
 
     def _analyse(self) -> Fill:
         fill, self._symbolic = self._ordered_by("amf")
-        if fill.repays_dissection(self._lower.nnz):
+        if fill.repays_dissection(self._lower.nnz, self._factorizations):
             fill, self._symbolic = min(
                 (fill, self._symbolic), self._ordered_by("metis"), key=lambda pair: pair[0].flops
             )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.kernels.jit import inlined
 from largeopt.linalg.kernels.threads import Span, kernel, kernel_merged_by
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -54,20 +55,32 @@ def copy_counting_nonfinite(span: Span, x: Vector, out: Vector) -> int:
     return nonfinite
 
 
+@inlined
+def _hashed(value: float, place: int) -> np.uint64:
+    bits = np.float64(value + 0.0).view(np.uint64)  # Adding zero turns −0 into 0.
+    bits += np.uint64(place) * _GOLDEN
+    bits = (bits ^ (bits >> _HALF_WORD)) * _GOLDEN
+    bits = (bits ^ (bits >> _HALF_WORD)) * _GOLDEN
+    return bits ^ (bits >> _HALF_WORD)
+
+
+@kernel
+def fingerprint(span: Span, x: Vector) -> int:
+    total = np.uint64(0)
+    for i in range(*span):
+        total += _hashed(x[i], i)
+    return total  # type: ignore[return-value]
+
+
 @kernel
 def copy_with_fingerprint(span: Span, x: Vector, out: Vector) -> tuple[int, int]:
     """Copies x. Returns a 64-bit hash of it, and how many entries are not finite."""
-    fingerprint = np.uint64(0)
-    nonfinite = 0
+    total, nonfinite = np.uint64(0), 0
     for i in range(*span):
         out[i] = x[i]
         nonfinite += not abs(x[i]) < np.inf
-        bits = np.float64(x[i] + 0.0).view(np.uint64)  # Adding zero turns −0 into 0.
-        bits += np.uint64(i) * _GOLDEN
-        bits = (bits ^ (bits >> _HALF_WORD)) * _GOLDEN
-        bits = (bits ^ (bits >> _HALF_WORD)) * _GOLDEN
-        fingerprint += bits ^ (bits >> _HALF_WORD)
-    return fingerprint, nonfinite  # type: ignore[return-value]
+        total += _hashed(x[i], i)
+    return total, nonfinite  # type: ignore[return-value]
 
 
 Survey = tuple[float, float, float, float]

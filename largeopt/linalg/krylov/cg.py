@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
-from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels import csr, vectors
 from largeopt.linalg.kernels.jit import jittable
-from largeopt.linalg.kernels.threads import SHORT, SMALLEST_THREADED, Span, kernel
+from largeopt.linalg.kernels.threads import SHORT, Span, kernel
+from largeopt.linalg.krylov.solve import Krylov, Stop, System
 from largeopt.linalg.krylov.stencil import as_stencil
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.space import Space, T
@@ -21,126 +20,56 @@ _REPACK_AFTER = 25
 _MOST_COMPILED_DENSE = 50  # rows. Past them the BLAS is worth a call from Python.
 
 
-class Stop(IntEnum):
-    UNFINISHED = 0
-    CONVERGED = 1
-    BOUNDARY = 2
-    NEGATIVE_CURVATURE = 3
-    BAD_PRECONDITIONER = 4  # It is not positive definite.
-    NOT_FINITE = 5
+class ConjugateGradients(Krylov):
+    """On negative curvature `x` goes to the boundary if there is one, and otherwise stays where it
+    was. Then `direction` is that p, with p·Ap = `curvature` and slope −`descent`."""
 
-
-@dataclass(frozen=True)
-class Quadratic:
-    """Minimise ½ x·Ax − b·x over ‖x‖ ≤ radius, until ‖b − Ax‖₂ ≤ tolerance."""
-
-    space: Space
-    matrix: Operator
-    rhs: Vector
-    tolerance: float
-    max_steps: int
-    radius: float = math.inf
-    # Called between iterations. It ends the solve by raising.
-    pulse: Callable[[], None] = lambda: None
-    # One step can remove a stiff part that was nearly all of the residual and little of the answer.
-    at_least_two_steps: bool = False
-    free: Mask | None = None  # The other entries are held at zero by the matrix.
-    # A further reason to stop, asked between iterations.
-    enough: Callable[["ConjugateGradients"], bool] | None = None
-
-
-class ConjugateGradients:
-    """A solve from x = 0, which can be run in stages with different preconditioners.
-
-    On negative curvature `x` goes to the boundary if there is one, and otherwise stays where it
-    was. Then `direction` is that p, with p·Ap = `curvature` and slope −`descent`.
-    """
-
-    def __init__(self, quadratic: Quadratic) -> None:
-        space = quadratic.space
-        self.quadratic = quadratic
-        self.x, self.residual = space.empty(), space.empty()
-        self.x[:], self.residual[:] = 0.0, quadratic.rhs
-        self.direction, self._product = space.empty(), space.empty()
-        self.first_norm = self.residual_norm = space.residual_norm(self.residual)
-        self.preconditioner: Operator | None = None
-        self._matrix = quadratic.matrix
-        self.steps = 0
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.direction, self._product = system.space.empty(), system.space.empty()
         self.decrease = self.descent = self.curvature = 0.0
-        self.stop = Stop.CONVERGED if self.first_norm <= quadratic.tolerance else Stop.UNFINISHED
 
-    @property
-    def wants_more(self) -> bool:
-        """Whether another stage, perhaps with another preconditioner, could get further."""
-        unfinished = self.stop in (Stop.UNFINISHED, Stop.BAD_PRECONDITIONER)
-        return unfinished and self.steps < self.quadratic.max_steps
-
-    @property
-    def decades(self) -> float:
-        """By how many powers of ten the residual has fallen."""
-        return math.log10(max(self.first_norm, 1e-300) / max(self.residual_norm, 1e-300))
-
-    def run(self, preconditioner: Operator | None, budget: float = math.inf) -> None:
-        """Takes at most `budget` more steps. A new preconditioner restarts from the present x."""
-        if not self.wants_more:
-            return
-        quadratic, space = self.quadratic, self.quadratic.space
-        last = int(min(quadratic.max_steps, self.steps + budget))
-        if self.steps == 0 or preconditioner is not self.preconditioner:
-            self._restart(preconditioner)
-
-        weights = preconditioner.weights if isinstance(preconditioner, DiagonalOperator) else None
-        opaque = preconditioner if weights is None else None
-        z = self.residual if opaque is None else space.empty()
-        work = self.x, self.residual, z, self.direction, self._product
-
-        # The loop is compiled whole unless it must call Python: an operator, a metric, the threads.
-        threaded, entries, burst = space.size >= SMALLEST_THREADED, None, 1
-        matrix = self._matrix
-        is_tiny = isinstance(matrix, DenseOperator) and space.size <= _MOST_COMPILED_DENSE
-        if (is_tiny or isinstance(matrix, SparseOperator)) and not (
-            opaque or space.riesz or threaded
-        ):
-            entries = matrix.arrays
-            burst += _BURST_WORK // (space.size + entries[2].size)
-
-        while self.stop == Stop.UNFINISHED and self.steps < last:
-            quadratic.pulse()
-            if threaded and not opaque and self.steps == _REPACK_AFTER:
-                self._repack()
-            tolerance, allowed = quadratic.tolerance, min(burst, last - self.steps)
-            if quadratic.at_least_two_steps and self.steps == 0:
-                tolerance, allowed = min(tolerance, 1e-14 * self.first_norm), 1
-            iterate: Callable[..., Any] = _iterate.compiled if entries else _iterate
-            operands = (None, None) if entries else (space, self._matrix)
-            stop, steps, self.descent, self.curvature, decrease, self.residual_norm = iterate(
-                space.span, *operands, entries, opaque, weights, work,
-                self.descent, self.residual_norm, tolerance, quadratic.radius, allowed,
-            )  # fmt: skip
-            self.stop = Stop(stop)
-            self.steps += steps
-            self.decrease += decrease
-            going = self.stop in (Stop.UNFINISHED, Stop.BAD_PRECONDITIONER)
-            if going and quadratic.enough and quadratic.enough(self):
-                self.stop = Stop.CONVERGED
-
-    def _repack(self) -> None:
-        if isinstance(self._matrix, SparseOperator):
-            self._matrix = as_stencil(self._matrix) or self._matrix
-
-    def take_over(self, rival: "ConjugateGradients") -> None:
-        """Carries on from where another solve of the same problem has got to."""
-        steps = self.steps + rival.steps
-        vars(self).update(vars(rival), steps=steps)
-
-    def _restart(self, preconditioner: Operator | None) -> None:
-        self.preconditioner = preconditioner
+    def _restart(self) -> None:
+        space, matrix, preconditioner = self.system.space, self.matrix, self.preconditioner
         if preconditioner is None:
             self.direction[:] = self.residual
         else:
             preconditioner.apply(self.residual, self.direction)
-        self.descent = self.quadratic.space.dot(self.residual, self.direction)
+        self.descent = space.dot(self.residual, self.direction)
         self.stop = Stop.UNFINISHED if 0 < self.descent < math.inf else Stop.BAD_PRECONDITIONER
+
+        weights = preconditioner.weights if isinstance(preconditioner, DiagonalOperator) else None
+        self._weights, self._opaque = weights, preconditioner if weights is None else None
+        self._preconditioned = self.residual if self._opaque is None else space.empty()
+        # The loop is compiled whole unless it must call Python: an operator, a metric, the threads.
+        self._entries: csr.Csr | None = None
+        is_tiny = isinstance(matrix, DenseOperator) and space.size <= _MOST_COMPILED_DENSE
+        is_serial = isinstance(matrix, SparseOperator) and len(matrix.blocks) == 1
+        if (is_tiny or is_serial) and not (self._opaque or space.riesz):
+            self._entries = matrix.arrays
+
+    def _advance(self, most_steps: int) -> None:
+        system, space, entries = self.system, self.system.space, self._entries
+        if self.steps == _REPACK_AFTER and not (entries or self._opaque):
+            self._repack()
+        burst = 1 + (_BURST_WORK // (space.size + entries[2].size) if entries else 0)
+        tolerance, allowed = system.tolerance, min(burst, most_steps)
+        if system.at_least_two_steps and self.steps == 0:
+            tolerance, allowed = min(tolerance, 1e-14 * self.first_norm), 1
+        iterate: Callable[..., Any] = _iterate.compiled if entries else _iterate
+        operands = (None, None) if entries else (space, self.matrix)
+        work = self.x, self.residual, self._preconditioned, self.direction, self._product
+        stop, steps, self.descent, self.curvature, decrease, self.residual_norm = iterate(
+            space.span, *operands, entries, self._opaque, self._weights, work,
+            self.descent, self.residual_norm, tolerance, system.radius, allowed,
+        )  # fmt: skip
+        self.stop = Stop(stop)
+        self.steps += steps
+        self.decrease += decrease
+
+    def _repack(self) -> None:
+        if isinstance(self.matrix, SparseOperator) and len(self.matrix.blocks) > 1:
+            self.matrix = as_stencil(self.matrix) or self.matrix
 
 
 @jittable

@@ -1,36 +1,33 @@
 """Preconditioned MINRES (Paige and Saunders 1975), for symmetric matrices of any inertia."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.kernels.threads import Span, kernel
-from largeopt.linalg.operators import Operator
-from largeopt.linalg.space import Space
+from largeopt.linalg.krylov.solve import Krylov, Stop
 
 
-class Minres:
-    """A solve from x = 0. It minimises the residual in the norm of the preconditioner P, and
-    updates the plain `residual` too, for callers to judge it by."""
+class Minres(Krylov):
+    """It minimises the residual in the norm of the preconditioner P, and updates the plain
+    `residual` too, by which it is judged."""
 
-    def __init__(
-        self, space: Space, matrix: Operator, rhs: Vector, precond: Operator | None
-    ) -> None:
-        self.space, self.matrix, self.precond = space, matrix, precond
-        self.x, self.residual, self.steps = np.zeros(rhs.size), rhs.copy(), 0
-        self.is_broken = False  # A product was not finite, or P is not positive definite.
+    def _restart(self) -> None:
+        self._iterations = self._iterate()
 
-    def run(self, enough: Callable[["Minres"], bool], most_steps: float) -> None:
-        """Stops also when rounding leaves nothing to gain."""
-        space, span = self.space, self.space.span
+    def _advance(self, most_steps: int) -> None:
+        next(self._iterations, None)
+
+    def _iterate(self) -> Iterator[None]:
+        space, span = self.system.space, self.system.space.span
         v, (before, w, w_before, product) = self.residual.copy(), np.zeros((4, self.x.size))
         z, beta = self._preconditioned(v)
         first = phi = beta_before = beta
         cosine, sine, above, far_above, size = -1.0, 0.0, 0.0, 0.0, 0.0
         # v and z = Pv are Lanczos vectors, kept times β.
-        while phi > EPS * first and self.steps < most_steps and not enough(self):
+        while phi > EPS * first:
             self.steps += 1
             alpha = space.total(self.matrix.quadratic_form(z, product)) / beta / beta
             _next_lanczos(span, 1 / beta, product, alpha / beta, v, beta / beta_before, before)
@@ -39,25 +36,31 @@ class Minres:
             delta, pivot = cosine * above + sine * alpha, sine * above - cosine * alpha
             gamma = math.hypot(pivot, next_beta)
             size = max(size, gamma, abs(delta))
-            if self.is_broken or not gamma > 10 * EPS * size:
-                return
+            if self.stop != Stop.UNFINISHED or not gamma > 10 * EPS * size:
+                break
             epsilon, far_above, above = far_above, sine * next_beta, -cosine * next_beta
             cosine, sine = pivot / gamma, next_beta / gamma
             weights = 1 / beta / gamma, delta / gamma, epsilon / gamma
-            _advance(
+            _move(
                 span, weights, z, w, w_before, cosine * phi, self.x,
                 sine * sine, phi * cosine / gamma, before, self.residual,
             )  # fmt: skip
             v, before, w, w_before, z = before, v, w_before, w, next_z
             phi, beta_before, beta = sine * phi, beta, next_beta
+            self.residual_norm = space.residual_norm(self.residual)
+            if self.residual_norm <= self.system.tolerance:
+                self.stop = Stop.CONVERGED
+            yield
+        self.stop = self.stop or Stop.EXHAUSTED
 
     def _preconditioned(self, v: Vector) -> tuple[Vector, float]:
-        z = v
-        if self.precond is not None:
-            self.precond.apply(v, z := self.space.empty())
-        square = self.space.dot(v, z)
-        self.is_broken = not 0 <= square < math.inf
-        return z, 0.0 if self.is_broken else math.sqrt(square)
+        space, z = self.system.space, v
+        if self.preconditioner is not None:
+            self.preconditioner.apply(v, z := space.empty())
+        if 0 <= (square := space.dot(v, z)) < math.inf:
+            return z, math.sqrt(square)
+        self.stop = Stop.BAD_PRECONDITIONER if square < 0 else Stop.NOT_FINITE
+        return z, 0.0
 
 
 @kernel
@@ -70,7 +73,7 @@ def _next_lanczos(
 
 
 @kernel
-def _advance(
+def _move(
     span: Span, weights: tuple[float, float, float], z: Vector, w: Vector, w_before: Vector,
     length: float, x: Vector, kept: float, share: float, v: Vector, residual: Vector,
 ) -> None:  # fmt: skip

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Matrix, Vector
-from largeopt.linalg.held import Sprung, diagonal_places
+from largeopt.linalg.held import Sprung, diagonal_places, plain_part
 from largeopt.linalg.kernels import bsr
 from largeopt.linalg.matrices import canonical
 from largeopt.linalg.multigrid.aggregation import Aggregation
@@ -98,7 +98,7 @@ class Multigrid(Operator):
         super().__init__(matrix.shape)
         if matrix.arrays[1].dtype != np.uint32:  # pyamg has 32-bit indices only.
             raise Unsuitable
-        plain = (matrix.plain if isinstance(matrix, Sprung) else matrix).matrix
+        plain = plain_part(matrix).matrix
         self.order: NodalOrder | None = None
         if (nodes and nodes.size > 1) or is_scattered(plain):
             self.order = NodalOrder(plain, nodes or single_unknowns(self.shape[0]))
@@ -114,6 +114,16 @@ class Multigrid(Operator):
         self._sprung = False
         if isinstance(matrix, Sprung):
             self.follow(matrix)
+
+    @staticmethod
+    def signed(matrix: Any) -> Any:
+        """With the signs that its rows are given before they are coarsened."""
+        return matrix
+
+    @property
+    def description(self) -> str:
+        size = self.levels[0].block_size
+        return self.coarsening.name + (f" on nodes of {size} unknowns" if size > 1 else "")
 
     def _blocked(self, matrix: Any) -> Any:
         return self.order.blocked(matrix) if self.order else canonical(matrix)

@@ -1,144 +1,198 @@
-"""`precond="auto"`, and the intake for `precond`."""
+"""`precond="auto"` for a matrix whose entries are known."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.krylov.cg import ConjugateGradients, Stop
-from largeopt.linalg.multigrid.cycle import Multigrid
-from largeopt.linalg.operators import (
-    DenseOperator,
-    Operator,
-    SparseOperator,
-    as_operator,
-    is_operator,
-)
+from largeopt.linalg.factor.estimate import estimated_fill
+from largeopt.linalg.factor.interface import Fill
+from largeopt.linalg.held import Sprung
+from largeopt.linalg.krylov.solve import Krylov, Stop
+from largeopt.linalg.memory import fits_in_memory
+from largeopt.linalg.operators import DenseOperator, SparseOperator
+from largeopt.linalg.precond import forecast
 from largeopt.linalg.precond.cholesky import Cholesky
-from largeopt.linalg.precond.kinds import (
-    Jacobi,
-    KeptCholesky,
+from largeopt.linalg.precond.forecast import ANALYSIS, HORIZON, Pace
+from largeopt.linalg.precond.kept import (
+    CALL_TIME,
+    FEW_FACTORIZATIONS,
+    Factor,
+    KeptFactor,
     KeptMultigrid,
-    Preconditioning,
-    Unpreconditioned,
-    UserSupplied,
-    jacobi,
-    sparse_form,
 )
-
-# Costs measured on 2-D and 3-D grids.
-SETUP_IN_JACOBI_STEPS = 150
-CYCLE_IN_JACOBI_STEPS = 3.5  # for each unit of the hierarchy's complexity
-ANALYSIS_IN_JACOBI_STEPS = 300
+from largeopt.linalg.precond.kinds import Unpreconditioned, jacobi, sparse_form
 
 SMALLEST_FOR_MULTIGRID = 500
 FIRST_JACOBI_STAGE = 4
-# Jacobi keeps the job while it takes fewer steps than this to gain a decade.
-JACOBI_STEPS_PER_DECADE = 15
-# A new hierarchy that needs more cycles than this for one solve must face its rivals.
-TRIAL_CYCLES = 50
-NARROW_BAND = (
-    8  # With this many flops for each nonzero, a banded factor costs less than a hierarchy.
-)
+QUICK = 15  # steps for a decade, at which nothing else is worth a look
+NARROW_BAND = 8  # flops for each nonzero, with which a factor costs less than a hierarchy
+PATIENCE = 300  # steps on a small or dense matrix, before a factor is weighed
+SURE = 1.1  # With no more doubt than this, multigrid is not weighed against a factor.
+ESTIMATE_ERROR = 1.5  # An estimated fill is not analysed if it is this much too dear.
+# The factorisations that a run is taken to need.
+IF_CHANGING, WITH_BOUNDS = 3, 6
+BYTES_PER_ENTRY = 14  # of a factor
+
+Stage = Callable[[Krylov, Vector], None]
 
 
 class Automatic:
-    """Jacobi while it is quick, then multigrid, and a factor once they have cost as much."""
+    """Takes Jacobi's preconditioner, multigrid or a factor, whichever is forecast to cost least.
 
-    name = "none"
+    Forecasts come from the matrix before anything is set up. The one in use is measured as it
+    goes, and gives way only if it proves dearer than a rival's forecast.
+    """
 
-    def __init__(self) -> None:
-        self.multigrid = KeptMultigrid()
-        self.won_race = False
-        # Jacobi steps still to take before an indefinite matrix is offered to multigrid again.
-        self.postponed = 0
-        self.analysed: Cholesky | None = None
-        self.cholesky: KeptCholesky | None = None
-        self.may_factor = True
+    name, reason = "none", ""
 
-    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        matrix = cg.quadratic.matrix
-        if not isinstance(matrix, SparseOperator | DenseOperator):
-            plain = Unpreconditioned()
-            plain.solve(cg, x)
-            self.name = plain.name
+    def __init__(
+        self, multigrid: KeptMultigrid | None = None, factor: type[Factor] | None = Cholesky
+    ) -> None:
+        self.multigrid, self.factor_kind = multigrid or KeptMultigrid(), factor
+        self._stage: Stage = self._by_jacobi
+        self._jacobi = Pace()
+        self._factor: KeptFactor | None = None
+        self._estimate: Fill | None = None
+        self._matrices: set[int] = set()  # the fingerprints of the first two
+        self._multigrid_failed = False
+        self._multigrid_due = 0.0  # the steps of Jacobi after which it is offered a matrix again
+
+    def solve(self, krylov: Krylov, x: Vector) -> None:
+        if not isinstance(krylov.known, SparseOperator | DenseOperator):
+            (plain := Unpreconditioned()).solve(krylov, x)
+            self.name, self.reason = plain.name, plain.reason
             return
-        if self.cholesky is None:
-            self._iterate(cg, matrix)
-        if self.cholesky is not None:
-            try:
-                self.cholesky.solve(cg, x)
-            except MemoryError:
-                self.cholesky, self.may_factor = None, False
-                self._iterate(cg, matrix)
-        self.name = "cholesky" if self.cholesky else "amg" if self.multigrid.cycle else "jacobi"
+        if self.name == "none":
+            self._choose(self._by_jacobi, "jacobi", "it gains a digit in a few steps")
+        if self._stage != self._by_jacobi and len(self._matrices) < 2:
+            self._note_change(krylov)
+        stage = None
+        while krylov.wants_more and stage != self._stage:
+            (stage := self._stage)(krylov, x)
 
-    def _iterate(self, cg: ConjugateGradients, matrix: Operator) -> None:
-        """Runs `cg` to its end, unless it finds that a factor would be cheaper."""
-        diagonal = None
-        if self.multigrid.cycle is None:
-            diagonal = jacobi(matrix)
-            self._run_jacobi(cg, diagonal)
-        if cg.wants_more and isinstance(matrix, SparseOperator):
-            if self.may_factor and self.multigrid.cycle is None and _is_narrow(matrix):
-                self.cholesky = KeptCholesky()
-            elif matrix.shape[0] >= SMALLEST_FOR_MULTIGRID:
-                self._run_multigrid(cg)
-        if cg.wants_more and self.cholesky is None:
-            self._run_until_dear(cg, self.multigrid.cycle or diagonal or jacobi(matrix))
+    def _choose(self, stage: Stage, name: str, reason: str) -> None:
+        self._stage, self.name, self.reason = stage, name, reason
 
-    def _run_until_dear(self, cg: ConjugateGradients, preconditioner: Operator) -> None:
-        cost = 1.0
-        if isinstance(preconditioner, Multigrid):
-            cost = CYCLE_IN_JACOBI_STEPS * preconditioner.complexity
-        if self.may_factor:
-            cg.run(preconditioner, max(ANALYSIS_IN_JACOBI_STEPS / cost - cg.steps, 0))
-        if self.may_factor and cg.wants_more:
-            cg.run(preconditioner, max(self._factor_cost(cg) / cost - cg.steps, 0))
-            if cg.wants_more:
-                self.cholesky, self.multigrid.cycle = KeptCholesky(self.analysed), None
+    def _note_change(self, krylov: Krylov) -> None:
+        """A factor that was chosen for one matrix may be too dear for many."""
+        matrix = krylov.known
+        if isinstance(matrix, SparseOperator) and matrix.fingerprint not in self._matrices:
+            self._matrices.add(matrix.fingerprint)
+            if self._stage == self._by_factor and self._may_coarsen(matrix):
+                self._choose_rival(matrix, math.inf)
+
+    def _by_jacobi(self, krylov: Krylov, x: Vector) -> None:
+        matrix, pace = krylov.known, self._jacobi
+        diagonal, first = jacobi(matrix), krylov.steps
+        while krylov.wants_more and self._stage == self._by_jacobi:
+            pace.run(krylov, diagonal, max((krylov.steps - first) // 2, FIRST_JACOBI_STAGE))
+            if krylov.stop == Stop.BAD_PRECONDITIONER:
                 return
-        cg.run(preconditioner)
+            if krylov.wants_more and pace.steps_per_decade > QUICK:
+                self._reconsider_jacobi(krylov)
 
-    def _factor_cost(self, cg: ConjugateGradients) -> float:
-        """In Jacobi steps."""
-        entries = sparse_form(cg.quadratic.matrix, "cholesky").matrix
-        self.analysed = self.analysed or Cholesky(entries)
-        return float(self.analysed.factor_time / (entries.nnz + 5 * entries.shape[0]))
+    def _reconsider_jacobi(self, krylov: Krylov) -> None:
+        matrix = krylov.known
+        if isinstance(matrix, SparseOperator):
+            self._matrices.add(matrix.fingerprint)
+            if self.factor_kind and krylov.steps == FIRST_JACOBI_STAGE and _is_narrow(matrix):
+                self._take_factor("the band is narrow")
+                return
+            if self._may_coarsen(matrix):
+                self._choose_rival(matrix, self._jacobi.steps_per_decade * HORIZON)
+                return
+        # A slow start says little where the steps are bounded by the size, so this goes by cost.
+        spent = krylov.steps
+        if spent >= PATIENCE and self._factor_cost(sparse_form(matrix, "auto"), spent) <= spent:
+            self._take_factor("Jacobi's steps had cost as much")
 
-    def _run_jacobi(self, cg: ConjugateGradients, diagonal: Operator) -> None:
-        """Runs in stages of doubling length, until one of them is slow."""
-        stage = max(self.postponed, FIRST_JACOBI_STAGE)
-        while cg.stop == Stop.UNFINISHED and cg.wants_more:
-            decades = cg.decades
-            cg.run(diagonal, stage)
-            if stage > JACOBI_STEPS_PER_DECADE * (cg.decades - decades):
-                break
-            stage = cg.steps
-        self.postponed = max(self.postponed - cg.steps, 0)
+    def _may_coarsen(self, matrix: SparseOperator) -> bool:
+        return (
+            matrix.shape[0] >= SMALLEST_FOR_MULTIGRID
+            and not self._multigrid_failed
+            and self._jacobi.steps >= self._multigrid_due
+            and not (self._stage == self._by_factor and _is_narrow(matrix))
+        )
 
-    def _run_multigrid(self, cg: ConjugateGradients) -> None:
-        self.multigrid.run(cg, TRIAL_CYCLES)
-        cycle = self.multigrid.cycle
-        if cycle is None:
-            self.postponed = SETUP_IN_JACOBI_STEPS
-        elif cg.wants_more and not self.won_race:
-            self._race(cg, cycle)
+    def _choose_rival(self, matrix: SparseOperator, present: float) -> None:
+        """Takes multigrid or a factor, if either is forecast to cost less than `present`."""
+        cost, doubt = self.multigrid.cost(matrix), forecast.doubt(self.multigrid.traits(matrix))
+        at_worst = cost.total(doubt) + cost.setup * (self._factorizations(matrix) > 1) / 2
+        to_beat = min(at_worst, present)
+        is_sure = doubt <= SURE and self.multigrid.traits(matrix).nodes.size == 1
+        factor = math.inf if is_sure else self._factor_cost(matrix, to_beat)
+        if factor < to_beat:
+            self._take_factor(f"forecast at {factor / at_worst:.2g} of the cost of multigrid")
+        elif cost.total() < present:
+            self._factor = None
+            why = "the matrix is like a Laplacian" if is_sure else "a factor would cost more"
+            self._choose(self._by_multigrid, "amg", why)
 
-    def _race(self, cg: ConjugateGradients, cycle: Multigrid) -> None:
-        """Gives Jacobi the same work from the start, and keeps whichever lowered the model more."""
-        work = TRIAL_CYCLES * CYCLE_IN_JACOBI_STEPS * cycle.complexity
-        if self.may_factor and self._factor_cost(cg) < 2 * work:  # cheaper than the race itself
-            self.cholesky, self.multigrid.cycle = KeptCholesky(self.analysed), None
-            return
-        rival = ConjugateGradients(cg.quadratic)
-        rival.run(jacobi(cg.quadratic.matrix), work)
-        self.won_race = rival.stop != Stop.CONVERGED and cg.decrease >= rival.decrease
-        if self.won_race:
-            cg.steps += rival.steps
+    def _by_multigrid(self, krylov: Krylov, x: Vector) -> None:
+        multigrid, matrix = self.multigrid, sparse_form(krylov.known, "auto")
+        multigrid.run(krylov, lambda: self._is_outdone(matrix))
+        if self._stage != self._by_multigrid:
+            multigrid.cycle, self._multigrid_failed = None, True
+        elif multigrid.cycle:
+            self.reason = f"{multigrid.cycle.description}, as {self.reason.rpartition(', as ')[2]}"
         else:
-            self.multigrid.suits, self.multigrid.cycle = False, None
-            cg.take_over(rival)
+            self._multigrid_failed = not multigrid.suits
+            self._multigrid_due = self._jacobi.steps + multigrid.cost(matrix).setup
+            self._choose(self._by_jacobi, "jacobi", multigrid.why_not)
+
+    def _is_outdone(self, matrix: SparseOperator) -> bool:
+        """The residual often rises at first, so a rival must wait until a share of its own cost
+        has been spent."""
+        pace, cycle = self.multigrid.pace, self.multigrid.cost(matrix).cycle
+        to_beat = cycle * min(pace.steps_per_decade * HORIZON, 2 * pace.steps)
+        if self._stage == self._by_multigrid and pace.steps_per_decade * cycle > 2 * QUICK:
+            if self._factor_cost(matrix, to_beat) < min(to_beat, self._multigrid_cost(matrix)):
+                self._take_factor(f"multigrid took {pace.steps_per_decade:.0f} cycles a digit")
+            elif self._jacobi.steps_per_decade * HORIZON < to_beat / 4:
+                self._choose(self._by_jacobi, "jacobi", "multigrid did no better")
+        return self._stage != self._by_multigrid
+
+    def _multigrid_cost(self, matrix: SparseOperator) -> float:
+        return self.multigrid.cost(matrix).cycle * self.multigrid.pace.steps_per_decade * HORIZON
+
+    def _factorizations(self, matrix: SparseOperator) -> int:
+        if isinstance(matrix, Sprung):
+            return WITH_BOUNDS
+        return IF_CHANGING if len(self._matrices) > 1 else 1
+
+    def _factor_cost(self, matrix: SparseOperator, to_beat: float) -> float:
+        """The pattern is analysed only if an estimate leaves the factor a chance."""
+        entries, count = matrix.matrix, self._factorizations(matrix)
+        if self.factor_kind is None or (self._factor is None and to_beat < ANALYSIS):
+            return math.inf
+        if self._factor is None:
+            self._estimate = self._estimate or estimated_fill(entries)
+            cost = forecast.factor_cost(self._estimate, entries, count) / ESTIMATE_ERROR
+            if ANALYSIS + cost > to_beat:
+                return math.inf
+            self._factor = KeptFactor(
+                self.factor_kind, self.factor_kind(entries, FEW_FACTORIZATIONS)
+            )
+        fill = self._factor.factor.fill if self._factor.factor else self._estimate
+        if fill is None or not fits_in_memory(BYTES_PER_ENTRY * fill.nonzeros):
+            return math.inf
+        return forecast.factor_cost(fill, entries, count) + CALL_TIME / forecast.step_time(entries)
+
+    def _take_factor(self, reason: str) -> None:
+        assert self.factor_kind
+        self._factor = self._factor or KeptFactor(self.factor_kind)
+        self._choose(self._by_factor, self._factor.name, reason)
+
+    def _by_factor(self, krylov: Krylov, x: Vector) -> None:
+        assert self._factor
+        try:
+            self._factor.solve(krylov, x)
+        except MemoryError:
+            self._factor = self.factor_kind = None
+            self._multigrid_failed = not self.multigrid.suits
+            self._choose(self._by_jacobi, "jacobi", "a factor would not fit in memory")
 
 
 def _is_narrow(matrix: SparseOperator) -> bool:
@@ -146,34 +200,3 @@ def _is_narrow(matrix: SparseOperator) -> bool:
     filled = np.flatnonzero(np.diff(entries.indptr))
     firsts = np.minimum.reduceat(entries.indices, entries.indptr[filled])
     return bool(np.square(filled - firsts, dtype=float).sum() <= NARROW_BAND * entries.nnz)
-
-
-_NAMED: dict[str, Callable[[], Preconditioning]] = {
-    "auto": Automatic,
-    "jacobi": Jacobi,
-    "amg": KeptMultigrid,
-    "cholesky": KeptCholesky,
-}
-
-
-def name_of(precond: object) -> str:
-    """In lower case. None is "none", and an operator or a function is "user"."""
-    return str(precond).lower() if isinstance(precond, str | None) else "user"
-
-
-def as_preconditioning(precond: object, size: int) -> Preconditioning:
-    """The intake for `precond`: a name, None, an operator, or a function of x that returns one."""
-    if precond is None:
-        return Unpreconditioned()
-    if isinstance(precond, str):
-        if precond.lower() not in _NAMED:
-            names = ", ".join(f'"{name}"' for name in _NAMED)
-            raise ValueError(
-                f"precond must be {names}, None, an operator, or a function of x that returns an "
-                f"operator; got {precond!r}"
-            )
-        return _NAMED[precond.lower()]()
-    if callable(precond) and not is_operator(precond):
-        return UserSupplied(lambda x: as_operator(precond(x.copy()), "precond(x)", (size, size)))
-    operator = as_operator(precond, "precond", (size, size))
-    return UserSupplied(lambda _: operator)

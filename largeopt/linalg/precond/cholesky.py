@@ -8,39 +8,41 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import analyse, factor_if_definite
-from largeopt.linalg.matrices import have_one_pattern, numbered
+from largeopt.linalg.factor.interface import MANY
+from largeopt.linalg.matrices import canonical, have_one_pattern, numbered, row_indices
 from largeopt.linalg.operators import Operator
 
 LEAST_SHIFT = 1e-13  # It lets a singular matrix through.
 FIRST_SHIFT, SHIFT_GROWTH = 1e-7, 10.0
-CALL_TIME = 1e5  # of the Python around a factorisation, in the units of `Fill`
 
 
 class Cholesky(Operator):
     """(H + τS)⁻¹. S holds the rows' sizes, and τ is about the least that makes the sum definite."""
 
-    def __init__(self, matrix: Any) -> None:
+    name = "cholesky"
+
+    def __init__(self, matrix: Any, factorizations: int = MANY) -> None:
         """Only analyses the pattern."""
         super().__init__(matrix.shape)
-        matrix = _canonical(matrix)
-        self._pattern = matrix.copy()
+        matrix = canonical(matrix)
+        self._pattern, self._factorizations = matrix.copy(), factorizations
         self._lower = _lower_triangle(numbered(matrix))
-        self._places = self._lower.data.astype(np.intp)
-        self.factorization = analyse(self._lower, definite=True)
-        fill = self.factorization.fill
-        self.factor_time, self.solve_time = CALL_TIME + fill.factor_time, fill.solve_time
+        self._places, self._lower.data = self._lower.data, self._lower.data.astype(float)
+        self.factorization = analyse(self._lower, definite=True, factorizations=factorizations)
+        self.fill = self.factorization.fill
         self._shift = 0.0
 
     def fitting(self, matrix: Any) -> "Cholesky":
         """A new object if the pattern has changed."""
-        return self if have_one_pattern(_canonical(matrix), self._pattern) else Cholesky(matrix)
+        fits = have_one_pattern(canonical(matrix), self._pattern)
+        return self if fits else Cholesky(matrix, self._factorizations)
 
     def try_exactly(self, matrix: Any) -> bool:
         """Factors a matrix that fits, with no shift. Returns whether it is positive definite."""
         return factor_if_definite(self.factorization, self._values(matrix))
 
     def _values(self, matrix: Any) -> Vector:
-        return np.asarray(np.append(0.0, _canonical(matrix).data)[self._places])
+        return np.asarray(np.append(0.0, canonical(matrix).data)[self._places])
 
     def refactored(self, matrix: Any) -> "Cholesky | None":
         """The factor of this matrix, or None if that is not finite."""
@@ -60,7 +62,7 @@ class Cholesky(Operator):
     def _shifts(self, matrix: Any, pivots: Vector) -> Iterator[tuple[float, Vector]]:
         if pivots.min() > 0:
             yield LEAST_SHIFT, pivots
-        sizes, shift = abs(_canonical(matrix)).sum(axis=1), LEAST_SHIFT
+        sizes, shift = abs(canonical(matrix)).sum(axis=1), LEAST_SHIFT
         sizes[sizes == 0] = sizes.mean() or 1.0
         while shift < 100:  # Past 1 the sum is diagonally dominant.
             if shift > LEAST_SHIFT or pivots.min() <= 0:
@@ -74,15 +76,15 @@ class Cholesky(Operator):
         return self
 
 
-def _canonical(matrix: Any) -> Any:
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
-
-
 def _lower_triangle(matrix: Any) -> Any:
-    """In canonical CSC form, with every diagonal entry stored."""
-    entries, diagonal = sp.tril(matrix, format="coo"), np.arange(matrix.shape[0], dtype=np.int32)
-    places = np.append(entries.row, diagonal), np.append(entries.col, diagonal)
-    return sp.csc_array((np.append(entries.data, 0.0 * diagonal), places), shape=matrix.shape)
+    """Of a symmetric matrix in canonical CSR form, whose rows are its columns. It comes in CSC
+    form, with every diagonal entry stored."""
+    n, columns = matrix.shape[0], row_indices(matrix)
+    kept = np.flatnonzero(matrix.indices >= columns)
+    values, rows = matrix.data[kept], matrix.indices[kept]
+    if np.count_nonzero(rows == columns[kept]) == n:
+        starts = np.searchsorted(kept, matrix.indptr).astype(rows.dtype)
+        return sp.csc_array((values, rows, starts), shape=matrix.shape)
+    diagonal = np.arange(n, dtype=rows.dtype)
+    places = np.append(rows, diagonal), np.append(columns[kept], diagonal)
+    return sp.csc_array((np.append(values, 0 * diagonal), places), shape=matrix.shape)

@@ -13,20 +13,18 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.held import Restricted
-from largeopt.linalg.krylov.cg import ConjugateGradients, Stop
-from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
+from largeopt.linalg.krylov.solve import Krylov, Stop
 from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
-from largeopt.linalg.precond.cholesky import Cholesky
 
-SETUP_IN_CYCLES = 20  # of multigrid, measured on 2-D and 3-D grids
-FEWEST_STALE_STEPS = 8  # A factor that costs fewer CG steps than this is always renewed.
+ASKED_FOR = "it was asked for"
 
 
 class Preconditioning(Protocol):
     name: str  # of the preconditioner that finished the last solve
+    reason: str  # why that one
 
-    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        """Runs `cg`, whose matrix belongs to the point `x`."""
+    def solve(self, krylov: Krylov, x: Vector) -> None:
+        """Runs `krylov`, whose matrix belongs to the point `x`."""
 
 
 @runtime_checkable
@@ -63,9 +61,9 @@ def _entries_needed(name: str) -> ValueError:
     )
 
 
-def _on_free(whole: Operator | None, cg: ConjugateGradients) -> Operator | None:
+def _on_free(whole: Operator | None, krylov: Krylov) -> Operator | None:
     """A preconditioner that knows nothing of the bounds must not move what they hold."""
-    free = cg.quadratic.free
+    free = krylov.system.free
     if free is None:
         return whole
     return DiagonalOperator(free.astype(float)) if whole is None else Restricted(whole, free)
@@ -74,35 +72,35 @@ def _on_free(whole: Operator | None, cg: ConjugateGradients) -> Operator | None:
 class Unpreconditioned:
     """CG in the inner product of the space."""
 
-    name = "none"
+    name, reason = "none", ""
 
-    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        riesz = cg.quadratic.space.riesz
+    def solve(self, krylov: Krylov, x: Vector) -> None:
+        riesz = krylov.system.space.riesz
         self.name = "none" if riesz is None else "metric"
-        cg.run(_on_free(riesz, cg))
+        krylov.run(_on_free(riesz, krylov))
 
 
 class Jacobi:
-    name = "jacobi"
+    name, reason = "jacobi", ASKED_FOR
 
-    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        cg.run(jacobi(cg.quadratic.matrix))
+    def solve(self, krylov: Krylov, x: Vector) -> None:
+        krylov.run(jacobi(krylov.known))
 
     def build(self, matrix: Operator) -> Operator:
         return jacobi(matrix)
 
 
 class UserSupplied:
-    name = "user"
+    name, reason = "user", ASKED_FOR
 
     def __init__(self, at: Callable[[Vector], Operator]) -> None:
         self.at = at
 
-    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        cg.run(_on_free(self.at(x), cg))
-        if cg.stop == Stop.BAD_PRECONDITIONER:
+    def solve(self, krylov: Krylov, x: Vector) -> None:
+        krylov.run(_on_free(self.at(x), krylov))
+        if krylov.stop == Stop.BAD_PRECONDITIONER:
             warn_not_definite()
-            cg.run(_on_free(cg.quadratic.space.riesz, cg))
+            krylov.run(_on_free(krylov.system.space.riesz, krylov))
 
 
 def warn_not_definite() -> None:
@@ -110,84 +108,6 @@ def warn_not_definite() -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-class KeptMultigrid:
-    """Multigrid whose coarse levels are kept until their age has cost as much as new ones would."""
-
-    name = "amg"
-
-    def __init__(self) -> None:
-        self.cycle: Multigrid | None = None
-        self.suits = True
-        self.steps_per_decade = 0.0  # when the hierarchy was new
-        self.wasted_steps = 0.0
-
-    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        self.run(cg)
-        self.name = "amg" if self.cycle else "jacobi"
-        if cg.wants_more:
-            cg.run(self.cycle or jacobi(cg.quadratic.matrix))
-
-    def build(self, matrix: Operator) -> Operator:
-        try:
-            self.name = "amg"
-            return Multigrid(sparse_form(matrix, "amg"))
-        except (Unsuitable, Indefinite):
-            self.name = "jacobi"
-            return jacobi(matrix)
-
-    def run(self, cg: ConjugateGradients, budget: float = math.inf) -> None:
-        """Leaves `cycle` as None if multigrid cannot serve. `budget` limits a new hierarchy."""
-        matrix = sparse_form(cg.quadratic.matrix, "amg")
-        try:
-            if self.cycle and self.wasted_steps < SETUP_IN_CYCLES:
-                self._run_kept(cg, self.cycle, matrix)
-            if cg.wants_more and self.suits:
-                self._run_new(cg, matrix, budget)
-        except Indefinite:
-            self.cycle = None
-        except Unsuitable:
-            self.suits = False
-
-    def _run_kept(self, cg: ConjugateGradients, cycle: Multigrid, matrix: SparseOperator) -> None:
-        cycle.follow(matrix)
-        wanted = math.log10(cg.first_norm / max(cg.quadratic.tolerance, 1e-16 * cg.first_norm))
-        expected = math.ceil(self.steps_per_decade * wanted) + 1
-        cg.run(cycle, expected + SETUP_IN_CYCLES - self.wasted_steps)
-        self.wasted_steps += max(cg.steps - expected, 0)
-
-    def _run_new(self, cg: ConjugateGradients, matrix: SparseOperator, budget: float) -> None:
-        self.cycle = None  # Free the old one first.
-        self.cycle, self.wasted_steps = Multigrid(matrix), 0.0
-        steps, decades = cg.steps, cg.decades
-        cg.run(self.cycle, budget)
-        self.steps_per_decade = (cg.steps - steps) / max(cg.decades - decades, 1.0)
-        if cg.stop == Stop.BAD_PRECONDITIONER:
-            raise Indefinite
-
-
-class KeptCholesky:
-    """A factor that is kept until the CG steps on it have cost as much as a new one would."""
-
-    name = "cholesky"
-
-    def __init__(self, analysed: Cholesky | None = None) -> None:
-        self.factor, self.steps_left = analysed, 0.0
-
-    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        matrix = cg.quadratic.matrix
-        if self.steps_left >= FEWEST_STALE_STEPS:
-            steps = cg.steps
-            cg.run(self.factor, self.steps_left)
-            self.steps_left -= cg.steps - steps
-        if cg.wants_more:
-            cg.preconditioner = None  # The same object now holds another factor.
-            cg.run(self.build(matrix))
-
-    def build(self, matrix: Operator) -> Operator:
-        entries = sparse_form(matrix, self.name).matrix
-        factor = (self.factor or Cholesky(entries)).refactored(entries)
-        self.factor, self.steps_left = factor, 0.0
-        if factor is None:
-            return jacobi(matrix)
-        self.steps_left = factor.factor_time / (factor.solve_time + entries.nnz)
-        return factor
+def described(preconditioning: Preconditioning) -> dict[str, str]:
+    """The fields of a result."""
+    return {"precond": preconditioning.name, "precond_reason": preconditioning.reason}

@@ -12,8 +12,8 @@ from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.normal import Damped
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.precond.cholesky import Cholesky
+from largeopt.linalg.precond.kept import CALL_TIME, KeptFactor
 from largeopt.linalg.precond.kinds import (
-    KeptCholesky,
     Preconditioning,
     Unpreconditioned,
     jacobi,
@@ -30,16 +30,16 @@ DENSE_SPEED = 50  # A product of dense matrices outruns a product with a vector 
 class AutomaticNormal:
     """An SVD if J is small and dense. Otherwise Jacobi, and a factor once that has cost as much."""
 
-    name = "none"
+    name, reason = "none", ""
 
     def __init__(self, for_operators: Preconditioning | None = None) -> None:
         self.for_operators = for_operators or Unpreconditioned()
         self.analysed: Cholesky | None = None
-        self.cholesky: KeptCholesky | None = None
+        self.cholesky: KeptFactor | None = None
         self.may_factor = True
 
     def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        matrix = cg.quadratic.matrix
+        matrix = cg.known
         assert isinstance(matrix, Damped)
         jacobian = matrix.normal.jacobian
         if not cg.wants_more:
@@ -73,10 +73,10 @@ class AutomaticNormal:
             self.analysed, self.cholesky, self.may_factor = None, None, False
         self.name = "cholesky" if self.cholesky else "jacobi"
         if cg.wants_more and self.cholesky is None:
-            cg.run(jacobi(cg.quadratic.matrix))
+            cg.run(jacobi(cg.known))
 
     def _iterate_until_dear(self, cg: ConjugateGradients, jacobian: SparseOperator) -> None:
-        matrix, entries = cg.quadratic.matrix, jacobian.matrix
+        matrix, entries = cg.known, jacobian.matrix
         diagonal = jacobi(matrix)
         step_time = STEP_TIME + PRODUCT_TIME * (entries.nnz + 10 * matrix.shape[0])
         products = np.square(np.diff(entries.indptr)[~dense_rows(entries)], dtype=float).sum()
@@ -85,10 +85,10 @@ class AutomaticNormal:
             if not cg.wants_more:
                 return
             self.analysed = Cholesky(sparse_form(matrix, "cholesky").matrix)
-        factor_time = FORMING_TIME * products + self.analysed.factor_time
+        factor_time = FORMING_TIME * products + CALL_TIME + self.analysed.fill.factor_time
         cg.run(diagonal, max(factor_time / step_time - cg.steps, 0))
         if cg.wants_more:
-            self.cholesky = KeptCholesky(self.analysed)
+            self.cholesky = KeptFactor(Cholesky, self.analysed)
 
 
 def _pseudo_inverse(matrix: Damped) -> Operator:
