@@ -1,8 +1,8 @@
 """Kernels on matrices in block sparse row form, of which CSR is the case of 1 × 1 blocks.
 
 A block's height and width are the lengths of two tuples. Lengths are a part of a tuple's type, so
-each shape of block is compiled apart, with its loops unrolled. Spans count rows of blocks. The
-sweeps need sorted rows.
+each shape of block is compiled apart, with its loops unrolled. Three rows of a block are summed at
+a time, in registers. Spans count rows of blocks. The sweeps need sorted rows.
 """
 
 from typing import Any, TypeAlias
@@ -17,7 +17,9 @@ from largeopt.linalg.kernels.threads import Span, in_order_kernel
 # Row starts, column indices, the values block by block, the height and the width.
 Bsr: TypeAlias = tuple[Indices, Indices, Vector, tuple[int, ...], tuple[int, ...]]
 
-_ONE = np.uint64(1)
+Three: TypeAlias = tuple[float, float, float]
+
+_ZERO, _ONE, _TWO, _THREE = map(np.uint64, range(4))
 
 
 def block_shape(matrix: Any) -> tuple[int, int]:
@@ -34,23 +36,58 @@ def bsr_arrays(matrix: Any) -> Bsr:
 @inlined
 def _dot(values: Vector, row: Any, x: Vector, j: Any, width: Any) -> float:
     """Of one row of a block with the j-th block of x."""
-    total = values[row * width] * x[j * width]
-    for c in range(_ONE, width):
-        total += values[row * width + c] * x[j * width + c]
+    a, b = row * width, j * width
+    total = values[a] * x[b]
+    if width > _ONE:  # The compiler leaves so short a loop rolled up.
+        total += values[a + _ONE] * x[b + _ONE]
+    if width > _TWO:
+        total += values[a + _TWO] * x[b + _TWO]
+    for c in range(_THREE, width):
+        total += values[a + c] * x[b + c]
     return float(total)
+
+
+@inlined
+def _loaded(x: Vector, i: Any, r: Any, height: Any) -> Three:
+    """The i-th block of x, from its row r on."""
+    first = i * height + r
+    second = x[first + _ONE] if r + _ONE < height else 0.0
+    return x[first], second, x[first + _TWO] if r + _TWO < height else 0.0
+
+
+@inlined
+def _store(sums: Three, out: Vector, i: Any, r: Any, height: Any) -> None:
+    out[i * height + r] = sums[0]
+    if r + _ONE < height:
+        out[i * height + r + _ONE] = sums[1]
+    if r + _TWO < height:
+        out[i * height + r + _TWO] = sums[2]
+
+
+@inlined
+def _added(sums: Three, sign: float, matrix: Bsr, k: Any, r: Any, x: Vector) -> Three:
+    """With the k-th block's share of ±Ax, from its row r on."""
+    _, columns, values, rows, across = matrix
+    height, width = np.uint64(len(rows)), np.uint64(len(across))
+    (a, b, c), row, j = sums, k * height + r, columns[k]
+    a += sign * _dot(values, row, x, j, width)
+    if r + _ONE < height:
+        b += sign * _dot(values, row + _ONE, x, j, width)
+    if r + _TWO < height:
+        c += sign * _dot(values, row + _TWO, x, j, width)
+    return a, b, c
 
 
 @in_order_kernel
 def multiply(span: Span, matrix: Bsr, x: Vector, b: Vector | None, out: Vector) -> None:
     """out = Ax + b."""
-    starts, columns, values, rows, across = matrix
-    height, width = np.uint64(len(rows)), np.uint64(len(across))
+    starts, height = matrix[0], np.uint64(len(matrix[3]))
     for i in range(*span):
-        for r in range(height):
-            total = 0.0 if b is None else b[i * height + r]
+        for r in range(_ZERO, height, _THREE):
+            sums = (0.0, 0.0, 0.0) if b is None else _loaded(b, i, r, height)
             for k in range(starts[i], starts[i + _ONE]):
-                total += _dot(values, k * height + r, x, columns[k], width)
-            out[i * height + r] = total
+                sums = _added(sums, 1.0, matrix, k, r, x)
+            _store(sums, out, i, r, height)
 
 
 @in_order_kernel
@@ -109,17 +146,17 @@ def forward_sweep(
 
     It leaves b − Lx in `partial`, where L is the part of A that it has read.
     """
-    starts, columns, values, rows, _ = matrix
+    starts, columns, _, rows, _ = matrix
     (start, stop), size = span, np.uint64(len(rows))
     for i in range(start, stop):
-        for r in range(size):
-            residual = b[i * size + r]
+        for r in range(_ZERO, size, _THREE):
+            residual = _loaded(b, i, r, size)
             for k in range(starts[i], starts[i + _ONE]):
                 if columns[k] >= i:
                     break
                 if columns[k] >= start:
-                    residual -= _dot(values, k * size + r, x, columns[k], size)
-            partial[i * size + r] = residual
+                    residual = _added(residual, -1.0, matrix, k, r, x)
+            _store(residual, partial, i, r, size)
         for r in range(size):
             x[i * size + r] = _dot(inverses, i * size + r, partial, i, size)
 
@@ -127,19 +164,19 @@ def forward_sweep(
 @in_order_kernel
 def finish_residual(span: Span, matrix: Bsr, x: Vector, partial: Vector) -> None:
     """Turns what `forward_sweep` has left into b − Ax."""
-    starts, columns, values, rows, _ = matrix
+    starts, columns, _, rows, _ = matrix
     (start, stop), size = span, np.uint64(len(rows))
     for i in range(start, stop):
-        for r in range(size):
-            residual = partial[i * size + r]
+        for r in range(_ZERO, size, _THREE):
+            residual = _loaded(partial, i, r, size)
             first, last = np.uint64(starts[i]), np.uint64(starts[i + _ONE])
             while first < last and columns[first] < start:
-                residual -= _dot(values, first * size + r, x, columns[first], size)
+                residual = _added(residual, -1.0, matrix, first, r, x)
                 first += _ONE
             while first < last and columns[last - _ONE] >= i:
                 last -= _ONE
-                residual -= _dot(values, last * size + r, x, columns[last], size)
-            partial[i * size + r] = residual
+                residual = _added(residual, -1.0, matrix, last, r, x)
+            _store(residual, partial, i, r, size)
 
 
 @in_order_kernel
@@ -147,19 +184,21 @@ def backward_sweep(
     span: Span, matrix: Bsr, inverses: Vector, b: Vector, x: Vector, work: Vector, out: Vector
 ) -> None:
     """The adjoint of `forward_sweep`, from x. Other spans are read from x, so threads agree."""
-    starts, columns, values, rows, _ = matrix
+    starts, columns, _, rows, _ = matrix
     (start, stop), size = span, np.uint64(len(rows))
     for k in range(start * size, stop * size):
         out[k] = x[k]
     for done in range(stop - start):
         i = stop - _ONE - np.uint64(done)
-        for r in range(size):
-            residual = b[i * size + r]
-            for k in range(starts[i], starts[i + _ONE]):
+        for r in range(_ZERO, size, _THREE):
+            residual = _loaded(b, i, r, size)
+            k = np.uint64(starts[i + _ONE])
+            while k > starts[i]:  # Memory is read in one direction, which the processor foresees.
+                k -= _ONE
                 if start <= columns[k] < stop:
-                    residual -= _dot(values, k * size + r, out, columns[k], size)
+                    residual = _added(residual, -1.0, matrix, k, r, out)
                 else:
-                    residual -= _dot(values, k * size + r, x, columns[k], size)
-            work[start * size + r] = residual
+                    residual = _added(residual, -1.0, matrix, k, r, x)
+            _store(residual, work, start, r, size)
         for r in range(size):
             out[i * size + r] += _dot(inverses, i * size + r, work, start, size)

@@ -1,5 +1,6 @@
 """Matrices of small dense blocks, and their products on our threads."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,19 @@ class BlockOperator(Operator):
     def add_to(self, out: Vector, x: Vector) -> None:
         """out += Ax."""
         bsr.multiply.over(self.blocks, self.arrays, x, out, out)
+
+
+class RoundedOperator(BlockOperator):
+    """Stored in single precision if it has blocks, whose products wait for memory. Smoothing and
+    transfers do not feel the rounding, though a coarse matrix would."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix)
+        starts, columns, values, rows, across = self.arrays
+        if len(rows) > 1:
+            with np.errstate(over="ignore", under="raise"), suppress(FloatingPointError):
+                if np.isfinite(rounded := values.astype(np.float32)).all():
+                    self.arrays = starts, columns, rounded, rows, across
 
 
 def with_values(pattern: Any, values: Any) -> Any:

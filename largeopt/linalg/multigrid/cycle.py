@@ -11,9 +11,15 @@ from largeopt.linalg.held import Sprung, diagonal_places, plain_part
 from largeopt.linalg.kernels import bsr
 from largeopt.linalg.matrices import canonical
 from largeopt.linalg.multigrid.aggregation import Aggregation
-from largeopt.linalg.multigrid.blocks import BlockOperator, multiplications, product, with_values
+from largeopt.linalg.multigrid.blocks import (
+    BlockOperator,
+    RoundedOperator,
+    multiplications,
+    product,
+    with_values,
+)
 from largeopt.linalg.multigrid.classical import Classical
-from largeopt.linalg.multigrid.nodes import NodalOrder, Nodes, is_scattered, single_unknowns
+from largeopt.linalg.multigrid.nodes import NodalOrder
 from largeopt.linalg.operators import Operator, SparseOperator
 
 MOST_LEVELS = 30
@@ -68,7 +74,8 @@ class _Level:
         return diagonal_places(self.plain)
 
     def set_matrix(self, matrix: Any) -> None:
-        self.operator = own = BlockOperator(matrix)
+        self.exact, self.operator = BlockOperator(matrix), RoundedOperator(matrix)
+        own = self.exact
         bsr.pivot_blocks.over(own.blocks, own.arrays, self.units, self.inverses)
         if bsr.invert_blocks.over(own.blocks, own.arrays[3], self.inverses):
             raise Indefinite
@@ -89,19 +96,21 @@ class Multigrid(Operator):
     """One cycle, with a Gauss–Seidel sweep on either side of each coarse correction. It is
     symmetric and positive definite if the matrix is.
 
-    With `near_null` vectors it coarsens the `nodes` by aggregation, and otherwise classically.
+    With `near_null` vectors it coarsens by aggregation, and otherwise classically. It works in the
+    `order`, if there is one.
     """
 
     def __init__(
-        self, matrix: SparseOperator, near_null: Matrix | None = None, nodes: Nodes | None = None
+        self,
+        matrix: SparseOperator,
+        near_null: Matrix | None = None,
+        order: NodalOrder | None = None,
     ) -> None:
         super().__init__(matrix.shape)
         if matrix.arrays[1].dtype != np.uint32:  # pyamg has 32-bit indices only.
             raise Unsuitable
         plain = plain_part(matrix).matrix
-        self.order: NodalOrder | None = None
-        if (nodes and nodes.size > 1) or is_scattered(plain):
-            self.order = NodalOrder(plain, nodes or single_unknowns(self.shape[0]))
+        self.order = order
         self.coarsening: Coarsening = (
             Classical() if near_null is None else Aggregation(self._padded(near_null))
         )
@@ -142,7 +151,7 @@ class Multigrid(Operator):
         restriction, prolongation = transfers
         coarse = self._product(restriction, self._product(fine, prolongation))
         coarse.sort_indices()
-        self.transfers.append((BlockOperator(restriction), BlockOperator(prolongation)))
+        self.transfers.append((RoundedOperator(restriction), RoundedOperator(prolongation)))
         self.levels.append(_Level(self._stabilised(coarse)))
         return True
 
@@ -221,5 +230,5 @@ class Multigrid(Operator):
         if not is_cheap or depth == len(self.transfers) or isinstance(self.coarsening, Classical):
             return coarse.x
         first = coarse.x.copy()
-        self._cycle(depth, coarse.rhs - coarse.operator.times(first), coarse.x)
+        self._cycle(depth, coarse.rhs - coarse.exact.times(first), coarse.x)
         return first + coarse.x

@@ -85,7 +85,6 @@ def _from_runs(matrix: Any) -> Nodes | None:
     if not 1 < size <= LARGEST_NODE:
         return None
     field = (np.arange(runs.size) - np.flatnonzero(is_first)[runs]) % size
-    node = np.cumsum(field == 0) - 1
     is_known = np.bincount(runs)[runs] == size
     for _ in range(2):  # The second round reaches the edges of faces.
         # An unknown pulls hardest on the unknowns of its own field.
@@ -94,10 +93,11 @@ def _from_runs(matrix: Any) -> Nodes | None:
         is_pulled = pulls.min(axis=1, initial=0.0) < 0
         field[unknown[is_pulled]] = pulls[is_pulled].argmin(axis=1)
         is_known[unknown[is_pulled]] = True
-    return Nodes(node, field)
+    starts_node = is_first | (field <= np.roll(field, 1))
+    return Nodes(np.cumsum(starts_node) - 1, field)
 
 
-def is_scattered(matrix: Any) -> bool:
+def _is_scattered(matrix: Any) -> bool:
     """Whether many neighbours have distant numbers, which starves a sweep on threads."""
     n = matrix.shape[0]
     if len(row_blocks(n, matrix.nnz)) == 1:
@@ -105,6 +105,11 @@ def is_scattered(matrix: Any) -> bool:
     rows = np.random.default_rng(0).integers(n, size=SAMPLED_ROWS)
     sample = matrix[rows].tocoo()
     return bool((np.abs(sample.col - rows[sample.row]) > n / 10).mean() > 0.1)
+
+
+def nodal_order(matrix: Any, nodes: Nodes) -> "NodalOrder | None":
+    """None if the matrix will do as it is."""
+    return NodalOrder(matrix, nodes) if nodes.size > 1 or _is_scattered(matrix) else None
 
 
 class NodalOrder:
@@ -116,19 +121,16 @@ class NodalOrder:
         firsts = np.unique(node, return_index=True)[1]
         graph = matrix[firsts]
         graph = sp.csr_array((graph.data, node[graph.indices], graph.indptr), (firsts.size,) * 2)
-        if is_scattered(matrix):
+        if _is_scattered(matrix):
             node = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))[node]
-        by_node, counts = np.argsort(node, kind="stable"), np.bincount(node)
-        self.block_size = size = int(counts.max())
-        self.places = np.empty_like(by_node)  # of each unknown
-        self.places[by_node] = np.arange(node.size) + np.repeat(
-            size * np.arange(counts.size) - (np.cumsum(counts) - counts), counts
-        )
-        self.size = size * counts.size
+        self.block_size = size = nodes.size
+        self.places = size * node.astype(np.intp) + nodes.field  # of each unknown
+        self.size = size * firsts.size
         self._pattern = with_values(matrix, np.empty(matrix.nnz, np.int8)).copy()
-        self._sources = self._reordered(numbered(matrix), by_node)
+        self._sources = self._reordered(numbered(matrix))
 
-    def _reordered(self, matrix: Any, by_node: Indices) -> Any:
+    def _reordered(self, matrix: Any) -> Any:
+        by_node = np.argsort(self.places, kind="stable")
         rows, lengths = matrix[by_node], np.zeros(self.size + 1, matrix.indptr.dtype)
         lengths[self.places + 1] = np.diff(matrix.indptr)
         pattern = (
@@ -143,7 +145,7 @@ class NodalOrder:
     def blocked(self, matrix: Any) -> Any:
         matrix = canonical(matrix)
         if not have_one_pattern(matrix, self._pattern):
-            return self._reordered(matrix, np.argsort(self.places))
+            return self._reordered(matrix)
         return with_values(self._sources, np.append(0.0, matrix.data)[self._sources.data])
 
     def padded(self, vectors: Vector | Matrix) -> Any:

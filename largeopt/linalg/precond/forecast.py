@@ -15,7 +15,7 @@ HORIZON = 10.0  # decades of the residual, which is about what a run wants in al
 STEP_TIME = 1.6  # for each nonzero and each of five vectors, in the units of `Fill`
 ANALYSIS = 100.0  # of a factor's pattern
 SOLVES_BY_FACTOR = 5
-TELLING_SHARE = 0.05  # of positive couplings, at which multigrid may take twice the cycles
+TELLING_SHARE = 0.08  # of positive couplings, at which multigrid may take twice the cycles
 MOST_DOUBT = 6.0
 
 
@@ -30,15 +30,12 @@ class MultigridCost(NamedTuple):
 
 CLASSICAL = MultigridCost(150, 8, 1.6)
 SCALAR_AGGREGATION = MultigridCost(150, 8, 2.0)
-BY_TRANSLATIONS = MultigridCost(85, 6, 8.0)
-BY_NEAR_NULL = MultigridCost(170, 9, 3.0)
+SYSTEM_AGGREGATION = MultigridCost(200, 7, 3.0)
 
 
 def multigrid_cost(traits: Traits, has_near_null: bool) -> MultigridCost:
-    if has_near_null:
-        return BY_NEAR_NULL
-    if traits.nodes.size > 1:
-        return BY_TRANSLATIONS
+    if has_near_null or traits.nodes.size > 1:
+        return SYSTEM_AGGREGATION
     return SCALAR_AGGREGATION if traits.suits_aggregation else CLASSICAL
 
 

@@ -11,6 +11,8 @@ from largeopt.linalg.held import plain_part
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
 from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
+from largeopt.linalg.multigrid.nodes import NodalOrder, nodal_order
+from largeopt.linalg.multigrid.rotations import rotations
 from largeopt.linalg.multigrid.traits import Traits, traits_of
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.precond import forecast
@@ -31,8 +33,8 @@ CALL_TIME = 1e5  # of the Python around a factorisation, in the units of `Fill`
 class KeptMultigrid:
     """Multigrid whose coarse levels are kept until their age has cost as much as new ones would.
 
-    If it is slow and was given no near-null vectors, it finds the modes that it is slow on, and
-    coarsens for those too (Brezina, Falgout, MacLachlan, Manteuffel, McCormick and Ruge 2004).
+    Without near-null vectors it looks for a body's rigid motions. If it has none and is slow, it finds
+    the modes that it is slow on (Brezina, Falgout, MacLachlan, Manteuffel, McCormick and Ruge 2004).
     """
 
     name, reason = "amg", ASKED_FOR
@@ -43,7 +45,8 @@ class KeptMultigrid:
         self.suits = True
         self.pace = Pace()
         self._traits: Traits | None = None
-        self._may_find_modes = near_null is None and kind is Multigrid
+        self._order: NodalOrder | None = None
+        self._may_rotate = self._may_find_modes = near_null is None and kind is Multigrid
         self._pace_without_modes: Pace | None = None  # while they are on trial
         self._built_for = self._smoothing_with = 0  # fingerprints
         self._pace_when_new, self._wasted_cycles = Pace(), 0.0
@@ -121,14 +124,27 @@ class KeptMultigrid:
             pace.note(krylov.steps - steps, krylov.progress - progress)
 
     def _set_up(self, matrix: SparseOperator) -> Multigrid:
-        traits, vectors = self.traits(matrix), self.near_null
-        if vectors is None and traits.suits_aggregation:
-            vectors = traits.nodes.translations()
         self.cycle = None  # Free the old one first.
-        self.cycle = self.kind(matrix, vectors, traits.nodes)
+        plain = plain_part(matrix).matrix
+        self._order = self._order or nodal_order(plain, self.traits(matrix).nodes)
+        vectors = self._guessed_near_null(matrix) if self.near_null is None else self.near_null
+        self.cycle = self.kind(matrix, vectors, self._order)
         self._built_for = self._smoothing_with = matrix.fingerprint
         self._pace_when_new, self._wasted_cycles = Pace(), 0.0
         return self.cycle
+
+    def _guessed_near_null(self, matrix: SparseOperator) -> Matrix | None:
+        traits, order = self.traits(matrix), self._order
+        if not traits.suits_aggregation:
+            return None
+        translations, turns = traits.nodes.translations(), None
+        if order and self._may_rotate and traits.nodes.size in (2, 3):
+            turns = rotations(order.blocked(plain_part(matrix).matrix))
+            self._may_rotate = turns is not None
+        if order is None or turns is None:
+            return translations
+        self._may_find_modes = False
+        return np.column_stack([translations, turns[order.places]])
 
     def _reconsider_modes(self, krylov: Krylov, matrix: SparseOperator) -> None:
         pace, traits, before = self.pace, self.traits(matrix), self._pace_without_modes
