@@ -33,6 +33,7 @@ from largeopt.linalg.operators import DiagonalOperator
 from largeopt.linalg.precond.kinds import Preconditioning, Unpreconditioned
 from largeopt.linalg.precond.named import as_preconditioning, name_of
 from largeopt.linalg.precond.normal import AutomaticNormal
+from largeopt.linalg.precond.recovering import Recovering
 from largeopt.linalg.ranks import ALONE
 from largeopt.lsq.gauss_newton import GaussNewton
 from largeopt.lsq.levenberg import LevenbergMarquardt
@@ -182,10 +183,10 @@ def _preconditioning(
 ) -> Preconditioning:
     """A `truncated` CG regularises only if it works in the user's own norm."""
     if name_of(precond) != "auto":
-        return as_preconditioning(precond, size)
+        return as_preconditioning(precond, size, is_symmetric=False)
     uneven = DiagonalOperator(scales**2) if scales is not None and np.ptp(scales) else None
     plain = as_preconditioning(uneven, size)
-    return plain if truncated else AutomaticNormal(plain)
+    return plain if truncated else Recovering(lambda: AutomaticNormal(plain), False)
 
 
 def _loss(loss: Any, f_scale: float) -> Loss | None:

@@ -14,10 +14,12 @@ from largeopt.core.result import Result
 from largeopt.linalg.arrays import Vector, finite_vector
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.minres import Minres
-from largeopt.linalg.krylov.solve import Stop, System
+from largeopt.linalg.krylov.solve import Krylov, Stop, System
 from largeopt.linalg.operators import Operator, as_operator
-from largeopt.linalg.precond.kinds import jacobi
+from largeopt.linalg.precond.automatic import Automatic
+from largeopt.linalg.precond.kinds import ASKED_FOR, Preconditioning, described
 from largeopt.linalg.precond.named import as_preconditioning, name_of
+from largeopt.linalg.precond.recovering import Recovering
 from largeopt.linalg.space import Space
 
 
@@ -30,16 +32,19 @@ def cg(
     atol: float = 0.0,
     maxiter: int | None = None,
     precond: Any = "auto",
+    near_null: ArrayLike | None = None,
     time_limit: float | None = None,
 ) -> Result:
     """Solves Ax = b, for a symmetric positive definite A, by preconditioned conjugate gradients.
 
-    It succeeds when the true residual has ‖b − Ax‖ ≤ max(rtol·‖b‖, atol). `precond` is as for
-    `minimize`, and `maxiter` defaults to 10n. In the result, `optimality` is ‖b − Ax‖ and `fun` is
-    ½x·Ax − b·x. If A is found not to be positive definite, the outcome is `unbounded`, and
-    `direction` is a p with p·Ap ≤ 0.
+    It succeeds when the true residual has ‖b − Ax‖ ≤ max(rtol·‖b‖, atol). `precond` and
+    `near_null` are as for `minimize`, and `maxiter` defaults to 10n. In the result, `optimality` is
+    ‖b − Ax‖ and `fun` is ½x·Ax − b·x. If A is found not to be positive definite, the outcome is
+    `unbounded`, and `direction` is a p with p·Ap ≤ 0.
     """
-    return _ByCg(A, b, x0, precond, maxiter, time_limit).run(rtol, atol)
+    solve = _ByCg(A, b, x0, maxiter, time_limit)
+    preconditioning = as_preconditioning(precond, solve.space.size, near_null, substitutes=False)
+    return solve.run(preconditioning, rtol, atol)
 
 
 def minres(
@@ -56,19 +61,43 @@ def minres(
     """Solves Ax = b, for a symmetric A that may be indefinite, by preconditioned MINRES.
 
     The arguments and the result are as for `cg`. `precond` is a positive definite operator, None,
-    or "auto": the inverse of the diagonal's absolute value, if that is known.
+    "jacobi", which is the inverse of the diagonal's absolute value, or "auto", which starts with
+    that and turns to multigrid if A is definite.
     """
-    return _ByMinres(A, b, x0, precond, maxiter, time_limit).run(rtol, atol)
+    solve = _ByMinres(A, b, x0, maxiter, time_limit)
+    if name_of(precond) == "auto":
+        preconditioning: Preconditioning = Recovering(
+            lambda: Automatic(factor=None), substitutes=False
+        )
+    elif name_of(precond) == "user":
+        preconditioning = _AsGiven(as_operator(precond, "precond", solve.matrix.shape))
+    elif name_of(precond) == "jacobi" or precond is None:
+        preconditioning = as_preconditioning(precond, solve.space.size, substitutes=False)
+    else:
+        raise ValueError(f'precond must be "auto", "jacobi", None or an operator; got {precond!r}')
+    return solve.run(preconditioning, rtol, atol)
+
+
+class _AsGiven:
+    """Unlike CG, MINRES does not go on without a preconditioner that has failed."""
+
+    name, reason = "user", ASKED_FOR
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+
+    def solve(self, krylov: Krylov, x: Vector) -> None:
+        krylov.run(self.operator)
 
 
 class _LinearSolve:
     """A solver's own residual drifts from the true one, so it is restarted until the two agree."""
 
     method: str
-    precond_name = "none"
+    kind: type[Krylov]
 
     def __init__(
-        self, A: Any, b: ArrayLike, x0: ArrayLike | None, precond: Any, maxiter: int | None,
+        self, A: Any, b: ArrayLike, x0: ArrayLike | None, maxiter: int | None,
         time_limit: float | None,
     ) -> None:  # fmt: skip
         self.matrix = as_operator(A, "A")
@@ -82,7 +111,6 @@ class _LinearSolve:
             time_limit=math.inf if time_limit is None else as_number(time_limit, "time_limit"),
         )
         self.space = Space(size)
-        self._take(precond)
         self.steps, self.extras = 0, dict[str, Vector]()
         self.history: list[Record] = []
         self.start = np.zeros(rhs.size) if start is None or not rhs.any() else start
@@ -94,24 +122,26 @@ class _LinearSolve:
         norm, time = self.space.residual_norm(self.residual), self.limits.elapsed()
         self.history.append(Record(self.steps, fun, norm, math.nan, 0, self.steps, time))
 
-    def _take(self, precond: Any) -> None:
-        raise NotImplementedError
-
-    def _improve(self, target: float, budget: int) -> bool:
-        """Moves x. Returns whether the solver stopped because it could do no more."""
-        raise NotImplementedError
+    def _check(self, solve: Krylov) -> None:
+        """Ends the run if the solver has broken down."""
+        if solve.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER):
+            raise Halt(
+                Outcome.numerical_error,
+                "A product with A or the preconditioner overflowed, vanished or was NaN. Or "
+                "precond is not positive definite.",
+            )
 
     def _is_worse(self, last: Record, first: Record) -> bool:
         return not last.optimality <= first.optimality
 
-    def run(self, rtol: float, atol: float) -> Result:
+    def run(self, preconditioning: Preconditioning, rtol: float, atol: float) -> Result:
         norm = self.space.residual_norm(self.rhs)
         if not 1e-140 < norm < 1e140 and self.rhs.any():
             raise ValueError("b is too large or too small to square. Scale the system")
         tolerance = max(as_number(rtol, "rtol") * norm, as_number(atol, "atol"))
         try:
             while not self.history[-1].optimality <= tolerance:
-                self._restart(tolerance)
+                self._restart(preconditioning, tolerance)
             halt = Halt(Outcome.converged, "The true residual is within the tolerance.")
         except Halt as raised:
             halt = raised
@@ -128,19 +158,28 @@ class _LinearSolve:
             fun=last.fun,
             optimality=last.optimality,
             method=self.method,
-            precond=self.precond_name,
+            **described(preconditioning),
             nit=self.steps,
             ncg=self.steps,
             time=self.limits.elapsed(),
             history=as_table(self.history),
         )
 
-    def _restart(self, tolerance: float) -> None:
+    def _restart(self, preconditioning: Preconditioning, tolerance: float) -> None:
         limits, before = self.limits, self.history[-1].optimality
         limits.check_iterations(self.steps)
         target = max(tolerance, 1e-16 * before) * (0.5 if self.steps else 1.0)
         budget = math.ceil(min(limits.maxiter - self.steps, 1e18))
-        is_spent = self._improve(target, budget)
+        solve = self.kind(
+            System(self.space, self.matrix, self.residual, target, budget, pulse=limits.check_time)
+        )
+        try:
+            preconditioning.solve(solve, self.x)
+        finally:
+            self.steps += solve.steps
+            self._move_to(self.x + solve.x)
+        self._check(solve)
+        is_spent = solve.stop != Stop.UNFINISHED
         if is_spent and self.history[-1].optimality > max(before / 2, tolerance):
             raise Halt(
                 Outcome.stalled,
@@ -149,65 +188,19 @@ class _LinearSolve:
             )
 
 
-_BROKEN = "A product with A or the preconditioner overflowed, vanished or was NaN."
-
-
 class _ByCg(_LinearSolve):
-    method = "cg"
-
-    def _take(self, precond: Any) -> None:
-        self.preconditioning = as_preconditioning(precond, self.rhs.size)
+    method, kind = "cg", ConjugateGradients
 
     def _is_worse(self, last: Record, first: Record) -> bool:
         return not last.fun <= first.fun
 
-    def _improve(self, target: float, budget: int) -> bool:
-        pulse = self.limits.check_time
-        solve = ConjugateGradients(
-            System(self.space, self.matrix, self.residual, target, budget, pulse=pulse)
-        )
-        try:
-            self.preconditioning.solve(solve, self.x)
-        finally:
-            self.steps, self.precond_name = self.steps + solve.steps, self.preconditioning.name
-            self._move_to(self.x + solve.x)
-        if solve.stop == Stop.NEGATIVE_CURVATURE:
+    def _check(self, solve: Krylov) -> None:
+        if isinstance(solve, ConjugateGradients) and solve.stop == Stop.NEGATIVE_CURVATURE:
             self.extras["direction"] = solve.direction.copy()
             message = "A is not positive definite: p·Ap ≤ 0 for the p in `direction`."
             raise Halt(Outcome.unbounded, message)
-        if solve.stop in (Stop.NOT_FINITE, Stop.BAD_PRECONDITIONER):
-            raise Halt(Outcome.numerical_error, _BROKEN)
-        return solve.stop == Stop.CONVERGED
+        super()._check(solve)
 
 
 class _ByMinres(_LinearSolve):
-    method = "minres"
-
-    def _take(self, precond: Any) -> None:
-        self.precond: Operator | None = None
-        if not isinstance(precond, str | None):
-            self.precond, self.precond_name = (
-                as_operator(precond, "precond", self.matrix.shape),
-                "user",
-            )
-        elif precond is not None and name_of(precond) not in ("auto", "jacobi"):
-            raise ValueError(
-                f'precond must be "auto", "jacobi", None or an operator; got {precond!r}'
-            )
-        elif name_of(precond) == "jacobi" or (precond and self.matrix.diagonal() is not None):
-            self.precond, self.precond_name = jacobi(self.matrix), "jacobi"
-
-    def _improve(self, target: float, budget: int) -> bool:
-        def enough(solve: Minres) -> bool:
-            self.limits.check_time()
-            return self.space.residual_norm(solve.residual) <= target
-
-        solve = Minres(self.space, self.matrix, self.residual, self.precond)
-        try:
-            solve.run(enough, budget)
-        finally:
-            self.steps += solve.steps
-            self._move_to(self.x + solve.x)
-        if solve.is_broken:
-            raise Halt(Outcome.numerical_error, f"{_BROKEN} Or precond is not positive definite.")
-        return solve.steps < budget
+    method, kind = "minres", Minres

@@ -58,6 +58,7 @@ def minimize(
     precond: Any = "auto",
     metric: Any = None,
     hess_sparsity: Any = None,
+    near_null: ArrayLike | None = None,
     checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
     comm: Any = None,
     progress: bool = False,
@@ -98,6 +99,8 @@ def minimize(
         The matrix M of the inner product. The gradient stays the vector of partial derivatives.
     hess_sparsity
         The pattern of the Hessian, from which a few gradients recover its entries.
+    near_null
+        Columns that the Hessian nearly annihilates, such as `rigid_body_modes`, for multigrid.
     checkpoint
         A `Checkpoint`, or its path. The same call, run again, carries on from the file.
     comm
@@ -129,6 +132,8 @@ def minimize(
         joined = as_constraints(constraints, start[0], box)
         if joined and metric is not None:
             raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
+        if near_null is not None and (joined or ranks.is_shared):
+            raise ValueError("near_null cannot be used with constraints or comm")
         is_plain = metric is None and name_of(precond) in ("auto", "none")
         if joined:
             is_small = is_plain and space.dimension <= MOST_REFITTED
@@ -141,7 +146,7 @@ def minimize(
             start[0] = solver.first_x(start[0], box)
         if ranks.is_shared:
             require_distributable(solver, jac, precond, hess_sparsity)
-        problem = _problem(given, start[0], space, box, joined, precond, settings)
+        problem = _problem(given, start[0], space, box, joined, precond, near_null, settings)
 
         tolerances = tolerances_of(settings, tol, dialect, space.dimension, bool(box or joined))
         rule = partial(KktRule if joined else GradientRule, tolerances=tolerances)
@@ -197,14 +202,14 @@ def _box(space: Space, bounds: Any) -> Box | None:
 
 def _problem(
     given: _Given, x0: Vector, space: Space, box: Box | None, constraints: Constraints | None,
-    precond: Any, options: Options,
+    precond: Any, near_null: Any, options: Options,
 ) -> Problem:  # fmt: skip
     maxfun = options.number("maxfun", options.number("maxfev", math.inf))
     limits = as_limits(options, space.ranks, max(15_000, 10 * space.dimension), maxfun)
     fun, jac, hess, hessp, sparsity, args = given.derived(space.size, bool(constraints))
     objective = as_objective(fun, jac, args, x0, space, limits, box, options)
     hessian = as_hessian(hess, hessp, sparsity, args, objective)
-    preconditioning = as_preconditioning(None if constraints else precond, space.size)
+    preconditioning = as_preconditioning(None if constraints else precond, space.size, near_null)
     parts = hessian, preconditioning, first_matrix(preconditioning, hessian, space), limits
     if not constraints:
         return Problem(space, objective, *parts)

@@ -7,7 +7,7 @@ from typing import Any
 from largeopt.api.minimize import minimize
 from largeopt.core.result import Result
 
-_OURS = "precond", "metric", "hess_sparsity", "checkpoint", "comm", "progress"
+_OURS = "precond", "metric", "hess_sparsity", "near_null", "checkpoint", "comm", "progress"
 
 
 def scipy_method(method: Any = None, **keywords: Any) -> Callable[..., Result]:

@@ -62,6 +62,7 @@ def _rows(fields: Mapping[str, Any]) -> dict[str, str]:
         "outcome": fields["outcome"],
         "message": fields["message"],
         "method": method,
+        **({"because": fields["precond_reason"]} if fields.get("precond_reason") else {}),
         value: f"{fields[value]:.12g}",
         "optimality": f"{fields['optimality']:.2e}",
         **({"violation": f"{fields['violation']:.2e}"} if "violation" in fields else {}),

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from largeopt.core.objective import Objective, Point
 from largeopt.linalg.arrays import Vector
@@ -12,22 +11,32 @@ from largeopt.linalg.coloring import SymmetricColoring
 from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator, as_operator
 
 
-class HessianMatrix:
+class _OncePerPoint:
+    """It keeps the last Hessian, and with it whatever has been found out about that."""
+
+    _last: tuple[Vector, Operator] | None = None
+
+    def at(self, point: Point) -> Operator:
+        if self._last is None or self._last[0] is not point.x:
+            self._last = None  # Free it before the next is built.
+            self._last = point.x, self._built(point)
+        return self._last[1]
+
+    def _built(self, point: Point) -> Operator:
+        raise NotImplementedError
+
+
+class HessianMatrix(_OncePerPoint):
     """`hess(x)` returns a matrix or an operator."""
 
     is_given = True
 
     def __init__(self, hess: Callable[[Vector], Any]) -> None:
         self.hess, self.evaluations = hess, 0
-        self._last: tuple[Vector, Operator] | None = None
 
-    def at(self, point: Point) -> Operator:
-        if self._last is None or self._last[0] is not point.x:
-            self._last = None  # Free it before the next is built.
-            self.evaluations += 1
-            shape = point.x.size, point.x.size
-            self._last = point.x, as_operator(self.hess(point.x.copy()), "hess(x)", shape)
-        return self._last[1]
+    def _built(self, point: Point) -> Operator:
+        self.evaluations += 1
+        return as_operator(self.hess(point.x.copy()), "hess(x)", (point.x.size, point.x.size))
 
     def known_at(self, point: Point) -> Any:
         """The matrix or the operator, if it takes no further call."""
@@ -36,7 +45,7 @@ class HessianMatrix:
         return getattr(self._last[1], "matrix", self._last[1])
 
 
-class HessianProducts:
+class HessianProducts(_OncePerPoint):
     """`hessp(x, p)` returns the product with p."""
 
     is_given = True
@@ -44,12 +53,14 @@ class HessianProducts:
     def __init__(self, hessp: Callable[[Vector, Vector], Any]) -> None:
         self.hessp, self.evaluations = hessp, 0
 
-    def at(self, point: Point) -> Operator:
+    def _built(self, point: Point) -> Operator:
+        x = point.x
+
         def product(p: Vector) -> object:
             self.evaluations += 1
-            return self.hessp(point.x.copy(), p)
+            return self.hessp(x.copy(), p)
 
-        return OpaqueOperator((point.x.size, point.x.size), "hessp", product)
+        return OpaqueOperator((x.size, x.size), "hessp", product)
 
 
 def difference_steps(objective: Objective, x: Vector) -> Vector:
@@ -58,27 +69,35 @@ def difference_steps(objective: Objective, x: Vector) -> Vector:
     return relative * objective.entry_sizes(x)
 
 
-class DifferencedProducts:
+class DifferencedProducts(_OncePerPoint):
     """Hp ≈ (g(x + hp) − g(x)) / h."""
 
     is_given, evaluations = False, 0
 
     def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+        self.objective, self._serial = objective, 0
 
     def at(self, point: Point) -> Operator:
+        if self._last is not None and self._serial != point.serial:
+            self._last = None  # The gradient here has been made more accurate.
+        self._serial = point.serial
+        return super().at(point)
+
+    def _built(self, point: Point) -> Operator:
         objective, space = self.objective, self.objective.space
-        per_step = 1 / difference_steps(objective, point.x)
+        steps = difference_steps(objective, point.x)
 
         def product(p: Vector) -> Vector:
-            length = space.residual_norm(p * per_step) / math.sqrt(space.dimension)
+            length = space.residual_norm(p / steps) / math.sqrt(space.dimension)
             if not 0 < length < math.inf:
                 return length * p
             h, difference = objective.gradient_change(point, 1 / length, p)
             difference /= h
             return difference
 
-        return OpaqueOperator((space.size, space.size), "the gradient", product)
+        operator = OpaqueOperator((space.size, space.size), "the gradient", product)
+        operator.scales = steps
+        return operator
 
 
 def centrally(forward: Operator) -> Operator:
@@ -88,7 +107,7 @@ def centrally(forward: Operator) -> Operator:
     )
 
 
-class ColoredHessian:
+class ColoredHessian(_OncePerPoint):
     """The sparse matrix itself, from one product or difference of gradients for each colour."""
 
     is_given = False
@@ -96,26 +115,14 @@ class ColoredHessian:
     def __init__(self, objective: Objective, pattern: Any, exact: HessianProducts | None) -> None:
         self.objective, self.exact = objective, exact
         self.coloring = SymmetricColoring(pattern)
-        self._last: tuple[Vector, Operator] | None = None
 
     @property
     def evaluations(self) -> int:
         return self.exact.evaluations if self.exact else 0
 
-    def at(self, point: Point) -> Operator:
-        if self._last is None or self._last[0] is not point.x:
-            self._last = None
-            self._last = point.x, self._recovered(point)
-        return self._last[1]
-
-    def _recovered(self, point: Point) -> Operator:
-        coloring = self.coloring
+    def _built(self, point: Point) -> Operator:
         steps = difference_steps(self.objective, point.x)
-        entries = np.empty(coloring.rows.size)
-        for color in range(coloring.count):
-            product = self._product(point, np.where(coloring.colors == color, steps, 0.0))
-            coloring.read(color, product, steps, entries)
-        return SparseOperator(coloring.assemble(entries))
+        return SparseOperator(self.coloring.matrix(partial(self._product, point), steps))
 
     def _product(self, point: Point, step: Vector) -> Vector:
         if self.exact:

@@ -1,13 +1,17 @@
 """Groups of columns that share no row, so that one difference serves a whole group."""
 
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from largeopt.linalg.arrays import Indices, Vector
+from largeopt.linalg.arrays import Indices, Mask, Matrix, Vector
 from largeopt.linalg.kernels.csr import Csr, csr_arrays
 from largeopt.linalg.kernels.jit import jit
+from largeopt.linalg.matrices import canonical, numbered, row_indices
 
 _ONE = np.uint64(1)
 
@@ -40,44 +44,109 @@ def _greedy(by_row: Csr, by_column: Csr, colors: Indices, barred_by: Indices) ->
         colors[j] = color
 
 
-class SymmetricColoring:
-    """Recovers a symmetric matrix of known pattern from its products with a few vectors.
+class Coloring:
+    """Recovers a matrix of known pattern from one product for each colour."""
 
-    A dense row would force every column into a group of its own. So its column gets one instead,
-    and the row is read from that by symmetry.
-    """
+    def __init__(self, pattern: Any, colors: Indices) -> None:
+        self.pattern, self.colors, self.count = pattern, colors, int(colors.max()) + 1
 
-    def __init__(self, pattern: Any) -> None:
-        n = pattern.shape[0]
-        marks = sp.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), shape=(n, n))
-        self.pattern = (marks + marks.T + sp.eye_array(n)).tocsr()
-        self.pattern.sort_indices()
-        lengths, columns = np.diff(self.pattern.indptr), self.pattern.indices
-        self.rows = np.repeat(np.arange(n, dtype=columns.dtype), lengths)
-        self.mirror = self._with(np.arange(columns.size)).T.tocsr().data
+    def matrix(self, product: Callable[[Vector], Vector], weights: Vector) -> Any:
+        """In CSR form. Each vector that is multiplied has the `weights` on one colour."""
+        images = (product(weights * (self.colors == color)) for color in range(self.count))
+        return self._with(self._entries(images, weights))
 
-        dense = _dense_rows(lengths)
-        self.colors = np.empty(n, np.int32)
-        self.colors[dense] = np.arange(dense.sum())
-        sparse_part = self.pattern[~dense][:, ~dense] if dense.any() else self.pattern
-        self.colors[~dense] = dense.sum() + color_columns(sparse_part)
-        self.count = int(self.colors.max()) + 1
+    def _entries(self, images: Iterator[Vector], weights: Vector) -> Vector:
+        entries = np.empty(self.pattern.nnz)
+        for image, (places, rows) in zip(images, self._revealed, strict=True):
+            entries[places] = image[rows]
+        return entries / weights[self.pattern.indices]
 
-        self.unreadable = np.flatnonzero(dense[self.rows] & ~dense[columns])
-        self.entries_of = members(self.colors[columns], self.count)
-
-    def read(self, color: int, product: Vector, steps: Vector, entries: Vector) -> None:
-        """Fills in the `entries` that the product with `steps`, on the group `color`, reveals."""
-        revealed = self.entries_of[color]
-        entries[revealed] = product[self.rows[revealed]] / steps[self.pattern.indices[revealed]]
-
-    def assemble(self, entries: Vector) -> Any:
-        entries[self.unreadable] = entries[self.mirror[self.unreadable]]
-        return self._with((entries + entries[self.mirror]) / 2)
+    @cached_property
+    def _revealed(self) -> list[tuple[Indices, Indices]]:
+        """By each colour: the places of the entries, and their rows."""
+        rows = row_indices(self.pattern)
+        return [(own, rows[own]) for own in members(self.colors[self.pattern.indices], self.count)]
 
     def _with(self, entries: Any) -> Any:
         pattern = self.pattern
         return sp.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+class ColumnColoring(Coloring):
+    def __init__(self, pattern: Any) -> None:
+        super().__init__(canonical(pattern), color_columns(pattern))
+
+
+class SymmetricColoring(Coloring):
+    """A dense row would force every column into a group of its own. So its column gets one instead,
+    and the row is read from that by symmetry."""
+
+    def __init__(self, pattern: Any) -> None:
+        pattern = _symmetrised(pattern)
+        dense = _dense_rows(np.diff(pattern.indptr))
+        colors = np.empty(dense.size, np.int32)
+        colors[dense] = np.arange(dense.sum())
+        colors[~dense] = dense.sum() + color_columns(_without(pattern, dense))
+        super().__init__(pattern, colors)
+        self._mirror = _mirror_places(pattern)
+        self._unreadable = np.flatnonzero(dense[row_indices(pattern)] & ~dense[pattern.indices])
+
+    def _entries(self, images: Iterator[Vector], weights: Vector) -> Vector:
+        entries = super()._entries(images, weights)
+        entries[self._unreadable] = entries[self._mirror[self._unreadable]]
+        return (entries + entries[self._mirror]) / 2
+
+
+class SubstitutionColoring(Coloring):
+    """For exact products with a symmetric matrix. Only its lower triangle is coloured, which about
+    halves the colours, and the upper one is subtracted from the last row up (Powell and Toint
+    1979)."""
+
+    def __init__(self, pattern: Any) -> None:
+        pattern = _symmetrised(pattern)
+        dense = _dense_rows(np.diff(pattern.indptr))
+        banded = reverse_cuthill_mckee(_without(pattern, dense), symmetric_mode=True)
+        self._order = np.append(np.flatnonzero(dense), np.flatnonzero(~dense)[banded[::-1]])
+        rank = np.argsort(self._order)
+        self._is_lower = rank[pattern.indices] <= rank[row_indices(pattern)]
+        lower = sp.csr_array((1.0 * self._is_lower, pattern.indices, pattern.indptr), copy=True)
+        lower.eliminate_zeros()
+        super().__init__(pattern, color_columns(lower[:, self._order])[rank])
+        self._mirror = _mirror_places(pattern)
+
+    def _entries(self, images: Iterator[Vector], weights: Vector) -> Vector:
+        sums, entries = np.column_stack(list(images)), np.empty(self.pattern.nnz)
+        matrix = *csr_arrays(self.pattern)[:2], entries
+        _substitute(matrix, self._order, self._is_lower, self._mirror, self.colors, weights, sums)
+        return entries
+
+
+@jit
+def _substitute(
+    matrix: Csr, order: Indices, is_lower: Mask, mirror: Indices, colors: Indices, weights: Vector,
+    sums: Matrix,
+) -> None:  # fmt: skip
+    starts, columns, entries = matrix
+    for i in order[::-1]:
+        for k in range(starts[i], starts[i + 1]):
+            if is_lower[k]:
+                j = columns[k]
+                entries[k] = entries[mirror[k]] = sums[i, colors[j]] / weights[j]
+                sums[j, colors[i]] -= entries[k] * weights[i]
+
+
+def _symmetrised(pattern: Any) -> Any:
+    """With its diagonal, in canonical form."""
+    marks = sp.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+    return canonical((marks + marks.T + sp.eye_array(pattern.shape[0])).tocsr())
+
+
+def _mirror_places(pattern: Any) -> Indices:
+    return np.asarray(numbered(pattern).T.tocsr().data - 1)
+
+
+def _without(pattern: Any, dropped: Mask) -> Any:
+    return pattern[~dropped][:, ~dropped] if dropped.any() else pattern
 
 
 def _dense_rows(lengths: Indices) -> Any:

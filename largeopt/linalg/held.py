@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Mask, Vector
 from largeopt.linalg.matrices import row_indices
-from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
+from largeopt.linalg.operators import DenseOperator, OpaqueOperator, Operator, SparseOperator
 
 FIRM = 1e8  # A spring this many times the diagonal does not give.
 
@@ -66,6 +66,12 @@ class Restricted(Operator):
 
     def diagonal(self) -> Vector | None:
         return self.whole.diagonal()
+
+    def hidden_part(self) -> OpaqueOperator | None:
+        return self.whole.hidden_part()
+
+    def with_part(self, entries: SparseOperator) -> Operator:
+        return held_firmly(self.whole.with_part(entries), self.free)
 
 
 def held_firmly(matrix: Operator, free: Mask) -> Operator:

@@ -11,7 +11,13 @@ from largeopt.linalg.held import Springs
 from largeopt.linalg.jacobian import SparseJacobian
 from largeopt.linalg.kernels import vectors
 from largeopt.linalg.kernels.threads import SHORT, Span, kernel, span
-from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
+from largeopt.linalg.operators import (
+    DenseOperator,
+    DiagonalOperator,
+    OpaqueOperator,
+    Operator,
+    SparseOperator,
+)
 
 
 class Normal(Operator):
@@ -86,6 +92,12 @@ class Damped(Operator):
 
     def on(self, free: Mask | None) -> "Damped":
         return Damped(self.normal, self.damping, self.damper, free)
+
+    def hidden_part(self) -> OpaqueOperator | None:
+        return self.normal.jacobian.hidden_part()
+
+    def with_part(self, entries: SparseOperator) -> "Damped":
+        return Damped(Normal(entries, self.normal.weights), self.damping, self.damper, self.free)
 
     def apply(self, x: Vector, out: Vector) -> None:
         self.quadratic_form(x, out)

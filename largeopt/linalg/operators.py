@@ -47,6 +47,14 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """The matrix in CSR form, if the entries are known."""
         return None
 
+    def hidden_part(self) -> "OpaqueOperator | None":
+        """The operator within this one of which only products are known."""
+        return None
+
+    def with_part(self, entries: "SparseOperator") -> "Operator":
+        """With these entries for the hidden part."""
+        return entries
+
     def transposed_times(self, y: Vector) -> Vector:
         return np.asarray(self._rmatvec(y))
 
@@ -159,6 +167,9 @@ class LowRank(Operator):
 class OpaqueOperator(Operator):
     """Products by a function, which may keep or change its argument and reuse its result."""
 
+    scales: Vector | None = None  # of the unknowns, if its products are differences
+    recovered: SparseOperator | None = None  # its entries, once they have been found
+
     def __init__(
         self,
         shape: tuple[int, int],
@@ -173,6 +184,9 @@ class OpaqueOperator(Operator):
 
     def apply(self, x: Vector, out: Vector) -> None:
         out[:] = as_vector(self.product(x.copy()), f"the product of {self.name}", out.size)
+
+    def hidden_part(self) -> "OpaqueOperator":
+        return self
 
     def transposed_times(self, y: Vector) -> Vector:
         name = f"the transposed product of {self.name}"

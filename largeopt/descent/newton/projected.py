@@ -22,7 +22,7 @@ from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.held import Springs
 from largeopt.linalg.krylov.solve import Stop
-from largeopt.linalg.operators import SparseOperator
+from largeopt.linalg.operators import OpaqueOperator, SparseOperator
 from largeopt.linalg.precond.kinds import UserSupplied
 
 # Stiffnesses are relative to the diagonal. The softest is set by the curvature along the plain
@@ -88,10 +88,10 @@ def _improved(
         return model.value(step, model.gradient(step))
 
     to_beat = min(model.value(clipped, gradient), 0.0)
-    if isinstance(hessian, SparseOperator) and not isinstance(
-        problem.preconditioning, UserSupplied
-    ):
-        step = _Springy(problem, point, model, hessian).minimised(plain)
+    entries = hessian.recovered if isinstance(hessian, OpaqueOperator) else hessian
+    is_ours = not isinstance(problem.preconditioning, UserSupplied)
+    if isinstance(entries, SparseOperator) and is_ours:
+        step = _Springy(problem, point, model, entries).minimised(plain)
         if step is not None and value(step) < to_beat:
             return step
     step = model.descend(plain, free, solve)

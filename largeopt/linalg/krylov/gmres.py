@@ -20,6 +20,8 @@ class Gmres(Krylov):
     `x` is up to date after each stage, and `residual` only at a restart.
     """
 
+    is_symmetric = False
+
     def __init__(self, system: System, weights: Vector) -> None:
         super().__init__(system)
         self.weights = weights

@@ -1,9 +1,12 @@
 """What the Krylov methods share: the system, and a solve that can be run in stages."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
+
+import numpy as np
 
 from largeopt.linalg.arrays import EPS, Mask, Vector
 from largeopt.linalg.operators import Operator
@@ -46,6 +49,8 @@ class Krylov:
     matrix, until that is found to be an operator whose entries can be recovered.
     """
 
+    is_symmetric = True
+
     def __init__(self, system: System) -> None:
         space = system.space
         self.system, self.matrix, self.known = system, system.matrix, system.matrix
@@ -53,7 +58,7 @@ class Krylov:
         self.x[:], self.residual[:] = 0.0, system.rhs
         self.first_norm = self.residual_norm = space.residual_norm(self.residual)
         self.preconditioner: Operator | None = None
-        self.steps = 0
+        self.steps, self._most_steps = 0, float(system.max_steps)
         self.stop = Stop.CONVERGED if self.first_norm <= system.tolerance else Stop.UNFINISHED
         self._is_under_way, self._peak = False, 0.0
 
@@ -61,7 +66,7 @@ class Krylov:
     def wants_more(self) -> bool:
         """Whether another stage, perhaps with another preconditioner, could get further."""
         unfinished = self.stop in (Stop.UNFINISHED, Stop.BAD_PRECONDITIONER)
-        return unfinished and self.steps < self.system.max_steps
+        return unfinished and self.steps < self._most_steps
 
     @property
     def decades(self) -> float:
@@ -88,7 +93,7 @@ class Krylov:
             self.stop = Stop.UNFINISHED
             self._restart()
         system = self.system
-        last = int(min(system.max_steps, self.steps + budget))
+        last = int(min(self._most_steps, self.steps + budget))
         while self.stop == Stop.UNFINISHED and self.steps < last:
             system.pulse()
             self._advance(last - self.steps)
@@ -96,6 +101,16 @@ class Krylov:
             going = self.stop in (Stop.UNFINISHED, Stop.BAD_PRECONDITIONER)
             if going and system.enough and system.enough(self):
                 self.stop = Stop.CONVERGED
+
+    @contextmanager
+    def limited_to(self, budget: float) -> Iterator[None]:
+        """Meanwhile it wants no more than `budget` further steps."""
+        most = self._most_steps
+        self._most_steps = min(most, np.ceil(self.steps + budget))
+        try:
+            yield
+        finally:
+            self._most_steps = most
 
     def interrupt(self) -> None:
         """The next stage restarts, since the matrix or the preconditioner has changed within."""

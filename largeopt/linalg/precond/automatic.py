@@ -14,7 +14,7 @@ from largeopt.linalg.memory import fits_in_memory
 from largeopt.linalg.operators import DenseOperator, SparseOperator
 from largeopt.linalg.precond import forecast
 from largeopt.linalg.precond.cholesky import Cholesky
-from largeopt.linalg.precond.forecast import ANALYSIS, HORIZON, Pace
+from largeopt.linalg.precond.forecast import ANALYSIS, HORIZON, QUICK, Pace
 from largeopt.linalg.precond.kept import (
     CALL_TIME,
     FEW_FACTORIZATIONS,
@@ -26,7 +26,6 @@ from largeopt.linalg.precond.kinds import Unpreconditioned, jacobi, sparse_form
 
 SMALLEST_FOR_MULTIGRID = 500
 FIRST_JACOBI_STAGE = 4
-QUICK = 15  # steps for a decade, at which nothing else is worth a look
 NARROW_BAND = 8  # flops for each nonzero, with which a factor costs less than a hierarchy
 PATIENCE = 300  # steps on a small or dense matrix, before a factor is weighed
 SURE = 1.1  # With no more doubt than this, multigrid is not weighed against a factor.
@@ -58,6 +57,7 @@ class Automatic:
         self._matrices: set[int] = set()  # the fingerprints of the first two
         self._multigrid_failed = False
         self._multigrid_due = 0.0  # the steps of Jacobi after which it is offered a matrix again
+        self._indefinite = 0  # the fingerprint of the last one that it failed on
 
     def solve(self, krylov: Krylov, x: Vector) -> None:
         if not isinstance(krylov.known, SparseOperator | DenseOperator):
@@ -113,6 +113,7 @@ class Automatic:
             matrix.shape[0] >= SMALLEST_FOR_MULTIGRID
             and not self._multigrid_failed
             and self._jacobi.steps >= self._multigrid_due
+            and not (self._indefinite and self._indefinite == matrix.fingerprint)
             and not (self._stage == self._by_factor and _is_narrow(matrix))
         )
 
@@ -138,7 +139,7 @@ class Automatic:
         elif multigrid.cycle:
             self.reason = f"{multigrid.cycle.description}, as {self.reason.rpartition(', as ')[2]}"
         else:
-            self._multigrid_failed = not multigrid.suits
+            self._multigrid_failed, self._indefinite = not multigrid.suits, matrix.fingerprint
             self._multigrid_due = self._jacobi.steps + multigrid.cost(matrix).setup
             self._choose(self._by_jacobi, "jacobi", multigrid.why_not)
 

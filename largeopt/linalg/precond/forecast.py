@@ -12,6 +12,7 @@ from largeopt.linalg.multigrid.traits import Traits
 from largeopt.linalg.operators import Operator
 
 HORIZON = 10.0  # decades of the residual, which is about what a run wants in all
+QUICK = 15  # steps for a decade, at which nothing else is worth a look
 STEP_TIME = 1.6  # for each nonzero and each of five vectors, in the units of `Fill`
 ANALYSIS = 100.0  # of a factor's pattern
 SOLVES_BY_FACTOR = 5

@@ -33,8 +33,8 @@ CALL_TIME = 1e5  # of the Python around a factorisation, in the units of `Fill`
 class KeptMultigrid:
     """Multigrid whose coarse levels are kept until their age has cost as much as new ones would.
 
-    Without near-null vectors it looks for a body's rigid motions. If it has none and is slow, it finds
-    the modes that it is slow on (Brezina, Falgout, MacLachlan, Manteuffel, McCormick and Ruge 2004).
+    Without near-null vectors it looks for a body's rigid motions. If it has none and is slow, it
+    finds the modes that it is slow on (Brezina and others 2004).
     """
 
     name, reason = "amg", ASKED_FOR

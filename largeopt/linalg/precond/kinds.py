@@ -55,13 +55,13 @@ def sparse_form(matrix: Operator, name: str) -> SparseOperator:
 
 def _entries_needed(name: str) -> ValueError:
     return ValueError(
-        f'precond="{name}" needs the entries of the matrix, but only its products are known. '
-        "Pass a sparse matrix (to minimize: as hess, or its pattern as hess_sparsity), "
-        "or pass an operator as precond."
+        f'precond="{name}" needs the entries of the matrix, but only its products are known, and '
+        "it is too small or too full to recover from them. Pass a sparse matrix (to minimize: as "
+        'hess, or its pattern as hess_sparsity), or use precond="auto".'
     )
 
 
-def _on_free(whole: Operator | None, krylov: Krylov) -> Operator | None:
+def on_free(whole: Operator | None, krylov: Krylov) -> Operator | None:
     """A preconditioner that knows nothing of the bounds must not move what they hold."""
     free = krylov.system.free
     if free is None:
@@ -77,7 +77,7 @@ class Unpreconditioned:
     def solve(self, krylov: Krylov, x: Vector) -> None:
         riesz = krylov.system.space.riesz
         self.name = "none" if riesz is None else "metric"
-        krylov.run(_on_free(riesz, krylov))
+        krylov.run(on_free(riesz, krylov))
 
 
 class Jacobi:
@@ -97,10 +97,10 @@ class UserSupplied:
         self.at = at
 
     def solve(self, krylov: Krylov, x: Vector) -> None:
-        krylov.run(_on_free(self.at(x), krylov))
+        krylov.run(on_free(self.at(x), krylov))
         if krylov.stop == Stop.BAD_PRECONDITIONER:
             warn_not_definite()
-            krylov.run(_on_free(krylov.system.space.riesz, krylov))
+            krylov.run(on_free(krylov.system.space.riesz, krylov))
 
 
 def warn_not_definite() -> None:

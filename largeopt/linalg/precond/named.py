@@ -1,6 +1,7 @@
 """The intake for `precond` and `near_null`."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from largeopt.linalg.operators import as_operator, is_operator
 from largeopt.linalg.precond.automatic import Automatic
 from largeopt.linalg.precond.kept import KeptFactor, KeptMultigrid
 from largeopt.linalg.precond.kinds import Jacobi, Preconditioning, Unpreconditioned, UserSupplied
+from largeopt.linalg.precond.recovering import Recovering, RecoveringAtOnce
 
 # Each is made from the near-null vectors.
 _NAMED: dict[str, Callable[[Matrix | None], Preconditioning]] = {
@@ -24,8 +26,12 @@ def name_of(precond: object) -> str:
     return str(precond).lower() if isinstance(precond, str | None) else "user"
 
 
-def as_preconditioning(precond: object, size: int, near_null: object = None) -> Preconditioning:
-    """`precond` is a name, None, an operator, or a function of x that returns one."""
+def as_preconditioning(
+    precond: object, size: int, near_null: object = None, is_symmetric: bool = True,
+    substitutes: bool = True,
+) -> Preconditioning:  # fmt: skip
+    """`precond` is a name, None, an operator, or a function of x that returns one. The last two
+    arguments are those of `Recovering`."""
     vectors = as_near_null(near_null, size, precond)
     if precond is None:
         return Unpreconditioned()
@@ -36,7 +42,8 @@ def as_preconditioning(precond: object, size: int, near_null: object = None) -> 
                 f"precond must be {names}, None, an operator, or a function of x that returns an "
                 f"operator; got {precond!r}"
             )
-        return _NAMED[precond.lower()](vectors)
+        recovering = Recovering if precond.lower() == "auto" else RecoveringAtOnce
+        return recovering(partial(_NAMED[precond.lower()], vectors), is_symmetric, substitutes)
     if callable(precond) and not is_operator(precond):
         return UserSupplied(lambda x: as_operator(precond(x.copy()), "precond(x)", (size, size)))
     operator = as_operator(precond, "precond", (size, size))

@@ -25,6 +25,8 @@ MOST_FOR_SVD = 150  # columns
 PRODUCT_TIME, STEP_TIME = 1.5, 3e4  # of a CG step: for each nonzero of J, and fixed
 FORMING_TIME, ANALYSIS_TIME = 1.5, 10  # for each multiplication in JᵀJ
 DENSE_SPEED = 50  # A product of dense matrices outruns a product with a vector by this much.
+JACOBI = "jacobi", "a factor would cost more"
+FACTOR = "cholesky", "Jacobi's steps had cost as much"
 
 
 class AutomaticNormal:
@@ -45,11 +47,11 @@ class AutomaticNormal:
         if not cg.wants_more:
             return
         if isinstance(jacobian, DenseOperator) and x.size <= MOST_FOR_SVD:
-            self.name = "svd"
+            self.name, self.reason = "svd", "the Jacobian is small and dense"
             cg.run(_pseudo_inverse(matrix), 1)
         elif matrix.diagonal() is None:
             self.for_operators.solve(cg, x)
-            self.name = self.for_operators.name
+            self.name, self.reason = self.for_operators.name, ""
         elif isinstance(jacobian, SparseOperator):
             self._solve_sparse(cg, x, jacobian)
         else:
@@ -57,10 +59,10 @@ class AutomaticNormal:
 
     def _solve_dense(self, cg: ConjugateGradients, matrix: Damped) -> None:
         if self.name != "cholesky":
-            self.name = "jacobi"
+            self.name, self.reason = JACOBI
             cg.run(jacobi(matrix), 5 + matrix.shape[0] / DENSE_SPEED)
         if cg.wants_more:
-            self.name = "cholesky"
+            self.name, self.reason = FACTOR
             cg.run(_dense_inverse(matrix))
 
     def _solve_sparse(self, cg: ConjugateGradients, x: Vector, jacobian: SparseOperator) -> None:
@@ -71,7 +73,7 @@ class AutomaticNormal:
                 self.cholesky.solve(cg, x)
         except MemoryError:
             self.analysed, self.cholesky, self.may_factor = None, None, False
-        self.name = "cholesky" if self.cholesky else "jacobi"
+        self.name, self.reason = FACTOR if self.cholesky else JACOBI
         if cg.wants_more and self.cholesky is None:
             cg.run(jacobi(cg.known))
 

@@ -1,0 +1,1 @@
+"""The entries of a sparse matrix, from its products alone."""

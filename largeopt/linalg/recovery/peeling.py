@@ -1,0 +1,264 @@
+"""Finds the entries of a sparse operator whose pattern is not known.
+
+Each round throws the columns at random into groups. The product with a group gives each row a
+cell: the sum of its entries in that group. Further products weight each column by the digits of its
+number. In a cell with one entry their ratios spell its column, and the entry is then taken out of
+the other rounds' cells, which leaves more of them with one. This is the peeling of an invertible
+Bloom table (Goodrich and Mitzenmacher 2011). A symmetric matrix gives each mirror entry too.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import Indices, Matrix, Vector
+from largeopt.linalg.kernels.jit import inlined, jit
+from largeopt.linalg.operators import Operator
+
+SIGNIFICANT = 6.0  # standard deviations of a cell
+READABLE = 4 * SIGNIFICANT  # A digit needs this many for each of its possible values.
+FAINTEST_WANTED = 1e-3  # entry, relative to its row. Noisy products get the digits that this takes.
+SMALLEST_BASE = 8
+LOAD, MIRRORED_LOAD = 1.8, 3.0  # unknown entries in a cell
+# An entry is left to the mirror row if that is this much more accurate.
+MORE_ACCURATE = 30.0
+# Errors compound as entries are taken out of cells. So the cells with the least are read first, and
+# the variance that a cell may have, in its row's own, grows by these factors.
+GROWTH_IN_A_SWEEP, GROWTH_IN_A_ROUND = 2.0, 8.0
+MOST_GROWING_ROUNDS = 12
+
+
+class Alphabet(NamedTuple):
+    """How column numbers are spelt."""
+
+    base: int
+    digits: int
+    precision: float  # of a product, relative to the size of its row
+
+    @classmethod
+    def of(cls, columns: int, precision: float) -> "Alphabet":
+        widest = max(FAINTEST_WANTED / (READABLE * precision), SMALLEST_BASE)
+        digits = math.ceil(math.log(columns + 1) / math.log(widest))
+        return cls(math.ceil((columns + 1) ** (1 / digits)), digits, precision)
+
+    @property
+    def faintest(self) -> float:
+        """The smallest entry that can be read, relative to its row."""
+        return READABLE * self.base * self.precision
+
+    def products(self, entries_per_row: float, rows: int) -> float:
+        """About what a matrix takes. The last entries go by halves, a round for each halving."""
+        return (self.digits + 1) * (entries_per_row + math.log2(rows))
+
+
+class _Entries(NamedTuple):
+    rows: Indices
+    columns: Indices
+    values: Vector
+    variances: Vector
+
+    def where(self, chosen: Any) -> "_Entries":
+        return _Entries(*(each[chosen] for each in self))
+
+
+def _joined(parts: list[_Entries]) -> _Entries:
+    return _Entries(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _blank(count: int) -> _Entries:
+    return _Entries(*np.empty((2, count), np.int32), *np.empty((2, count)))
+
+
+class _Table(NamedTuple):
+    """The cells of the rows that still have unknown entries."""
+
+    sums: Any  # by row, cell and digit
+    variances: Matrix  # by row and cell. A cell that has been read has an infinite one.
+    cells_of: Any  # by column and round
+    codes: Matrix  # by column: its weight, and that times each digit
+    places: Indices  # of each row in the table, or −1
+
+
+class Peeling:
+    """`noise` is a first guess at a product's error in each row, and `scales` are the sizes of the
+    unknowns."""
+
+    def __init__(
+        self, operator: Operator, scales: Vector, noise: Vector, alphabet: Alphabet, mirrors: bool
+    ) -> None:
+        self.operator, self.noise = operator, noise
+        self.alphabet, self.mirrors = alphabet, mirrors
+        self.products, self._rng = 0, np.random.default_rng(0)
+        (m, n), (base, digits, _) = operator.shape, alphabet
+        # Random fractions of a digit tell one entry from a mixture.
+        spelt = np.arange(n)[:, None] // base ** np.arange(digits)[::-1] % base
+        codes = np.ones((n, digits + 1))
+        codes[:, 1:] = (spelt + self._rng.uniform(0.25, 0.75, spelt.shape)) / base
+        codes *= (scales * self._rng.uniform(0.5, 1.0, n))[:, None]  # or a stencil would cancel
+        self.open_rows = np.arange(m, dtype=np.int32)
+        self._table = _Table(
+            np.empty((m, 0, digits + 1)), np.empty((m, 0)), np.empty((n, 0), np.int32), codes,
+            self.open_rows.copy(),
+        )  # fmt: skip
+        self._probes = np.ascontiguousarray(codes.T)
+        self._totals = self._sums(np.ones(n, bool))
+        self._found, self._in_open_rows = [_blank(0)], _blank(0)
+
+    def run(self, entries_per_row: float, most_products: float) -> None:
+        """Rows that are too full to be worth their products are left open."""
+        load, size = MIRRORED_LOAD if self.mirrors else LOAD, self.alphabet.digits + 1
+        groups = first = math.ceil(entries_per_row / load) + 1
+        while self.open_rows.size and self.products + size * groups <= most_products:
+            if groups > 2 * first and size * groups > self.open_rows.size:
+                return
+            unknown = self._round(groups) / max(self.open_rows.size, 1)
+            groups = max(math.ceil(min(unknown / load, 2 * groups)), 2)
+
+    def matrix(self) -> Any:
+        rows, columns, values, _ = _joined(self._found)
+        return sp.csr_array((values, (rows, columns)), shape=self.operator.shape)
+
+    def _round(self, groups: int) -> float:
+        """Returns an estimate of the entries that are still unknown."""
+        self._add_cells(groups)
+        rows, empty = self.open_rows.size, 1 - self._occupied()[:, -groups:].mean()
+        unknown = rows * math.log(empty) / math.log(1 - 1 / groups) if empty else math.inf
+        found = self._peel()
+        self._close_rows()
+        if not found:
+            self._table.variances[:] *= 4  # These rows may be noisier than they seemed.
+        return unknown - found
+
+    def _sums(self, chosen: Any) -> Matrix:
+        self.products += len(self._probes)
+        images = (self.operator.times(probe * chosen) for probe in self._probes)
+        return np.column_stack([image[self.open_rows] for image in images])
+
+    def _add_cells(self, groups: int) -> None:
+        old, rows = self._table, self.open_rows
+        group = self._rng.integers(groups, size=(len(old.codes), 1), dtype=np.int32)
+        sums = np.empty((rows.size, groups, old.codes.shape[1]))
+        for each in range(groups - 1):
+            sums[:, each] = self._sums(group[:, 0] == each)
+        sums[:, -1] = self._totals[rows] - np.einsum("rcd->rd", sums[:, :-1])
+        if not old.variances.size:  # The first cells show the rows' sizes better.
+            sizes = np.einsum("rcd->r", np.abs(sums))
+            self.noise = np.maximum(self.noise, self.alphabet.precision * sizes)
+        variances = np.outer(np.square(self.noise[rows]), [1.0] * (groups - 1) + [groups])
+        _remove_all(_Table(sums, variances, group, old.codes, old.places), self._in_open_rows)
+        self._table = old._replace(
+            sums=np.hstack([old.sums, sums]),
+            variances=np.hstack([old.variances, variances]),
+            cells_of=np.hstack([old.cells_of, group + old.sums.shape[1]]),
+        )
+
+    def _peel(self) -> int:
+        table, found = self._table, _blank(self._table.variances.size)
+        most = GROWTH_IN_A_ROUND ** min(table.cells_of.shape[1] + 1, MOST_GROWING_ROUNDS)
+        count = _peel(
+            table, self.open_rows, self.alphabet.base, self.noise, most, self.mirrors, found
+        )
+        parts = [found := found.where(slice(count))]
+        if self.mirrors:
+            mirrored = found._replace(rows=found.columns, columns=found.rows)
+            parts.append(mirrored.where(found.rows != found.columns))
+        self._found.append(found := _joined(parts))
+        self._in_open_rows = _joined([self._in_open_rows, found])
+        return found.rows.size
+
+    def _occupied(self) -> Any:
+        occupied = np.empty(self._table.variances.shape, bool)
+        _mark_occupied(self._table, self.alphabet.base, occupied)
+        return occupied
+
+    def _close_rows(self) -> None:
+        table, is_open = self._table, self._occupied().any(axis=1)
+        table.places[self.open_rows] = np.where(is_open, np.cumsum(is_open) - 1, -1)
+        self._table = table._replace(sums=table.sums[is_open], variances=table.variances[is_open])
+        self.open_rows = self.open_rows[is_open]
+        self._in_open_rows = self._in_open_rows.where(table.places[self._in_open_rows.rows] >= 0)
+
+
+@jit
+def _mark_occupied(table: _Table, base: int, occupied: Any) -> None:
+    sums, variances = table.sums, table.variances
+    for place in range(len(sums)):
+        for cell in range(sums.shape[1]):
+            largest = 0.0
+            for digit in range(sums.shape[2]):
+                largest = max(largest, abs(sums[place, cell, digit]))
+            occupied[place, cell] = largest > READABLE * base * math.sqrt(variances[place, cell])
+
+
+@jit
+def _peel(
+    table: _Table, rows: Indices, base: int, noise: Vector, most: float, mirrors: bool,
+    found: _Entries,
+) -> int:  # fmt: skip
+    """Reads cells until none has one entry. Returns how many it has put in `found`."""
+    sums, variances, cells_of, codes, places = table
+    found_rows, found_columns, found_values, found_variances = found
+    tried = np.zeros_like(variances)  # A cell whose variance is the same has not changed.
+    count, before, allowed = 0, -1, max(most / GROWTH_IN_A_ROUND**2, 1.0)
+    while count > before or allowed < most:
+        before, allowed = count, min(GROWTH_IN_A_SWEEP * allowed, most)
+        for place, i in enumerate(rows):
+            for cell in range(sums.shape[1]):
+                variance = variances[place, cell]
+                if variance > allowed * noise[i] ** 2 or variance == tried[place, cell]:
+                    continue
+                tried[place, cell] = variance
+                j = _single_column(sums[place, cell], math.sqrt(variance), codes, base)
+                if j < 0 or not _has(cells_of[j], cell):
+                    continue
+                if mirrors and noise[i] > MORE_ACCURATE * noise[j]:
+                    continue
+                value, variance = sums[place, cell, 0] / codes[j, 0], variance / codes[j, 0] ** 2
+                found_rows[count], found_columns[count] = i, j
+                found_values[count], found_variances[count] = value, variance
+                count += 1
+                _remove(table, place, j, value, variance)
+                variances[place, cell] = math.inf
+                if mirrors and j != i and places[j] >= 0:
+                    _remove(table, places[j], i, value, variance)
+    return count
+
+
+@inlined
+def _single_column(sums: Vector, deviation: float, codes: Matrix, base: int) -> int:
+    """Of a cell's one entry, or −1."""
+    value, j = sums[0], 0
+    if not abs(value) > READABLE * base * deviation:
+        return -1
+    for digit in range(1, sums.size):
+        j = base * j + int(min(max(base * sums[digit] / value, 0.0), base - 1.0))
+    j, misfit = min(j, len(codes) - 1), 0.0
+    for digit in range(1, sums.size):
+        misfit = max(misfit, abs(sums[digit] - value * codes[j, digit] / codes[j, 0]))
+    return j if misfit <= SIGNIFICANT * deviation else -1
+
+
+@inlined
+def _has(cells: Indices, cell: int) -> bool:
+    count = 0
+    for each in range(cells.size):
+        count += cells[each] == cell
+    return count > 0
+
+
+@inlined
+def _remove(table: _Table, place: int, j: int, value: float, variance: float) -> None:
+    for each in range(table.cells_of.shape[1]):
+        cell = table.cells_of[j, each]
+        table.variances[place, cell] += variance * table.codes[j, 0] ** 2
+        for digit in range(table.codes.shape[1]):
+            table.sums[place, cell, digit] -= value * table.codes[j, digit]
+
+
+@jit
+def _remove_all(table: _Table, entries: _Entries) -> None:
+    rows, columns, values, variances = entries
+    for k in range(rows.size):
+        _remove(table, table.places[rows[k]], columns[k], values[k], variances[k])

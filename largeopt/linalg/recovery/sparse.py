@@ -1,0 +1,199 @@
+"""Recovers operators of one pattern, and checks each recovery by a random product."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import EPS, Vector, inner
+from largeopt.linalg.coloring import (
+    Coloring,
+    ColumnColoring,
+    SubstitutionColoring,
+    SymmetricColoring,
+)
+from largeopt.linalg.jacobian import SparseJacobian
+from largeopt.linalg.memory import fits_in_memory
+from largeopt.linalg.operators import LowRank, OpaqueOperator, Operator, SparseOperator
+from largeopt.linalg.recovery.low_rank import SPARE_COLUMNS, low_rank_part
+from largeopt.linalg.recovery.peeling import Alphabet, Peeling
+
+FULLEST_ROW = 400  # entries, on average
+SAMPLED_SHARE = 1 / 200  # of the columns, in the product that counts the entries
+ROUNDING = 1e-14  # Below this share of a product's largest entry lies the noise of an FFT.
+EXACT, TOO_NOISY = 1e-12, 1e-3  # precisions of a product
+NOISE_MARGIN = 4.0
+OVERRUN = 3.0  # of the products that a search was expected to take
+WRONG_ROWS = 40  # A Krylov method makes up for this many in about as many steps.
+BYTES_PER_ENTRY = 100  # during a search
+
+
+class Probed:
+    """An operator, with its product with the random vector by which recoveries are checked."""
+
+    def __init__(self, operator: OpaqueOperator, pulse: Callable[[], None]) -> None:
+        self.operator, self.pulse, n = operator, pulse, operator.shape[1]
+        self.scales = np.ones(n) if operator.scales is None else operator.scales
+        self.vector = self.random(0)
+
+    def random(self, seed: int) -> Vector:
+        return np.random.default_rng(seed).uniform(-1, 1, self.scales.size) * self.scales
+
+    @cached_property
+    def image(self) -> Vector:
+        return self.operator.times(self.vector)
+
+    def without(self, part: LowRank | None) -> "_Remainder":
+        return _Remainder(self, part)
+
+    def low_rank_part(self, columns: int) -> LowRank | None:
+        return low_rank_part(self.without(None), columns)
+
+    def low_rank_like(self, earlier: LowRank | None) -> LowRank | None:
+        return earlier and self.low_rank_part(2 * (len(earlier.rows) + SPARE_COLUMNS))
+
+    def entries_per_row(self, low_rank: LowRank | None = None) -> float:
+        """From the rows that a few columns reach. Infinity if it is not sparse."""
+        n = self.scales.size
+        count = math.ceil(SAMPLED_SHARE * n)
+        few = np.zeros(n)
+        few[np.random.default_rng(1).choice(n, count, replace=False)] = 1.0
+        sizes = np.abs(self.without(low_rank).times(few * self.random(1)))
+        noise = ROUNDING if low_rank is None else math.sqrt(ROUNDING)
+        missed = np.mean(sizes <= noise * sizes.max())
+        entries = -math.log(missed) * n / count if missed else math.inf
+        is_sparse = entries <= min(FULLEST_ROW, n / 10)
+        fits = is_sparse and fits_in_memory(BYTES_PER_ENTRY * entries * sizes.size)
+        return max(entries, 1.0) if fits else math.inf
+
+
+class _Remainder(Operator):
+    def __init__(self, whole: Probed, part: LowRank | None) -> None:
+        super().__init__(whole.operator.shape)
+        self.whole, self.part = whole, part
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.whole.pulse()
+        self.whole.operator.apply(x, out)
+        if self.part is not None:
+            out -= self.part.times(x)
+
+
+class Recovered(NamedTuple):
+    matrix: SparseOperator
+    low_rank: LowRank | None  # the rest of the operator
+    image: Vector  # of the checking vector, under the operator that it came from
+    is_exact: bool = False  # It may stand in for that operator.
+
+    def errors(self, probed: Probed) -> Vector:
+        """For each row, from 0 to 1."""
+        image = probed.image
+        error = image - self.matrix.times(probed.vector)
+        if self.low_rank is not None:
+            error -= self.low_rank.times(probed.vector)
+        sizes = abs(self.matrix.matrix) @ probed.scales + np.abs(image)
+        return np.asarray(np.abs(error) / (sizes + np.abs(error) + 1e-300))
+
+
+def expected_products(operator: Operator, entries_per_row: float) -> float:
+    """Of a search, if products are exact."""
+    return Alphabet.of(operator.shape[1], EPS).products(entries_per_row, operator.shape[0])
+
+
+class Recovery:
+    """It searches for the pattern, and after that refills it by colouring."""
+
+    def __init__(self, is_symmetric: bool) -> None:
+        self.is_symmetric = is_symmetric
+        self.latest: Recovered | None = None
+        self._precision = self._faintest = 0.0
+        self._mirrors = False
+        self._coloring: Coloring | None = None
+
+    @property
+    def coloring(self) -> Coloring:
+        assert self.latest
+        self._coloring = self._coloring or self._colored(self.latest.matrix.matrix)
+        return self._coloring
+
+    def _colored(self, pattern: Any) -> Coloring:
+        if self._mirrors:
+            return SubstitutionColoring(pattern)
+        return SymmetricColoring(pattern) if self.is_symmetric else ColumnColoring(pattern)
+
+    def search(self, probed: Probed, entries_per_row: float, low_rank: LowRank | None) -> bool:
+        """Returns whether it found the operator. The pattern keeps what it had before."""
+        operator, (m, n) = probed.without(low_rank), probed.operator.shape
+        noise = self._measure_noise(probed)
+        if not self._precision <= TOO_NOISY:
+            return False
+        alphabet = Alphabet.of(n, self._precision)
+        self._faintest = alphabet.faintest
+        peeling = Peeling(operator, probed.scales, noise, alphabet, self._mirrors)
+        peeling.run(entries_per_row, OVERRUN * alphabet.products(entries_per_row, m))
+        if peeling.open_rows.size > max(WRONG_ROWS, m / 100):
+            return False
+        found = peeling.matrix()
+        if self._mirrors and not (self.latest or peeling.open_rows.size):
+            return self._accept(probed, found, low_rank)
+        pattern = self._widened(found, peeling.open_rows)
+        coloring = self._colored(pattern)
+        if coloring.count > OVERRUN * peeling.products:
+            return False
+        self._coloring = coloring
+        return self._accept(probed, coloring.matrix(operator.times, probed.scales), low_rank)
+
+    def _widened(self, found: Any, unread: Any) -> Any:
+        """A row that could not be read is left with its diagonal, and what symmetry gives it."""
+        is_read = np.ones(found.shape[0])
+        is_read[unread] = 0.0
+        pattern = sp.diags_array(is_read) @ abs(found)
+        if found.shape[0] == found.shape[1]:
+            pattern += sp.eye_array(found.shape[0])
+        if self.latest:
+            old = self.latest.matrix.matrix
+            pattern += sp.csr_array((np.ones(old.nnz), old.indices, old.indptr), old.shape)
+        return pattern.tocsr()
+
+    def refill(self, probed: Probed, low_rank: LowRank | None) -> bool:
+        """Returns whether the pattern still holds."""
+        assert self.latest
+        weights = probed.scales
+        if self._mirrors:  # Balanced, or errors would pass from large rows to small ones.
+            pivots = np.abs(self.latest.matrix.diagonal())
+            weights = 1 / np.sqrt(np.where(pivots > 0, pivots, pivots.mean() or 1.0))
+        matrix = self.coloring.matrix(probed.without(low_rank).times, weights)
+        return self._accept(probed, matrix, low_rank)
+
+    def _measure_noise(self, probed: Probed) -> Vector:
+        """In each row, by how far the products are from linear."""
+        operator, u, v = probed.operator, probed.vector, probed.random(2)
+        images = probed.image, operator.times(v), operator.times(u + v)
+        errors, sizes = np.abs(images[0] + images[1] - images[2]), sum(map(np.abs, images))
+        if not (np.isfinite(sizes).all() and sizes.any()):
+            self._precision = math.inf
+            return errors
+        usual = np.quantile(errors[sizes > 0] / sizes[sizes > 0], 0.9)
+        self._precision = NOISE_MARGIN * max(float(usual), EPS)
+        self._mirrors = self.is_symmetric and self._precision <= EXACT and operator.scales is None
+        if self._mirrors:
+            asymmetry = abs(inner(u, images[1]) - inner(v, images[0]))
+            self._mirrors = asymmetry <= 100 * EXACT * math.sqrt(inner(sizes, sizes))
+        return np.maximum(self._precision * sizes, errors)
+
+    def _accept(self, probed: Probed, matrix: Any, low_rank: LowRank | None) -> bool:
+        if not np.isfinite(matrix.data).all():
+            return False
+        layout = getattr(self.latest and self.latest.matrix, "layout", None)
+        sparse = SparseOperator(matrix) if self.is_symmetric else SparseJacobian(matrix, layout)
+        recovered = Recovered(sparse, low_rank, probed.image)
+        errors = recovered.errors(probed)
+        wrong = np.count_nonzero(~(errors <= min(10 * self._faintest, 0.03)))
+        if wrong > WRONG_ROWS:
+            return False
+        is_exact = not wrong and low_rank is None and np.mean(errors <= EXACT) >= 0.9
+        self.latest = recovered._replace(is_exact=bool(is_exact))
+        return True
