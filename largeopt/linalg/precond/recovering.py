@@ -43,16 +43,13 @@ class Recovering:
         self._due, self._excess = float(STAGE), 0.0
         self._entries_per_row = math.inf
         self._nystrom: Nystrom | None = None
-        self._probed: Probed | None = None
 
     def solve(self, krylov: Krylov, x: Vector) -> None:
         hidden, space = krylov.known.hidden_part(), krylov.system.space
         if hidden is None or space.size < SMALLEST or space.ranks.is_shared:
             self.inner.solve(krylov, x)
         elif krylov.wants_more:
-            if self._probed is None or self._probed.operator is not hidden:
-                self._probed = Probed(hidden, krylov.system.pulse)
-            probed = self._probed
+            probed = self.recovery.probed(hidden, krylov.system.pulse)
             if self.recovery.latest is None:
                 self._solve_until_recovered(krylov, x, probed)
             elif hidden.recovered is None:
@@ -111,9 +108,7 @@ class Recovering:
         if krylov.wants_more and self._steps + krylov.steps >= self._due:
             self._excess = 0.0
             low_rank = probed.low_rank_like(latest.low_rank)
-            if recovery.refill(probed, low_rank):
-                probed.operator.recovered = recovery.latest and recovery.latest.matrix
-            else:
+            if not recovery.refill(probed, low_rank):
                 self._search_again(krylov, probed, low_rank)
 
     def _search_again(self, krylov: Krylov, probed: Probed, low_rank: LowRank | None) -> None:
@@ -129,9 +124,7 @@ class Recovering:
         if not self.recovery.search(probed, self._entries_per_row, low_rank):
             self._entries_per_row = math.inf
             return False
-        assert self.recovery.latest
-        probed.operator.recovered, self._due = self.recovery.latest.matrix, 0.0
-        self.inner, self._nystrom = self.for_entries(), None
+        self.inner, self._nystrom, self._due = self.for_entries(), None, 0.0
         return True
 
     def _solve_until_recovered(self, krylov: Krylov, x: Vector, probed: Probed) -> None:

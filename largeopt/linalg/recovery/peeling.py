@@ -17,11 +17,13 @@ from largeopt.linalg.arrays import Indices, Matrix, Vector
 from largeopt.linalg.kernels.jit import inlined, jit
 from largeopt.linalg.operators import Operator
 
-SIGNIFICANT = 6.0  # standard deviations of a cell
+SIGNIFICANT = 4.0  # standard deviations of a cell
 READABLE = 4 * SIGNIFICANT  # A digit needs this many for each of its possible values.
 FAINTEST_WANTED = 1e-3  # entry, relative to its row. Noisy products get the digits that this takes.
 SMALLEST_BASE = 8
 LOAD, MIRRORED_LOAD = 1.8, 3.0  # unknown entries in a cell
+ROUNDS = 3  # at that load read nearly all. Each further one should close half of the open rows.
+STUCK, FEW_ROWS = 0.65, 20
 # An entry is left to the mirror row if that is this much more accurate.
 MORE_ACCURATE = 30.0
 # Errors compound as entries are taken out of cells. So the cells with the least are read first, and
@@ -113,8 +115,15 @@ class Peeling:
         while self.open_rows.size and self.products + size * groups <= most_products:
             if groups > 2 * first and size * groups > self.open_rows.size:
                 return
-            unknown = self._round(groups) / max(self.open_rows.size, 1)
-            groups = max(math.ceil(min(unknown / load, 2 * groups)), 2)
+            rows, unknown = self.open_rows.size, self._round(groups)
+            wanted = min(unknown / max(self.open_rows.size, 1) / load, 2 * groups)
+            # Entries that are too faint to count still spoil the cells that they fall in.
+            is_stuck = self._rounds > ROUNDS and self.open_rows.size > max(STUCK * rows, FEW_ROWS)
+            groups = max(math.ceil(wanted), groups + 1 if is_stuck else max(groups // 2, 2))
+
+    @property
+    def _rounds(self) -> int:
+        return int(self._table.cells_of.shape[1])
 
     def matrix(self) -> Any:
         rows, columns, values, _ = _joined(self._found)
@@ -156,7 +165,7 @@ class Peeling:
 
     def _peel(self) -> int:
         table, found = self._table, _blank(self._table.variances.size)
-        most = GROWTH_IN_A_ROUND ** min(table.cells_of.shape[1] + 1, MOST_GROWING_ROUNDS)
+        most = GROWTH_IN_A_ROUND ** min(self._rounds + 1, MOST_GROWING_ROUNDS)
         count = _peel(
             table, self.open_rows, self.alphabet.base, self.noise, most, self.mirrors, found
         )
@@ -213,7 +222,8 @@ def _peel(
                 j = _single_column(sums[place, cell], math.sqrt(variance), codes, base)
                 if j < 0 or not _has(cells_of[j], cell):
                     continue
-                if mirrors and noise[i] > MORE_ACCURATE * noise[j]:
+                is_mirrored = mirrors and j != i and places[j] >= 0
+                if is_mirrored and noise[i] * codes[i, 0] > MORE_ACCURATE * noise[j] * codes[j, 0]:
                     continue
                 value, variance = sums[place, cell, 0] / codes[j, 0], variance / codes[j, 0] ** 2
                 found_rows[count], found_columns[count] = i, j
@@ -221,7 +231,7 @@ def _peel(
                 count += 1
                 _remove(table, place, j, value, variance)
                 variances[place, cell] = math.inf
-                if mirrors and j != i and places[j] >= 0:
+                if is_mirrored:
                     _remove(table, places[j], i, value, variance)
     return count
 

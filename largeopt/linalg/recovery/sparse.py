@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import EPS, Vector, inner
+from largeopt.linalg.arrays import EPS, Indices, Vector, inner
 from largeopt.linalg.coloring import (
     Coloring,
     ColumnColoring,
     SubstitutionColoring,
     SymmetricColoring,
 )
+from largeopt.linalg.held import diagonal_places
 from largeopt.linalg.jacobian import SparseJacobian
+from largeopt.linalg.matrices import canonical
 from largeopt.linalg.memory import fits_in_memory
 from largeopt.linalg.operators import LowRank, OpaqueOperator, Operator, SparseOperator
 from largeopt.linalg.recovery.low_rank import SPARE_COLUMNS, low_rank_part
@@ -25,26 +26,36 @@ FULLEST_ROW = 400  # entries, on average
 SAMPLED_SHARE = 1 / 200  # of the columns, in the product that counts the entries
 ROUNDING = 1e-14  # Below this share of a product's largest entry lies the noise of an FFT.
 EXACT, TOO_NOISY = 1e-12, 1e-3  # precisions of a product
-NOISE_MARGIN = 4.0
+NOISE_MARGIN = 2.0
 OVERRUN = 3.0  # of the products that a search was expected to take
+LARGEST_ERROR = 0.03  # in a row that counts as right
 WRONG_ROWS = 40  # A Krylov method makes up for this many in about as many steps.
+NOISY_SHARE = 0.01  # of the rows may be wrong after a search, which can do no better
+UNEVEN = 1e3  # ratio of the sizes of unknowns
 BYTES_PER_ENTRY = 100  # during a search
 
 
 class Probed:
     """An operator, with its product with the random vector by which recoveries are checked."""
 
-    def __init__(self, operator: OpaqueOperator, pulse: Callable[[], None]) -> None:
-        self.operator, self.pulse, n = operator, pulse, operator.shape[1]
-        self.scales = np.ones(n) if operator.scales is None else operator.scales
-        self.vector = self.random(0)
+    def __init__(
+        self, operator: OpaqueOperator, pulse: Callable[[], None], scales: Vector | None = None
+    ) -> None:
+        self.operator, self.pulse = operator, pulse
+        self.rescale(operator.scales if scales is None else scales)
+
+    def rescale(self, scales: Vector | None) -> None:
+        self.scales = np.ones(self.operator.shape[1]) if scales is None else scales
+        self.vector, self._image = self.random(0), np.empty(0)
 
     def random(self, seed: int) -> Vector:
         return np.random.default_rng(seed).uniform(-1, 1, self.scales.size) * self.scales
 
-    @cached_property
+    @property
     def image(self) -> Vector:
-        return self.operator.times(self.vector)
+        if not self._image.size:
+            self._image = self.operator.times(self.vector)
+        return self._image
 
     def without(self, part: LowRank | None) -> "_Remainder":
         return _Remainder(self, part)
@@ -109,14 +120,22 @@ class Recovery:
     def __init__(self, is_symmetric: bool) -> None:
         self.is_symmetric = is_symmetric
         self.latest: Recovered | None = None
-        self._precision = self._faintest = 0.0
-        self._mirrors = False
+        self._precision = self._tolerance = 0.0
+        self._mirrors, self._wrong_rows = False, WRONG_ROWS
         self._coloring: Coloring | None = None
+        self._probed: Probed | None = None
+        self._scales: Vector | None = None  # of the unknowns, if the entries have shown them
+
+    def probed(self, operator: OpaqueOperator, pulse: Callable[[], None]) -> Probed:
+        if self._probed is None or self._probed.operator is not operator:
+            self._probed = Probed(operator, pulse, self._scales)
+        return self._probed
 
     @property
     def coloring(self) -> Coloring:
-        assert self.latest
-        self._coloring = self._coloring or self._colored(self.latest.matrix.matrix)
+        if self._coloring is None:
+            assert self.latest
+            self._coloring = self._colored(self.latest.matrix.matrix)
         return self._coloring
 
     def _colored(self, pattern: Any) -> Coloring:
@@ -126,31 +145,49 @@ class Recovery:
 
     def search(self, probed: Probed, entries_per_row: float, low_rank: LowRank | None) -> bool:
         """Returns whether it found the operator. The pattern keeps what it had before."""
+        if not self._search(probed, entries_per_row, low_rank):
+            return False
+        assert self.latest
+        matrix, balanced = self.latest.matrix.matrix, self._balanced(probed)
+        if (uneven := balanced / probed.scales).max() > UNEVEN * uneven.min():
+            # Among unknowns of unlike units, entries that matter may have been too faint to see.
+            probed.rescale(balanced)
+            self._scales = balanced
+            if not self._accept(probed, matrix, low_rank):
+                self._search(probed, entries_per_row, low_rank)
+        return True
+
+    def _balanced(self, probed: Probed) -> Vector:
+        """Weights with which errors do not pass from large rows to their mirrors in small ones."""
+        if not (self._mirrors and self.latest):
+            return probed.scales
+        pivots = np.abs(self.latest.matrix.diagonal())
+        return np.asarray(1 / np.sqrt(np.where(pivots > 0, pivots, pivots.max() or 1.0)))
+
+    def _search(self, probed: Probed, entries_per_row: float, low_rank: LowRank | None) -> bool:
         operator, (m, n) = probed.without(low_rank), probed.operator.shape
         noise = self._measure_noise(probed)
         if not self._precision <= TOO_NOISY:
             return False
         alphabet = Alphabet.of(n, self._precision)
-        self._faintest = alphabet.faintest
+        self._tolerance = min(1e3 * alphabet.faintest, LARGEST_ERROR)
         peeling = Peeling(operator, probed.scales, noise, alphabet, self._mirrors)
         peeling.run(entries_per_row, OVERRUN * alphabet.products(entries_per_row, m))
-        if peeling.open_rows.size > max(WRONG_ROWS, m / 100):
+        if peeling.open_rows.size > m / 4:
             return False
         found = peeling.matrix()
         if self._mirrors and not (self.latest or peeling.open_rows.size):
-            return self._accept(probed, found, low_rank)
-        pattern = self._widened(found, peeling.open_rows)
+            return self._accept(probed, found, low_rank, NOISY_SHARE)
+        pattern = self._widened(found)
         coloring = self._colored(pattern)
         if coloring.count > OVERRUN * peeling.products:
             return False
         self._coloring = coloring
-        return self._accept(probed, coloring.matrix(operator.times, probed.scales), low_rank)
+        return self._accept(probed, self._filled(probed, low_rank), low_rank, NOISY_SHARE)
 
-    def _widened(self, found: Any, unread: Any) -> Any:
+    def _widened(self, found: Any) -> Any:
         """A row that could not be read is left with its diagonal, and what symmetry gives it."""
-        is_read = np.ones(found.shape[0])
-        is_read[unread] = 0.0
-        pattern = sp.diags_array(is_read) @ abs(found)
+        pattern = abs(found)
         if found.shape[0] == found.shape[1]:
             pattern += sp.eye_array(found.shape[0])
         if self.latest:
@@ -160,13 +197,20 @@ class Recovery:
 
     def refill(self, probed: Probed, low_rank: LowRank | None) -> bool:
         """Returns whether the pattern still holds."""
-        assert self.latest
-        weights = probed.scales
-        if self._mirrors:  # Balanced, or errors would pass from large rows to small ones.
-            pivots = np.abs(self.latest.matrix.diagonal())
-            weights = 1 / np.sqrt(np.where(pivots > 0, pivots, pivots.mean() or 1.0))
-        matrix = self.coloring.matrix(probed.without(low_rank).times, weights)
-        return self._accept(probed, matrix, low_rank)
+        return self._accept(probed, self._filled(probed, low_rank), low_rank)
+
+    def _filled(self, probed: Probed, low_rank: LowRank | None) -> Any:
+        operator, weights = probed.without(low_rank), self._balanced(probed)
+        matrix = self.coloring.matrix(operator.times, weights)
+        if self._mirrors and low_rank is None:
+            errors = Recovered(SparseOperator(matrix), None, probed.image).errors(probed)
+            if 0 < (wrong := np.flatnonzero(errors > self._tolerance)).size <= WRONG_ROWS:
+                matrix, self._coloring = _with_columns(matrix, operator, wrong), None
+        elif self.is_symmetric and not self._mirrors:
+            # Entries that noise has hidden go to the diagonal, or the matrix may not be definite.
+            missed = operator.times(weights) - matrix @ weights
+            matrix.data[diagonal_places(matrix)] += missed / weights
+        return matrix
 
     def _measure_noise(self, probed: Probed) -> Vector:
         """In each row, by how far the products are from linear."""
@@ -184,16 +228,30 @@ class Recovery:
             self._mirrors = asymmetry <= 100 * EXACT * math.sqrt(inner(sizes, sizes))
         return np.maximum(self._precision * sizes, errors)
 
-    def _accept(self, probed: Probed, matrix: Any, low_rank: LowRank | None) -> bool:
-        if not np.isfinite(matrix.data).all():
+    def _accept(
+        self, probed: Probed, matrix: Any, low_rank: LowRank | None, wrong_share: float = 0.0
+    ) -> bool:
+        if not (np.isfinite(matrix.data).all() and np.isfinite(probed.image).all()):
             return False
         layout = getattr(self.latest and self.latest.matrix, "layout", None)
         sparse = SparseOperator(matrix) if self.is_symmetric else SparseJacobian(matrix, layout)
         recovered = Recovered(sparse, low_rank, probed.image)
         errors = recovered.errors(probed)
-        wrong = np.count_nonzero(~(errors <= min(10 * self._faintest, 0.03)))
-        if wrong > WRONG_ROWS:
+        wrong = np.count_nonzero(errors > self._tolerance)
+        if wrong > max(self._wrong_rows, wrong_share * errors.size):
             return False
+        if wrong_share:
+            self._wrong_rows = WRONG_ROWS + 2 * wrong
         is_exact = not wrong and low_rank is None and np.mean(errors <= EXACT) >= 0.9
         self.latest = recovered._replace(is_exact=bool(is_exact))
+        probed.operator.recovered = sparse
         return True
+
+
+def _with_columns(matrix: Any, operator: Operator, chosen: Indices) -> Any:
+    """With these rows and columns read anew from the symmetric operator, a product for each."""
+    n = matrix.shape[0]
+    units = sp.csr_array((np.ones(chosen.size), (np.arange(chosen.size), chosen)), (chosen.size, n))
+    rows = sp.vstack([sp.csr_array(operator.times(np.eye(1, n, j)[0])[None]) for j in chosen])
+    rows, others = units.T @ rows, sp.diags_array(1 - units.sum(axis=0))
+    return canonical((others @ matrix @ others + rows + others @ rows.T).tocsr())
