@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from largeopt.api.linprog import linprog as linprog
     from largeopt.api.minimize import minimize as minimize
     from largeopt.api.modes import rigid_body_modes as rigid_body_modes
+    from largeopt.api.root import root as root
     from largeopt.api.scalar import minimize_scalar as minimize_scalar
     from largeopt.api.solve import analytic_center as analytic_center
     from largeopt.api.solve import solve as solve
@@ -83,6 +84,7 @@ _HOMES = {
     "problems": "largeopt.problems",
     "read_mps": "largeopt.lp.mps.read",
     "rigid_body_modes": "largeopt.api.modes",
+    "root": "largeopt.api.root",
     "scipy_method": "largeopt.bridges.for_scipy",
     "solve": "largeopt.api.solve",
     "sqrt_covariance": "largeopt.adjoint.covariance",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from largeopt.core.objective import EvaluationFailed
-from largeopt.derivatives.autodiff import compiled, library
+from largeopt.derivatives.automatic.by_jax import compiled, library
 from largeopt.linalg.arrays import Vector, as_vector
 
 

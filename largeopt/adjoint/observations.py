@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.core.objective import EvaluationFailed
-from largeopt.derivatives.autodiff import Differentiated, is_jax
+from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.linalg.arrays import Vector, as_real, as_vector
 from largeopt.linalg.operators import Operator, as_operator, is_operator
 
@@ -19,7 +19,8 @@ class Observation:
     """`values` ≈ `operator`(state `time`), with independent errors. NaN marks a missing value.
 
     The operator is a matrix or `LinearOperator`, integer indices into the state, None for all of
-    it, or a function. A function needs `jac`: a function that returns its Jacobian, or "jax".
+    it, or a function. A function needs `jac`: a function that returns its Jacobian, "jax" or
+    "torch".
     `variance` is one number, or one for each value.
     """
 
@@ -62,11 +63,13 @@ class Misfit:
     ) -> tuple[Callable[[Vector], Any], Callable[[Vector], Any]]:
         given, name = seen.operator, f"the operator of {self.name}"
         if not is_operator(given):
-            if is_jax(seen.jac):
-                derived = Differentiated(given, name)
+            if is_automatic(seen.jac):
+                derived = differentiated(seen.jac, given, name)
                 return derived.values, derived.jacobian
             if not callable(seen.jac):
-                raise TypeError(f'{name} is a function, so it needs jac: a function or "jax"')
+                raise TypeError(
+                    f'{name} is a function, so it needs jac: a function, "jax" or "torch"'
+                )
             return given, seen.jac
         every = np.arange(self.shape[1])
         given = [given] if isinstance(given, Integral) else given

@@ -19,6 +19,7 @@ from largeopt.api.intake.callbacks import observers_of
 from largeopt.api.intake.comm import ranks_of, require_alike
 from largeopt.api.intake.options import Options, known_name
 from largeopt.api.intake.runs import as_keeper, as_limits, as_watch
+from largeopt.api.intake.shapes import Shape
 from largeopt.core.distributed import SharedObjective
 from largeopt.core.driver import run
 from largeopt.core.limits import Limits
@@ -107,6 +108,7 @@ def fourdvar(
             callback,
             ranks,
             lambda point: {"jac": point.g.copy()},
+            Shape(0.0),
             lambda point: window.state(point.x),
         )
         settings.warn_of_unused(solver.name)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeopt.api.intake.functions import as_args, as_hessian, as_objective, by_jax
+from largeopt.api.intake.functions import as_args, as_hessian, as_objective, by_library
 from largeopt.api.intake.options import Options, as_number
 from largeopt.core.limits import Limits
 from largeopt.core.objective import EvaluationFailed, Objective, Point
-from largeopt.derivatives.autodiff import is_jax
+from largeopt.derivatives.automatic import is_automatic
 from largeopt.derivatives.hessians import centrally, difference_steps
 from largeopt.linalg.arrays import EPS, finite_vector
 from largeopt.linalg.krylov.lanczos import Spectrum, lanczos
@@ -94,8 +94,8 @@ def classify_point(
     if at.size == 0:
         raise ValueError("x must have at least one entry")
     space, jac = Space(at.size), "3-point" if jac is None else jac
-    if is_jax(jac):
-        (fun, hess, hessp), jac = by_jax(fun, args, hess, hessp, wants_matrix=False), True
+    if is_automatic(jac):
+        (fun, hess, hessp), jac = by_library(jac, fun, args, hess, hessp), True
     objective = as_objective(fun, jac, args, at, space, Limits(), None, Options(None))
     hessian = as_hessian(hess, hessp, None, args, objective)
     try:

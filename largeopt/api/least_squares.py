@@ -16,6 +16,7 @@ from largeopt.api.intake.callbacks import observers_of
 from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
 from largeopt.api.intake.options import Options, as_number, known_name
 from largeopt.api.intake.runs import as_keeper, as_limits
+from largeopt.api.intake.shapes import Shape, raveled
 from largeopt.core.driver import run
 from largeopt.core.history import Printer
 from largeopt.core.outcome import Outcome
@@ -24,7 +25,7 @@ from largeopt.core.result import Result
 from largeopt.core.saving.checkpoint import Checkpoint
 from largeopt.core.stopping import Tolerances
 from largeopt.core.watch import Watch
-from largeopt.derivatives.autodiff import Differentiated, is_jax
+from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.descent.descent import Descent
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
@@ -85,9 +86,12 @@ def least_squares(
     fun
         `fun(x, *args, **kwargs)` returns the residuals r. Where it has none it may return NaN or
         infinity, or raise `EvaluationFailed`.
+    x0
+        The start, of any shape. The functions and the result see that shape.
     jac
         A function that returns a dense or sparse matrix or a `LinearOperator`, or a constant one.
-        Or "jax". Or "2-point", "3-point" or "cs": differences, which `jac_sparsity` makes cheap.
+        Or "jax" or "torch". Or "2-point", "3-point" or "cs": differences, which `jac_sparsity`
+        makes cheap.
     bounds
         A `Bounds`, or (lower bounds, upper bounds). Nothing is evaluated outside them.
     method
@@ -116,19 +120,24 @@ def least_squares(
     Result
         `outcome` says how the run ended, and `x` is the best point whatever it is.
     """
-    start = finite_vector(x0, "x0")
+    shape = Shape(x0)
+    start, x_scale, diff_step = shape.start(x0), shape.flat(x_scale), shape.flat(diff_step)
+    fun, jac = shape.function(fun, raveled), shape.function(jac, shape.matrix)
+    precond = shape.function(precond)
     size, settings = start.size, Options(options)
     if size == 0:
         raise ValueError("x0 must have at least one entry")
     maxfun = math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1)
     limits = as_limits(settings, ALONE, 10_000, maxfun, "max_nfev")
     space = as_space(size, metric)
-    box = None if bounds is None else as_box(space, *from_sides(bounds, size))
+    box = None if bounds is None else as_box(space, *from_sides(shape.sides(bounds), size))
     start = start if box is None else box.clipped(start)
     bind = partial(with_args, args=unpacked(args), kwargs=kwargs)
     residuals = bind(fun, "fun")
-    if is_jax(jac):
-        derived = Differentiated(residuals, "fun", as_pattern(jac_sparsity, "jac_sparsity"))
+    if is_automatic(jac):
+        derived = differentiated(
+            jac, residuals, "fun", as_pattern(jac_sparsity, "jac_sparsity"), box
+        )
         residuals, jac, bind = derived.values, derived.jacobian, partial(with_args, args=())
     jacobian = as_jacobian(jac, jac_sparsity, diff_step, bind, start, box)
     objective = SumOfSquares(residuals, jacobian, _loss(loss, f_scale), space, limits, box)
@@ -148,7 +157,7 @@ def least_squares(
     wanted = _error_indices(standard_errors, size)
     if verbose not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
-    observers = observers_of(callback, ALONE, _described)
+    observers = observers_of(callback, ALONE, _described, shape)
     keeper = as_keeper(checkpoint, "least_squares", solver, problem, start)
     _check_unused(tr_solver, workers)
     settings.warn_of_unused(solver.name)
@@ -167,7 +176,7 @@ def least_squares(
         result.status = 0 if result.outcome in _LIMITS else -1 - (result.outcome == "interrupted")
     if wanted is not None:
         result.standard_errors = errors_of(result, wanted, jacobian)
-    return result
+    return shape.fields(result, "x", "grad", "active_mask", "bound_multipliers", "standard_errors")
 
 
 def _method(

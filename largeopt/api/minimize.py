@@ -16,11 +16,12 @@ from largeopt.api.intake.constraints import (
     as_block_preconditioner,
     as_constraints,
 )
-from largeopt.api.intake.functions import Arguments, as_args, as_hessian, as_objective, by_jax
-from largeopt.api.intake.methods import choose_method, constrained_method
+from largeopt.api.intake.functions import Arguments, as_args, as_hessian, as_objective, by_library
+from largeopt.api.intake.methods import HessianKind, choose_method, constrained_method
 from largeopt.api.intake.options import Options
 from largeopt.api.intake.runs import as_keeper, as_limits, as_watch
 from largeopt.api.intake.scipy_dialects import dialect_of, fields_of, tolerances_of, translate
+from largeopt.api.intake.shapes import Shape
 from largeopt.constrained.constraints import Constraints
 from largeopt.constrained.curvature import MOST_REFITTED
 from largeopt.constrained.interior import InteriorPoint
@@ -32,13 +33,16 @@ from largeopt.core.problem import FEW, Method, Problem
 from largeopt.core.result import Result
 from largeopt.core.saving.checkpoint import Checkpoint
 from largeopt.core.settling import GradientRule
-from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, is_jax
+from largeopt.derivatives.automatic import is_automatic
+from largeopt.derivatives.automatic.differentiated import MOST_DENSE_COLUMNS
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
-from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.arrays import Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.metric import as_space
 from largeopt.linalg.precond.named import as_preconditioning, name_of
 from largeopt.linalg.space import Space
+
+_LIKE_X = "x", "jac", "grad", "lagrangian_grad", "bound_multipliers", "allvecs"
 
 
 def minimize(
@@ -71,12 +75,14 @@ def minimize(
         `fun(x, *args)` returns f, or f and its gradient if `jac=True`. Where it has no value it may
         return NaN or infinity, or raise `EvaluationFailed`.
     x0
-        The start.
+        The start, of any shape. The functions and the result see that shape.
     method
         A name, ours or SciPy's, or an object built from the parts in `largeopt.methods`. None picks
-        "newton-cg" if `hess`, `hessp` or `hess_sparsity` is given, and "lbfgs" otherwise.
+        "newton-cg" if `hess`, `hessp` or `hess_sparsity` is given, and "lbfgs" otherwise. With
+        automatic derivatives that turns to "newton-cg" if it is slow and the Hessian is sparse.
     jac
-        `jac(x, *args)`, True, "jax", or "2-point" (the default), "3-point" or "cs" for differences.
+        `jac(x, *args)`, True, "jax" or "torch". Or "2-point" (the default), "3-point" or "cs", for
+        differences.
     hess, hessp
         `hess(x, *args)` returns a matrix or a `LinearOperator`, or `hess` is one.
         `hessp(x, p, *args)` returns a product. With neither, gradients are differenced.
@@ -119,17 +125,19 @@ def minimize(
             ranks, options, checkpoint, method=method, jac=jac, hess=hess, hessp=hessp, tol=tol,
             precond=precond, metric=metric,
         )  # fmt: skip
-        start = [finite_vector(x0, "x0")]  # In a list, so that the driver holds the only reference.
+        shape = Shape(x0)
+        start = [shape.start(x0)]  # In a list, so that the driver holds the only reference.
         space, settings = as_space(start[0].size, metric, ranks), Options(options)
         dialect = dialect_of(method)
         if space.dimension == 0:
             raise ValueError("x0 must have at least one entry")
         translate(settings, dialect)
-        box = _box(space, bounds)
+        box = _box(space, shape.pairs(bounds))
         hess = None if isinstance(hess, HessianUpdateStrategy) else hess  # The method has its own.
-        given = _Given(fun, jac, hess, hessp, hess_sparsity, as_args(args))
+        given = _Given(fun, jac, hess, hessp, hess_sparsity, as_args(args)).flattened(shape)
+        precond = shape.function(precond)
         start[0] = start[0] if box is None else box.clipped(start[0])
-        joined = as_constraints(constraints, start[0], box)
+        joined = as_constraints(shape.constraints(constraints), start[0], box)
         if joined and metric is not None:
             raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
         if near_null is not None and (joined or ranks.is_shared):
@@ -141,7 +149,8 @@ def minimize(
             solver: Method[Any] = constrained_method(method, settings, is_small and not is_exact)
         else:
             is_small = is_plain and space.dimension <= FEW
-            solver = choose_method(method, given.has_hessian, box is not None, settings, is_small)
+            hessian = given.hessian_kind(precond, metric)
+            solver = choose_method(method, hessian, box is not None, settings, is_small)
         if box is not None and isinstance(solver, InteriorPoint):
             start[0] = solver.first_x(start[0], box)
         if ranks.is_shared:
@@ -152,7 +161,7 @@ def minimize(
         rule = partial(KktRule if joined else GradientRule, tolerances=tolerances)
         iterates, disp = Iterates(settings.flag("return_all")), _is_verbose(settings)
         observers = observers_of(
-            callback, ranks, problem.objective.report, gets_state=dialect == "trust-constr",
+            callback, ranks, problem.objective.report, shape, gets_state=dialect == "trust-constr",
             complete=partial(fields_of, dialect, constraints=joined),
         )  # fmt: skip
         keeper = as_keeper(checkpoint, "minimize", solver, problem, start[0])
@@ -161,7 +170,7 @@ def minimize(
             result = run(solver, problem, start.pop(), rule, [watch, iterates, *observers], keeper)
             watch.finish(result)
         result.update(fields_of(dialect, result, joined))
-        return iterates.added_to(result)
+        return shape.fields(iterates.added_to(result), *_LIKE_X)
 
 
 class _Given(NamedTuple):
@@ -181,14 +190,34 @@ class _Given(NamedTuple):
     @property
     def has_exact_hessian(self) -> bool:
         is_differenced = isinstance(self.hess, str) and self.hessp is self.sparsity is None
-        return is_jax(self.jac) or (self.has_hessian and not is_differenced)
+        return is_automatic(self.jac) or (self.has_hessian and not is_differenced)
 
-    def derived(self, size: int, is_constrained: bool) -> "_Given":
-        """With JAX's derivatives, if they were asked for."""
-        if not is_jax(self.jac):
+    def hessian_kind(self, precond: Any, metric: Any) -> HessianKind:
+        """A preconditioner of the user's own serves L-BFGS. One that is named needs a Hessian."""
+        if self.has_hessian:
+            return "given"
+        if not is_automatic(self.jac) or name_of(precond) in ("user", "none"):
+            return "none"
+        if name_of(precond) != "auto":
+            return "given"
+        return "automatic" if metric is None else "none"
+
+    def flattened(self, shape: Shape) -> "_Given":
+        return self._replace(
+            fun=shape.function(self.fun, shape.with_flat_gradient),
+            jac=shape.function(self.jac, shape.flat),
+            hess=shape.function(self.hess, shape.matrix),
+            hessp=shape.function(self.hessp, shape.flat, vectors=2),
+        )
+
+    def derived(self, size: int, box: Box | None, is_constrained: bool) -> "_Given":
+        """With automatic derivatives, if they were asked for."""
+        if not is_automatic(self.jac):
             return self
         wants_matrix = is_constrained and self.sparsity is None
-        fun, hess, hessp = by_jax(self.fun, self.args, self.hess, self.hessp, wants_matrix)
+        fun, hess, hessp = by_library(
+            self.jac, self.fun, self.args, self.hess, self.hessp, box, wants_matrix
+        )
         if is_constrained and not self.has_hessian and size > MOST_DENSE_COLUMNS:
             hess = hessp = None
         return self._replace(fun=fun, jac=True, hess=hess, hessp=hessp)
@@ -206,7 +235,7 @@ def _problem(
 ) -> Problem:  # fmt: skip
     maxfun = options.number("maxfun", options.number("maxfev", math.inf))
     limits = as_limits(options, space.ranks, max(15_000, 10 * space.dimension), maxfun)
-    fun, jac, hess, hessp, sparsity, args = given.derived(space.size, bool(constraints))
+    fun, jac, hess, hessp, sparsity, args = given.derived(space.size, box, bool(constraints))
     objective = as_objective(fun, jac, args, x0, space, limits, box, options)
     hessian = as_hessian(hess, hessp, sparsity, args, objective)
     preconditioning = as_preconditioning(None if constraints else precond, space.size, near_null)

@@ -55,9 +55,10 @@ def _rows(fields: Mapping[str, Any]) -> dict[str, str]:
         if fields.get(key, "none") != "none":
             method += f" ({key}: {fields[key]})"
     counts = _COUNTS | ({"njev": "Jacobians"} if "cost" in fields else {})
+    counts |= {"ncg": "GMRES steps", "njev": "Jacobians"} if "residual" in fields else {}
     counts |= {"ncg": "MINRES steps"} if "minres" in method else {}
     work = ", ".join(f"{fields[key]:,} {what}" for key, what in counts.items() if fields.get(key))
-    value = "cost" if "cost" in fields else "fun"
+    value = next(key for key in ("cost", "residual", "fun") if key in fields)
     return {
         "outcome": fields["outcome"],
         "message": fields["message"],

@@ -11,9 +11,10 @@ from largeopt.linalg.coloring import SymmetricColoring
 from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator, as_operator
 
 
-class _OncePerPoint:
+class OncePerPoint:
     """It keeps the last Hessian, and with it whatever has been found out about that."""
 
+    is_given: bool
     _last: tuple[Vector, Operator] | None = None
 
     def at(self, point: Point) -> Operator:
@@ -22,21 +23,25 @@ class _OncePerPoint:
             self._last = point.x, self._built(point)
         return self._last[1]
 
+    def near(self, point: Point) -> Operator:
+        """The last one, if there is one, for a point that is a short step from it."""
+        return self._last[1] if self._last else self.at(point)
+
     def _built(self, point: Point) -> Operator:
         raise NotImplementedError
 
 
-class HessianMatrix(_OncePerPoint):
+class HessianMatrix(OncePerPoint):
     """`hess(x)` returns a matrix or an operator."""
 
     is_given = True
 
-    def __init__(self, hess: Callable[[Vector], Any]) -> None:
-        self.hess, self.evaluations = hess, 0
+    def __init__(self, hess: Callable[[Vector], Any], name: str = "hess(x)") -> None:
+        self.hess, self.name, self.evaluations = hess, name, 0
 
     def _built(self, point: Point) -> Operator:
         self.evaluations += 1
-        return as_operator(self.hess(point.x.copy()), "hess(x)", (point.x.size, point.x.size))
+        return as_operator(self.hess(point.x.copy()), self.name, (point.x.size, point.x.size))
 
     def known_at(self, point: Point) -> Any:
         """The matrix or the operator, if it takes no further call."""
@@ -45,7 +50,7 @@ class HessianMatrix(_OncePerPoint):
         return getattr(self._last[1], "matrix", self._last[1])
 
 
-class HessianProducts(_OncePerPoint):
+class HessianProducts(OncePerPoint):
     """`hessp(x, p)` returns the product with p."""
 
     is_given = True
@@ -69,7 +74,7 @@ def difference_steps(objective: Objective, x: Vector) -> Vector:
     return relative * objective.entry_sizes(x)
 
 
-class DifferencedProducts(_OncePerPoint):
+class DifferencedProducts(OncePerPoint):
     """Hp ≈ (g(x + hp) − g(x)) / h."""
 
     is_given, evaluations = False, 0
@@ -107,7 +112,7 @@ def centrally(forward: Operator) -> Operator:
     )
 
 
-class ColoredHessian(_OncePerPoint):
+class ColoredHessian(OncePerPoint):
     """The sparse matrix itself, from one product or difference of gradients for each colour."""
 
     is_given = False

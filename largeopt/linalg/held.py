@@ -74,6 +74,31 @@ class Restricted(Operator):
         return held_firmly(self.whole.with_part(entries), self.free)
 
 
+class _Shifted(Operator):
+    def __init__(self, whole: Operator, shift: Vector) -> None:
+        super().__init__(whole.shape)
+        self.whole, self.shift = whole, shift
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.whole.apply(x, out)
+        out += self.shift * x
+
+    def hidden_part(self) -> OpaqueOperator | None:
+        return self.whole.hidden_part()
+
+    def with_part(self, entries: SparseOperator) -> Operator:
+        return shifted(self.whole.with_part(entries), self.shift)
+
+
+def shifted(matrix: Operator, shift: Vector) -> Operator:
+    """matrix + diag(shift). Known entries stay known."""
+    if isinstance(matrix, SparseOperator):
+        return SparseOperator(Springs(matrix).added(shift).matrix)
+    if isinstance(matrix, DenseOperator):
+        return DenseOperator(matrix.matrix + np.diag(shift))
+    return _Shifted(matrix, shift)
+
+
 def held_firmly(matrix: Operator, free: Mask) -> Operator:
     """A matrix whose solutions are zero off `free`. Known entries stay known."""
     if isinstance(matrix, SparseOperator):

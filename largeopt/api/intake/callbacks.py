@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from largeopt.api.intake.shapes import Shape
 from largeopt.core.driver import Observer
 from largeopt.core.history import Record
 from largeopt.core.objective import Point
@@ -18,29 +19,33 @@ def observers_of(
     callback: Any,
     ranks: Ranks,
     describe: Callable[[Point], dict[str, Any]],
+    shape: Shape,
     position: Callable[[Point], Vector] = lambda point: point.x.copy(),
     gets_state: bool = False,
     complete: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+    second: Callable[[Result], Any] = lambda result: result,
 ) -> list[Observer]:
     """`position` gives the x that the user sees, and `describe` the other fields of a result.
-    `complete` adds those that follow from them.
+    `complete` adds those that follow from them. A callback of two arguments gets x and `second`.
 
     The ranks stop together, though only some of them may have a callback.
     """
     if not ranks.merged(callback is not None, max):
         return []
-    show = (lambda x, result: None) if callback is None else _styled(callback, gets_state)
+    show = (lambda x, result: None) if callback is None else _styled(callback, gets_state, second)
 
     def observer(record: Record, point: Point) -> None:
         if record.nit:
             with ranks.together():
-                x = position(point)
+                x = shape.shown(position(point))
                 show(x, lambda: Result(complete(record._asdict() | describe(point)), x=x))
 
     return [observer]
 
 
-def _styled(callback: Any, gets_state: bool) -> Callable[[Vector, Callable[[], Result]], object]:
+def _styled(
+    callback: Any, gets_state: bool, second: Callable[[Result], Any]
+) -> Callable[[Vector, Callable[[], Result]], object]:
     """`callback(intermediate_result)` is told by the name of its argument from `callback(xk)`.
 
     One that `gets_state`, as in SciPy's "trust-constr", stops the run by returning True.
@@ -60,7 +65,7 @@ def _styled(callback: Any, gets_state: bool) -> Callable[[Vector, Callable[[], R
         if set(parameters) == {"intermediate_result"}:
             stops = _is_true(callback(intermediate_result=result())) and gets_state
         elif len(required) == 2 or (gets_state and takes_two):
-            stops = callback(x.copy(), result())
+            stops = callback(x.copy(), second(result()))
         else:
             stops = _is_true(callback(x)) and gets_state
         if stops:

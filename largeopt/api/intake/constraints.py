@@ -12,7 +12,8 @@ from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, wit
 from largeopt.api.intake.options import nearest
 from largeopt.constrained.blocks import BlockDiagonal
 from largeopt.constrained.constraints import Constraint, Constraints
-from largeopt.derivatives.autodiff import MOST_DENSE_COLUMNS, Differentiated, is_jax
+from largeopt.derivatives.automatic import differentiated, is_automatic
+from largeopt.derivatives.automatic.differentiated import MOST_DENSE_COLUMNS, Differentiated
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.box import Box
 from largeopt.linalg.operators import Operator, as_operator, is_operator
@@ -50,9 +51,10 @@ def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
             raise ValueError(f"{name}.A must have {x0.size} columns, got shape {matrix.shape}")
         return Constraint(name, matrix.times, lambda _: matrix, given.lb, given.ub, is_linear=True)
     bind = partial(with_args, args=())
-    if is_jax(given.jac):
-        fun, sides = bind(given.fun, f"{name}.fun"), (given.lb, given.ub)
-        return _by_jax(name, fun, sides, given.finite_diff_jac_sparsity, given.hess, x0.size)
+    if is_automatic(given.jac):
+        pattern = as_pattern(given.finite_diff_jac_sparsity, "finite_diff_jac_sparsity")
+        derived = differentiated(given.jac, bind(given.fun, f"{name}.fun"), name, pattern, box)
+        return _automatic(derived, (given.lb, given.ub), given.hess, x0.size)
     jac = as_jacobian(
         given.jac, given.finite_diff_jac_sparsity, given.finite_diff_rel_step, bind, x0, box
     )
@@ -72,20 +74,18 @@ def _from_dict(given: Mapping[str, Any], name: str, x0: Vector, box: Box | None)
         raise ValueError(f'{name}["type"] must be "eq" or "ineq", got {given.get("type")!r}')
     bind = partial(with_args, args=unpacked(given.get("args", ())))
     fun, sides = bind(given.get("fun"), f'{name}["fun"]'), (0.0, 0.0 if kind == "eq" else np.inf)
-    if is_jax(given.get("jac")):
-        return _by_jax(name, fun, sides, None, given.get("hess"), x0.size)
+    if is_automatic(given.get("jac")):
+        derived = differentiated(given["jac"], fun, name, box=box)
+        return _automatic(derived, sides, given.get("hess"), x0.size)
     jac = as_jacobian(given.get("jac"), None, None, bind, x0, box)
     hess = bind(given["hess"], f'{name}["hess"]') if given.get("hess") else None
     return Constraint(name, fun, jac, *sides, hess)
 
 
-def _by_jax(
-    name: str, fun: Any, sides: tuple[Any, Any], sparsity: Any, hess: Any, size: int
-) -> Constraint:
-    derived = Differentiated(fun, name, as_pattern(sparsity, "finite_diff_jac_sparsity"))
+def _automatic(derived: Differentiated, sides: tuple[Any, Any], hess: Any, size: int) -> Constraint:
     if not callable(hess):
-        hess = derived.hessian if is_jax(hess) or size <= MOST_DENSE_COLUMNS else None
-    return Constraint(name, derived.values, derived.jacobian, *sides, hess)
+        hess = derived.hessian if is_automatic(hess) or size <= MOST_DENSE_COLUMNS else None
+    return Constraint(derived.name, derived.values, derived.jacobian, *sides, hess)
 
 
 def as_block_preconditioner(

@@ -10,7 +10,7 @@ from largeopt.core.distributed import SharedObjective
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
 from largeopt.core.problem import Hessian
-from largeopt.derivatives.autodiff import Differentiated, is_jax
+from largeopt.derivatives.automatic import LIBRARIES, differentiated, is_automatic
 from largeopt.derivatives.differences import SCHEMES, Differences
 from largeopt.derivatives.gradients import DifferencedObjective
 from largeopt.derivatives.hessians import (
@@ -71,7 +71,7 @@ def as_objective(
             return exact(value, None, space, limits, box)
         jac = "2-point"
     if not (isinstance(jac, str) and jac in SCHEMES):
-        schemes = ", ".join(f'"{scheme}"' for scheme in (*SCHEMES, "jax"))
+        schemes = ", ".join(f'"{scheme}"' for scheme in (*SCHEMES, *LIBRARIES))
         raise ValueError(f"jac must be a function, True, None or one of {schemes}; got {jac!r}")
     return DifferencedObjective(value, Differences(jac, *steps), x0, space, limits, box)
 
@@ -84,12 +84,13 @@ def as_pattern(sparsity: object, name: str) -> Any | None:
     return pattern
 
 
-def by_jax(
-    fun: object, args: Arguments, hess: Any, hessp: Any, wants_matrix: bool
-) -> tuple[Any, Any, Any]:
+def by_library(
+    library: object, fun: object, args: Arguments, hess: Any, hessp: Any, box: Box | None = None,
+    wants_matrix: bool = False,
+) -> tuple[Any, Any, Any]:  # fmt: skip
     """`fun` with its gradient, and `hess` and `hessp` where the user has none of their own."""
-    derived = Differentiated(with_args(fun, "fun", args), "fun")
-    hess, hessp = (None if is_jax(given) else given for given in (hess, hessp))
+    derived = differentiated(library, with_args(fun, "fun", args), "fun", box=box)
+    hess, hessp = (None if is_automatic(given) else given for given in (hess, hessp))
     if hess is None and hessp is None:
         hess = (lambda x, *_: derived.hessian(x)) if wants_matrix else None
         hessp = None if wants_matrix else lambda x, p, *_: derived.hessp(x, p)
@@ -107,7 +108,7 @@ def as_jacobian(
     if not isinstance(jac, str | bool | None):
         return (lambda _: jac) if is_operator(jac) else bind(jac, "jac")
     if jac is not None and jac not in SCHEMES:
-        schemes = ", ".join(f'"{scheme}"' for scheme in SCHEMES)
+        schemes = ", ".join(f'"{scheme}"' for scheme in (*SCHEMES, *LIBRARIES))
         raise ValueError(f"jac must be a function, a matrix or one of {schemes}; got {jac!r}")
     pattern = as_pattern(sparsity, "jac_sparsity")
     relative = _difference_step(step, "diff_step", x0.size)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from largeopt.api.intake.options import Options, known_name
 from largeopt.constrained.interior import InteriorPoint
@@ -15,6 +15,7 @@ from largeopt.descent.descent import Descent, Direction, LineSearch
 from largeopt.descent.gradient import ConjugateGradient, GreedyCoordinate, Steepest
 from largeopt.descent.newton.factored import Newton
 from largeopt.descent.newton.projected import NewtonCg
+from largeopt.descent.newton.switching import LbfgsThenNewton
 from largeopt.descent.quasi_newton.dense import Bfgs, Dfp
 from largeopt.descent.quasi_newton.lbfgs import Lbfgs
 from largeopt.descent.quasi_newton.self_scaling import SelfScaling
@@ -24,6 +25,7 @@ from largeopt.descent.trust.models import BfgsModel, ExactModel, Sr1Model
 from largeopt.descent.trust.region import TrustModel, TrustRegion
 
 Builder = Callable[[Options], Method[Any]]
+HessianKind = Literal["given", "automatic", "none"]
 
 # Each is built from the options and from the c₂ that suits the direction.
 LINE_SEARCHES: dict[str, Callable[[Options, float], LineSearch]] = {
@@ -123,7 +125,7 @@ WITH_BOUNDS = {
 
 
 def choose_method(
-    method: Any, has_hessian: bool, has_bounds: bool, options: Options, is_small: bool
+    method: Any, hessian: HessianKind, has_bounds: bool, options: Options, is_small: bool
 ) -> Method[Any]:
     """A problem that comes with a preconditioner or a metric does not count as small."""
     method = None if str(method).lower() in CONSTRAINED else method
@@ -133,10 +135,13 @@ def choose_method(
         return method
     if method is None and options.given.get("hess_inv0") is not None:
         method = "bfgs"
-    if method is None and is_small and not has_hessian and options.raw("maxcor") is None:
-        return _descent(lambda o: SelfScaling())(options)
+    if method is None and hessian != "given" and options.raw("maxcor") is None:
+        if is_small:
+            return _descent(lambda o: SelfScaling())(options)
+        if hessian == "automatic":
+            return _descent(lambda o: LbfgsThenNewton())(options)
     if method is None:
-        method = "newton-cg" if has_hessian else "lbfgs"
+        method = "newton-cg" if hessian == "given" else "lbfgs"
     if not isinstance(method, str):
         raise TypeError(
             "method must be a name, None, or a Descent, TrustRegion or BlockCoordinate of "

@@ -31,37 +31,22 @@ class Rslab:
         self.fill = predicted or self._analyse()
 
     def _analyse(self) -> Fill:
-        fill, self._symbolic = self._ordered_by("amf")
-        if fill.repays_dissection(self._lower.nnz, self._factorizations):
-            fill, self._symbolic = min(
-                (fill, self._symbolic), self._ordered_by("metis"), key=lambda pair: pair[0].flops
-            )
+        settings = {"path": "ldlt", "force_accept": True}
+        fill, self._symbolic = analysed(self._lower, self._factorizations, **settings)
         return fill
-
-    def _ordered_by(self, ordering: str) -> tuple[Fill, Any]:
-        import rslab
-
-        settings = {"force_accept": True, "threads": _threads(100.0 * self._lower.nnz)}
-        symbolic = _call(rslab.analyze, self._lower, path="ldlt", ordering=ordering, **settings)
-        columns, rows = np.array(symbolic.front_dims, dtype=np.float64).reshape(-1, 2).T
-        flops = float((rows**3 - (rows - columns) ** 3).sum() / 3)
-        return Fill(self._lower.shape[0], float(symbolic.factor_nnz), flops), symbolic
 
     def refactor(self, values: Vector) -> None:
         if self._symbolic is None:
             require_memory(4 * self.fill.nonzeros, "The factor")
             self.fill = self._analyse()
-        threads = _threads(self.fill.flops)
-        if self._factor is None and self.fill.flops > THREADED_FLOPS:
-            require_memory(self._symbolic.memory_plan(threads=threads)["peak_bytes"], "The factor")
-        self._factor = False  # Free the old one first.
+        is_first, self._factor = self._factor is None, False  # Free the old one first.
         try:
-            self._factor = _call(self._symbolic.factor, values, threads=threads)
+            self._factor = factored(self._symbolic, self.fill, values, is_first)
         except (RuntimeError, ValueError) as error:
             raise Breakdown(str(error)) from None
 
     def solve(self, b: Vector) -> Vector:
-        x: Vector = _call(self._factor.solve, b)
+        x: Vector = call(self._factor.solve, b)
         return x
 
     @property
@@ -69,11 +54,35 @@ class Rslab:
         return Inertia(*self._factor.inertia)
 
 
+def analysed(matrix: Any, factorizations: int, **settings: Any) -> tuple[Fill, Any]:
+    """By minimum fill, or by nested dissection if that repays the search and is better."""
+    import rslab
+
+    def ordered_by(ordering: str) -> tuple[Fill, Any]:
+        threads = _threads(100.0 * matrix.nnz)
+        symbolic = call(rslab.analyze, matrix, ordering=ordering, threads=threads, **settings)
+        columns, rows = np.array(symbolic.front_dims, dtype=np.float64).reshape(-1, 2).T
+        flops = float((rows**3 - (rows - columns) ** 3).sum() / 3)
+        return Fill(matrix.shape[0], float(symbolic.factor_nnz), flops), symbolic
+
+    first = ordered_by("amf")
+    if not first[0].repays_dissection(matrix.nnz, factorizations):
+        return first
+    return min(first, ordered_by("metis"), key=lambda pair: pair[0].flops)
+
+
+def factored(symbolic: Any, fill: Fill, values: Vector, is_first: bool) -> Any:
+    threads = _threads(fill.flops)
+    if is_first and fill.flops > THREADED_FLOPS:
+        require_memory(symbolic.memory_plan(threads=threads)["peak_bytes"], "The factor")
+    return call(symbolic.factor, values, threads=threads)
+
+
 def _threads(flops: float) -> int:
     return thread_count() if flops > THREADED_FLOPS else 1
 
 
-def _call(function: Callable[..., Any], *args: Any, **settings: Any) -> Any:
+def call(function: Callable[..., Any], *args: Any, **settings: Any) -> Any:
     """rslab keeps a pool for each calling thread, and a fork kills it. A child needs a new one."""
     if os.getpid() == _FIRST_PROCESS:
         return function(*args, **settings)

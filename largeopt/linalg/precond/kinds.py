@@ -6,12 +6,12 @@ and change its mind. Work is counted in steps and never timed, so that runs repe
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.held import Restricted
 from largeopt.linalg.krylov.solve import Krylov, Stop
 from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
@@ -25,6 +25,10 @@ class Preconditioning(Protocol):
 
     def solve(self, krylov: Krylov, x: Vector) -> None:
         """Runs `krylov`, whose matrix belongs to the point `x`."""
+
+
+# By name, each made from the near-null vectors.
+Named = Mapping[str, Callable[[Matrix | None], Preconditioning]]
 
 
 @runtime_checkable

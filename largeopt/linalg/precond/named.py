@@ -1,6 +1,5 @@
 """The intake for `precond` and `near_null`."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,11 +8,16 @@ from largeopt.linalg.arrays import Matrix, as_real
 from largeopt.linalg.operators import as_operator, is_operator
 from largeopt.linalg.precond.automatic import Automatic
 from largeopt.linalg.precond.kept import KeptFactor, KeptMultigrid
-from largeopt.linalg.precond.kinds import Jacobi, Preconditioning, Unpreconditioned, UserSupplied
+from largeopt.linalg.precond.kinds import (
+    Jacobi,
+    Named,
+    Preconditioning,
+    Unpreconditioned,
+    UserSupplied,
+)
 from largeopt.linalg.precond.recovering import Recovering, RecoveringAtOnce
 
-# Each is made from the near-null vectors.
-_NAMED: dict[str, Callable[[Matrix | None], Preconditioning]] = {
+SYMMETRIC: Named = {
     "auto": lambda vectors: Automatic(KeptMultigrid(vectors)),
     "jacobi": lambda _: Jacobi(),
     "amg": KeptMultigrid,
@@ -28,22 +32,22 @@ def name_of(precond: object) -> str:
 
 def as_preconditioning(
     precond: object, size: int, near_null: object = None, is_symmetric: bool = True,
-    substitutes: bool = True,
+    substitutes: bool = True, named: Named = SYMMETRIC,
 ) -> Preconditioning:  # fmt: skip
-    """`precond` is a name, None, an operator, or a function of x that returns one. The last two
-    arguments are those of `Recovering`."""
+    """`precond` is a name, None, an operator, or a function of x that returns one. The two
+    flags are those of `Recovering`."""
     vectors = as_near_null(near_null, size, precond)
     if precond is None:
         return Unpreconditioned()
     if isinstance(precond, str):
-        if precond.lower() not in _NAMED:
-            names = ", ".join(f'"{name}"' for name in _NAMED)
+        if precond.lower() not in named:
+            names = ", ".join(f'"{name}"' for name in named)
             raise ValueError(
                 f"precond must be {names}, None, an operator, or a function of x that returns an "
                 f"operator; got {precond!r}"
             )
         recovering = Recovering if precond.lower() == "auto" else RecoveringAtOnce
-        return recovering(partial(_NAMED[precond.lower()], vectors), is_symmetric, substitutes)
+        return recovering(partial(named[precond.lower()], vectors), is_symmetric, substitutes)
     if callable(precond) and not is_operator(precond):
         return UserSupplied(lambda x: as_operator(precond(x.copy()), "precond(x)", (size, size)))
     operator = as_operator(precond, "precond", (size, size))

@@ -1,0 +1,109 @@
+"""An `x0` of any shape. The solvers see a vector, and the user sees that shape."""
+
+import math
+from collections.abc import Callable, Mapping
+from copy import copy
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from largeopt.linalg.arrays import Vector, as_real, finite_vector
+from largeopt.linalg.operators import is_operator
+
+Fields = TypeVar("Fields", bound=dict[str, Any])
+
+
+class Shape:
+    """If x0 is a vector or a number, every method returns what it is given."""
+
+    def __init__(self, x0: object) -> None:
+        self.shape = as_real(x0, "x0").shape
+        self.size, self.is_flat = math.prod(self.shape), len(self.shape) < 2
+
+    def start(self, x0: object) -> Vector:
+        return finite_vector(self.flat(as_real(x0, "x0")), "x0")
+
+    def shown(self, x: Any) -> Any:
+        return x if self.is_flat else x.reshape(self.shape)
+
+    def flat(self, value: Any) -> Any:
+        """Whatever has another shape is left for the usual checks."""
+        if self.is_flat or isinstance(value, str):
+            return value
+        value = np.asarray(value) if isinstance(value, list) else value
+        return value.reshape(-1) if tuple(getattr(value, "shape", ())) == self.shape else value
+
+    def function(
+        self, given: Any, flatten: Callable[[Any], Any] = lambda answer: answer, vectors: int = 1
+    ) -> Any:
+        """Its first `vectors` arguments are shown to it. What is not a function is left alone."""
+        if self.is_flat or is_operator(given):
+            return given
+        return lambda *arguments, **keywords: flatten(
+            given(*map(self.shown, arguments[:vectors]), *arguments[vectors:], **keywords)
+        )
+
+    def with_flat_gradient(self, answer: Any) -> Any:
+        is_pair = isinstance(answer, tuple | list) and len(answer) == 2
+        return (answer[0], self.flat(answer[1])) if is_pair else answer
+
+    def matrix(self, answer: Any) -> Any:
+        """A dense derivative may have the axes of x in the place of its columns."""
+        is_dense = hasattr(answer, "__array__") and not hasattr(answer, "matvec")
+        if is_dense and np.shape(answer)[-len(self.shape) :] == self.shape:
+            return np.reshape(answer, (-1, self.size))
+        return answer
+
+    def sides(self, bounds: Any) -> Any:
+        """`Bounds`, or the pair of lower and upper bounds. Each may be broadcast to the shape."""
+        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+        if self.is_flat or not hasattr(sides, "__len__") or len(sides) != 2:
+            return bounds
+        lower, upper = map(self._spread, sides)
+        return SimpleNamespace(lb=lower, ub=upper)
+
+    def pairs(self, bounds: Any) -> Any:
+        """As `sides`, or a pair for each entry."""
+        if not self.is_flat and isinstance(bounds, np.ndarray) and bounds.shape[:-1] == self.shape:
+            return bounds.reshape(self.size, -1)
+        return self.sides(bounds)
+
+    def _spread(self, side: Any) -> Any:
+        if side is None or np.shape(side) == (self.size,):
+            return side
+        try:
+            return np.broadcast_to(side, self.shape).reshape(-1)
+        except ValueError:
+            raise ValueError(
+                f"bounds must suit the shape {self.shape} of x0, got shape {np.shape(side)}"
+            ) from None
+
+    def constraints(self, given: Any) -> Any:
+        if self.is_flat or given is None or hasattr(given, "A"):
+            return given
+        wanted = {"fun": raveled, "jac": self.matrix, "hess": self.matrix}
+        if isinstance(given, Mapping):
+            own = {key: self.function(given[key], wanted[key]) for key in wanted if key in given}
+            return {**given, **own}
+        if hasattr(given, "fun"):
+            given = copy(given)
+            given.lb, given.ub = raveled(given.lb), raveled(given.ub)
+            for key, flatten in wanted.items():
+                setattr(given, key, self.function(getattr(given, key), flatten))
+            return given
+        is_several = np.iterable(given) and not isinstance(given, str)
+        return [self.constraints(each) for each in given] if is_several else given
+
+    def fields(self, fields: Fields, *keys: str) -> Fields:
+        """Shows those of the `keys` that are there."""
+        for key in keys:
+            if isinstance(value := fields.get(key), list):
+                fields[key] = [self.shown(each) for each in value]
+            elif isinstance(value, np.ndarray) and value.shape == (self.size,):
+                fields[key] = self.shown(value)
+        return fields
+
+
+def raveled(values: Any) -> Any:
+    return values.reshape(-1) if getattr(values, "ndim", 0) > 1 else values

@@ -1,0 +1,89 @@
+"""LU factors as preconditioners."""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from largeopt.linalg.arrays import EPS, Matrix, Vector
+from largeopt.linalg.factor.interface import MANY
+from largeopt.linalg.factor.supernodal import analysed, call, factored
+from largeopt.linalg.matrices import canonical, have_one_pattern
+from largeopt.linalg.operators import Operator
+
+LEAST_PIVOT = 1e-13  # after equilibration. It lets a singular matrix through.
+STABLE = 1e-8  # backward error of a solve
+
+
+class Lu(Operator):
+    """By rslab. Pivots are delayed only once a factor without that has proved unstable."""
+
+    name = "lu"
+
+    def __init__(self, matrix: Any, factorizations: int = MANY) -> None:
+        """Only analyses the matrix."""
+        super().__init__(matrix.shape)
+        self._factorizations, self._delays = factorizations, False
+        self._analyse(canonical(matrix))
+
+    def _analyse(self, matrix: Any) -> None:
+        self._pattern, self._factor = matrix.copy(), None
+        settings = {"path": "lu", "preconditioner": LEAST_PIVOT, "delayed_pivots": self._delays}
+        fill, self._symbolic = analysed(matrix.tocsc(), self._factorizations, **settings)
+        self.fill = fill._replace(flops=2 * fill.flops)
+
+    def refactored(self, matrix: Any) -> "Lu | None":
+        matrix = canonical(matrix)
+        if not (np.isfinite(matrix.data).all() and matrix.data.any()):
+            return None
+        with suppress(RuntimeError, ValueError):
+            if not have_one_pattern(matrix, self._pattern):
+                self._analyse(matrix)
+            if self._refactor(matrix) <= STABLE:
+                return self
+        with suppress(RuntimeError, ValueError):
+            self._delays = True
+            self._analyse(matrix)
+            self._refactor(matrix)
+            return self
+        return None
+
+    def _refactor(self, matrix: Any) -> float:
+        """Returns the backward error of a solve."""
+        is_first, self._factor = self._factor is None, None  # Free the old one first.
+        self._factor = factored(self._symbolic, self.fill, matrix.tocsc().data, is_first)
+        b = matrix @ np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
+        x = self.times(b)
+        return float(np.max(np.abs(matrix @ x - b) / (abs(matrix) @ np.abs(x) + 1e-300)))
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        assert self._factor is not None
+        out[:] = call(self._factor.solve, x)
+
+
+class DenseLu(Operator):
+    """Of the equilibrated matrix. If that is singular, the pseudo-inverse takes its place."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix.shape)
+        self.rows = 1 / _nonzero(np.abs(matrix).max(axis=1))
+        scaled = self.rows[:, None] * matrix
+        self.columns = 1 / _nonzero(np.abs(scaled).max(axis=0))
+        scaled *= self.columns
+        with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+            self.factor = scipy.linalg.lu_factor(scaled, check_finite=False)
+        is_singular = np.abs(self.factor[0].diagonal()).min() <= EPS
+        self.inverse = np.linalg.pinv(scaled) if is_singular else None
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        b = self.rows * x
+        if self.inverse is None:
+            out[:] = self.columns * scipy.linalg.lu_solve(self.factor, b, check_finite=False)
+        else:
+            out[:] = self.columns * (self.inverse @ b)
+
+
+def _nonzero(sizes: Vector) -> Vector:
+    return np.where(sizes > 1e-300, sizes, 1.0)

@@ -1,0 +1,182 @@
+"""Newton–Krylov with a line search, and pseudo-transient continuation where that fails.
+
+A step solves (J + D/δ)s = −F by GMRES, where D is J's diagonal. Newton's method has δ = ∞. With a
+finite δ the step is one of implicit Euler on D·dx/dt = −F, which follows the flow to its steady
+state past the minima of ‖F‖ that stop a line search (Kelley and Keyes 1998). δ is as long as the
+linear model stays good for.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.problem import Problem, Stall
+from largeopt.linalg.arrays import Vector, inner
+from largeopt.linalg.held import shifted
+from largeopt.linalg.krylov.gmres import Gmres
+from largeopt.linalg.krylov.solve import Stop, System
+from largeopt.linalg.operators import OpaqueOperator, Operator, row_sizes
+from largeopt.linalg.precond.kinds import described
+from largeopt.roots.residual import norm
+
+LOOSEST, TIGHTEST = 0.03, 1e-5  # forcing terms
+MOST_KRYLOV_STEPS = 2000
+NEGLIGIBLE = 1e-12  # step, relative to x
+NEAR = 1e-4  # After a step this short, the error falls as the residual does.
+
+SUFFICIENT, MOST_BACKTRACKS = 1e-4, 25
+SHORT, SHORT_STEPS_BORNE = 0.3, 3  # A line search has failed if it is cut this short so often.
+
+FIRST_TIME_STEP, SHORTEST_TIME_STEP = 10.0, 1e-6
+MODEL_ERROR, LARGEST_MODEL_ERROR = 0.3, 1.0  # that is aimed at, and that is accepted
+GROWTH = 5.0  # of δ in one step, at most
+STEADY = 0.05  # With a damping term below this share of F, the step is as good as Newton's.
+
+
+@dataclass
+class NewtonState:
+    point: Point
+    weights: Vector  # of the equations, which give each the same size
+    diagonal: Vector
+    forcing: float = LOOSEST
+    time_step: float = math.inf
+    short_steps: int = 0
+
+
+class _Step(NamedTuple):
+    """A solution of the linear model, and what the Jacobian has shown on the way."""
+
+    s: Vector
+    left: float  # the share of the residual that GMRES has left
+    weights: Vector
+    diagonal: Vector
+
+    def size(self, residual: Vector) -> float:
+        return norm(self.weights * residual)
+
+
+@dataclass(frozen=True)
+class NewtonKrylov:
+    name = "newton-krylov"
+
+    def start(self, problem: Problem, point: Point) -> NewtonState:
+        return NewtonState(point, np.empty(0), np.empty(0))
+
+    def step(self, problem: Problem, state: NewtonState) -> None:
+        try:
+            if state.time_step == math.inf:
+                step = _solved(problem, state, math.inf, state.weights, state.diagonal)
+                if not _by_line_search(problem, state, step):
+                    _by_continuation(problem, state, FIRST_TIME_STEP, step.weights, step.diagonal)
+            else:
+                _by_continuation(problem, state, state.time_step, state.weights, state.diagonal)
+        except EvaluationFailed:  # of the Jacobian
+            raise Stall(-state.point.g) from None
+
+    def escape(self, problem: Problem, state: NewtonState) -> bool:
+        return False
+
+    def report(self, problem: Problem, state: NewtonState) -> dict[str, Any]:
+        return described(problem.preconditioning)
+
+
+def _solved(
+    problem: Problem, state: NewtonState, time_step: float, weights: Vector, diagonal: Vector
+) -> _Step:
+    point, space = state.point, problem.space
+    jacobian = problem.hessian.at(point)
+    if not (weights.size and isinstance(jacobian, OpaqueOperator)):
+        weights, diagonal = _scales(problem, point, jacobian)
+    matrix = jacobian if time_step == math.inf else shifted(jacobian, diagonal / time_step)
+    size = norm(weights * point.g)  # A right side of size 1 can be squared.
+    system = System(
+        space, matrix, point.g / -size, state.forcing, MOST_KRYLOV_STEPS,
+        pulse=problem.limits.check_time,
+    )  # fmt: skip
+    gmres = Gmres(system, weights)
+    try:
+        problem.preconditioning.solve(gmres, point.x)
+    finally:
+        problem.ncg += gmres.steps
+    if isinstance(jacobian, OpaqueOperator) and jacobian.recovered:
+        weights, diagonal = _scales(problem, point, jacobian.recovered)
+    left = 1.0 if gmres.stop == Stop.NOT_FINITE else gmres.residual_norm
+    return _Step(size * gmres.x, left, weights, diagonal)
+
+
+def _scales(problem: Problem, point: Point, jacobian: Operator) -> tuple[Vector, Vector]:
+    """The weights, and the diagonal. An operator is taken to have a constant one."""
+    sizes = problem.objective.entry_sizes(point.x)
+    terms = row_sizes(jacobian, sizes)
+    if not np.isfinite(terms).all():
+        raise EvaluationFailed("the Jacobian is not finite")
+    if (diagonal := jacobian.diagonal()) is None:
+        p = sizes * problem.space.random(0)
+        diagonal = np.full(p.size, inner(p, jacobian.times(p)) / inner(p, p))
+    return 1 / np.where(terms > 1e-300, terms, terms.max() or 1.0), diagonal
+
+
+def _by_line_search(problem: Problem, state: NewtonState, step: _Step) -> bool:
+    """Returns whether it has moved."""
+    old, t = state.point, 1.0
+    change = relative_change(problem, old.x, step.s) if step.left <= LOOSEST else math.inf
+    before = step.size(old.g)
+    for _ in range(MOST_BACKTRACKS if change > NEGLIGIBLE and step.left < 1 else 0):
+        new = _tried(problem, old.x + t * step.s)
+        ratio = math.inf if new is None else step.size(new.g) / before
+        if new is not None and ratio <= 1 - SUFFICIENT * t:
+            error = change * max(ratio, step.left, change / NEAR) if t == 1 else None
+            _accept(state, new._replace(details=error), step, ratio)
+            state.short_steps = state.short_steps + 1 if t < SHORT or ratio > 1 - SHORT * t else 0
+            if state.short_steps >= SHORT_STEPS_BORNE:
+                state.time_step, state.short_steps = FIRST_TIME_STEP, 0
+            return True
+        if change <= NEAR**2:
+            break
+        t *= min(max(t / (min(ratio, 1e10) ** 2 + 2 * t - 1), 0.1), 0.5)  # by a parabola
+    if change > NEAR**2:
+        return False
+    if old.details == change:
+        raise Stall(step.s)
+    state.point = old._replace(details=change)  # Noise hides the gain, but the step is the error.
+    return True
+
+
+def _by_continuation(
+    problem: Problem, state: NewtonState, time_step: float, weights: Vector, diagonal: Vector
+) -> None:
+    old = state.point
+    while time_step >= SHORTEST_TIME_STEP:
+        step = _solved(problem, state, time_step, weights, diagonal)
+        damping, before = diagonal * step.s / time_step, step.size(old.g)
+        if (new := _tried(problem, old.x + step.s)) is None:
+            error = math.inf
+        elif (error := step.size(new.g + damping) / before) <= LARGEST_MODEL_ERROR:
+            _accept(state, new, step, 1.0)
+            is_steady = step.size(damping) <= STEADY * before and error <= MODEL_ERROR
+            growth = min(MODEL_ERROR / (error or 1e-300), GROWTH)
+            state.time_step = math.inf if is_steady else time_step * growth
+            return
+        time_step *= max(MODEL_ERROR / error, 1 / GROWTH**2)
+    raise Stall(-old.g)
+
+
+def _accept(state: NewtonState, new: Point, step: _Step, ratio: float) -> None:
+    """The forcing term is Eisenstat and Walker's choice 2."""
+    state.point, state.weights, state.diagonal = new, step.weights, step.diagonal
+    state.forcing = min(max(0.9 * ratio * ratio, TIGHTEST), LOOSEST)
+
+
+def _tried(problem: Problem, x: Vector) -> Point | None:
+    with suppress(EvaluationFailed):
+        return problem.objective.evaluate(x)
+    return None
+
+
+def relative_change(problem: Problem, x: Vector, step: Vector) -> float:
+    """The largest, of an entry."""
+    return float(np.abs(step / problem.objective.entry_sizes(x)).max())

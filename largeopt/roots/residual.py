@@ -1,0 +1,95 @@
+"""F(x) as an objective, and its Jacobian. A point's `f` is ‖F‖ and its `g` is F itself."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from largeopt.core.limits import Limits
+from largeopt.core.objective import EvaluationFailed, Objective, Point
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.derivatives.hessians import DifferencedProducts, OncePerPoint, centrally
+from largeopt.derivatives.jacobians import DifferencedJacobian
+from largeopt.linalg.arrays import Vector, as_real, as_vector
+from largeopt.linalg.operators import DenseOperator, Operator, row_sizes
+from largeopt.linalg.space import Space
+
+WRONG = 1e-2  # error of a Jacobian's row, relative to its size
+
+
+class Residual(Objective):
+    """A point's `details` are the estimate of its relative error, if there is one."""
+
+    suspect = None
+    jacobian: OncePerPoint
+
+    def __init__(self, fun: Callable[[Vector], Any], space: Space, limits: Limits) -> None:
+        super().__init__(fun, None, space, limits)
+
+    def _call_fun(self, x: Any) -> tuple[float, Vector]:
+        values = as_real(self._counted_fun(x), "the value of fun")
+        if values.size != x.size and (values.size != 1 or np.isfinite(values).all()):
+            raise ValueError(
+                f"fun must return as many values as x has, {x.size}, but returned {values.size}. "
+                "For more equations than unknowns, use least_squares"
+            )
+        residual = None
+        if values.size == x.size:
+            residual = self.space.finite_copy(as_vector(values, "the value of fun", x.size))
+        if residual is None:
+            self.failures += 1
+            raise EvaluationFailed("an equation is not finite")
+        self.njev += 1  # It numbers the points.
+        return norm(residual), residual
+
+    def check_jacobian(self, point: Point) -> None:
+        if not self.jacobian.is_given:
+            return
+        with suppress(EvaluationFailed):
+            given, sizes = self.jacobian.at(point), self.entry_sizes(point.x)
+            measured = centrally(DifferencedProducts(self).at(point))
+            errors = []
+            for seed in range(2):
+                p = sizes * self.space.random(seed)
+                image = measured.times(p)
+                allowed = WRONG * (row_sizes(given, sizes) + np.abs(image)) + 1e-6 * np.abs(point.g)
+                errors.append(np.abs(given.times(p) - image) > allowed)
+            if (wrong := errors[0] & errors[1]).any():
+                raise Halt(
+                    Outcome.bad_derivative,
+                    f"The Jacobian disagrees with differences of the function in row "
+                    f"{wrong.argmax()}. Check it for a wrong sign, factor or term.",
+                )
+
+    def report(self, point: Point) -> dict[str, Any]:
+        return {"x": point.x.copy(), "fun": point.g.copy(), "residual": point.f}
+
+    def saved_details(self, point: Point) -> Any:
+        return point.details
+
+    def restored_details(self, point: Point) -> Any:
+        return point.details
+
+
+def norm(vector: Vector) -> float:
+    """It neither overflows nor underflows."""
+    largest = float(np.abs(vector).max())
+    if not 0 < largest < math.inf:
+        return largest
+    scaled = vector / largest
+    return largest * math.sqrt(np.einsum("i,i", scaled, scaled))
+
+
+class DenseDifferences(OncePerPoint):
+    """The whole Jacobian of a small system."""
+
+    is_given = False
+
+    def __init__(self, residual: Residual, differences: DifferencedJacobian) -> None:
+        self.residual, self.differences, self.evaluations = residual, differences, 0
+
+    def _built(self, point: Point) -> Operator:
+        self.evaluations += 1
+        return DenseOperator(self.differences.at(self.residual.gradient_alone, point.x, point.g))
