@@ -67,7 +67,7 @@ class Objective:
     curvatures: Vector | None = None
 
     saved: tuple[str, ...] = (
-        "nfev", "njev", "failures", "best", "box", "_noise", "_relative_noise", "_first_size",
+        "nfev", "njev", "failures", "best", "box", "_noise", "_relative_noise", "first_size",
     )  # fmt: skip
 
     def __init__(
@@ -81,7 +81,7 @@ class Objective:
         self.box = box
         self.fun, self.jac, self.space, self.limits = fun, jac, space, limits
         self.nfev = self.njev = self.failures = 0
-        self._noise = self._relative_noise = self._first_size = 0.0
+        self._noise = self._relative_noise = self.first_size = 0.0
         self.best: Point | None = None
         self._focus: Indices | None = None
         self.visited: dict[int, float] = {}  # f, by the fingerprint of x
@@ -91,7 +91,7 @@ class Objective:
 
     def value(self, x: Vector) -> Trial:
         if not self.visited:
-            self._first_size = self.space.largest(x)
+            self.first_size = self.space.largest(x)
         copy = self._first_visit(x)
         fingerprint = next(reversed(self.visited))
         self.visited[fingerprint] = math.inf  # in case it fails
@@ -121,7 +121,7 @@ class Objective:
 
     def entry_sizes(self, x: Vector) -> Vector:
         """|x|, raised where it is too small to set the length of a difference step."""
-        scale = next(s for s in (self.space.largest(x), self._first_size, 1.0) if s > NEAR_ZERO)
+        scale = next(s for s in (self.space.largest(x), self.first_size, 1.0) if s > NEAR_ZERO)
         return np.maximum(np.abs(x), min(scale, 1.0))
 
     def moved(self, x: Vector, length: float, direction: Vector) -> Vector:

@@ -9,30 +9,31 @@ linear model stays good for.
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from largeopt.core.objective import EvaluationFailed, Point
-from largeopt.core.problem import Problem, Stall
-from largeopt.linalg.arrays import Vector, inner
+from largeopt.core.problem import FEW, Problem, Stall
+from largeopt.linalg.arrays import EPS, Matrix, Vector, inner
 from largeopt.linalg.held import shifted
 from largeopt.linalg.krylov.gmres import Gmres
 from largeopt.linalg.krylov.solve import Stop, System
-from largeopt.linalg.operators import OpaqueOperator, Operator, row_sizes
+from largeopt.linalg.operators import DenseOperator, OpaqueOperator, Operator, row_sizes
 from largeopt.linalg.precond.kinds import described
 from largeopt.roots.residual import norm
 
 LOOSEST, TIGHTEST = 0.03, 1e-5  # forcing terms
 MOST_KRYLOV_STEPS = 2000
-NEGLIGIBLE = 1e-12  # step, relative to x
 NEAR = 1e-4  # After a step this short, the error falls as the residual does.
 
 SUFFICIENT, MOST_BACKTRACKS = 1e-4, 25
-SHORT, SHORT_STEPS_BORNE = 0.3, 3  # A line search has failed if it is cut this short so often.
+SHORT = 0.3  # A line search has failed once it is cut this short so many times in a row.
+SHORT_STEPS_BORNE, SHORT_STEPS_BORNE_IF_DENSE = 3, 100
 
 FIRST_TIME_STEP, SHORTEST_TIME_STEP = 10.0, 1e-6
-MODEL_ERROR, LARGEST_MODEL_ERROR = 0.3, 1.0  # that is aimed at, and that is accepted
+MODEL_ERROR, LARGEST_MODEL_ERROR = 0.8, 2.0  # that is aimed at, and that is accepted
 GROWTH = 5.0  # of δ in one step, at most
 STEADY = 0.05  # With a damping term below this share of F, the step is as good as Newton's.
 
@@ -124,15 +125,17 @@ def _by_line_search(problem: Problem, state: NewtonState, step: _Step) -> bool:
     """Returns whether it has moved."""
     old, t = state.point, 1.0
     change = relative_change(problem, old.x, step.s) if step.left <= LOOSEST else math.inf
-    before = step.size(old.g)
-    for _ in range(MOST_BACKTRACKS if change > NEGLIGIBLE and step.left < 1 else 0):
-        new = _tried(problem, old.x + t * step.s)
+    before, jacobian = step.size(old.g), problem.hessian.at(old)
+    is_dense = isinstance(jacobian, DenseOperator) and old.x.size <= FEW
+    shortened = _DampedPath(problem, old, step) if is_dense else lambda t: t * step.s
+    for _ in range(MOST_BACKTRACKS if step.left < 1 else 0):
+        new = _tried(problem, old.x + (step.s if t == 1 else shortened(t)))
         ratio = math.inf if new is None else step.size(new.g) / before
         if new is not None and ratio <= 1 - SUFFICIENT * t:
             error = change * max(ratio, step.left, change / NEAR) if t == 1 else None
             _accept(state, new._replace(details=error), step, ratio)
             state.short_steps = state.short_steps + 1 if t < SHORT or ratio > 1 - SHORT * t else 0
-            if state.short_steps >= SHORT_STEPS_BORNE:
+            if state.short_steps >= (SHORT_STEPS_BORNE_IF_DENSE if is_dense else SHORT_STEPS_BORNE):
                 state.time_step, state.short_steps = FIRST_TIME_STEP, 0
             return True
         if change <= NEAR**2:
@@ -144,6 +147,27 @@ def _by_line_search(problem: Problem, state: NewtonState, step: _Step) -> bool:
         raise Stall(step.s)
     state.point = old._replace(details=change)  # Noise hides the gain, but the step is the error.
     return True
+
+
+class _DampedPath:
+    """Levenberg and Marquardt's steps, which turn downhill as they shorten. Where J is nearly
+    singular, Newton's direction gets nowhere however short it is."""
+
+    def __init__(self, problem: Problem, point: Point, step: _Step) -> None:
+        self.jacobian, self.point, self.step = problem.hessian.at(point), point, step
+        self.sizes = problem.objective.entry_sizes(point.x)
+
+    @cached_property
+    def _svd(self) -> tuple[Matrix, Vector, Matrix]:
+        return np.linalg.svd(self.step.weights[:, None] * self.jacobian.matrix * self.sizes)
+
+    def __call__(self, t: float) -> Vector:
+        """About t times as long as Newton's."""
+        left, values, right = self._svd
+        dampings = np.geomspace(EPS**2, 1 / EPS**2, 400)[:, None]
+        steps = -(self.step.weights * self.point.g) @ left * values / (values**2 + dampings)
+        lengths = np.abs(steps).sum(axis=1)
+        return np.asarray(self.sizes * (steps[np.argmax(lengths <= t * lengths[0])] @ right))
 
 
 def _by_continuation(
@@ -158,10 +182,10 @@ def _by_continuation(
         elif (error := step.size(new.g + damping) / before) <= LARGEST_MODEL_ERROR:
             _accept(state, new, step, 1.0)
             is_steady = step.size(damping) <= STEADY * before and error <= MODEL_ERROR
-            growth = min(MODEL_ERROR / (error or 1e-300), GROWTH)
+            growth = min(math.sqrt(MODEL_ERROR / (error or 1e-300)), GROWTH)
             state.time_step = math.inf if is_steady else time_step * growth
             return
-        time_step *= max(MODEL_ERROR / error, 1 / GROWTH**2)
+        time_step *= max(math.sqrt(MODEL_ERROR / error), 1 / GROWTH**2)
     raise Stall(-old.g)
 
 
@@ -178,5 +202,6 @@ def _tried(problem: Problem, x: Vector) -> Point | None:
 
 
 def relative_change(problem: Problem, x: Vector, step: Vector) -> float:
-    """The largest, of an entry."""
-    return float(np.abs(step / problem.objective.entry_sizes(x)).max())
+    """The largest, of an entry. Small ones are measured against the size that x has had."""
+    reach = max(np.abs(x).max(), np.abs(step).max(), problem.objective.first_size, 1e-300)
+    return float(np.abs(step / np.maximum(np.abs(x), min(reach, 1.0))).max())

@@ -12,10 +12,11 @@ from largeopt.core.objective import EvaluationFailed, Objective, Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.derivatives.hessians import DifferencedProducts, OncePerPoint, centrally
 from largeopt.derivatives.jacobians import DifferencedJacobian
-from largeopt.linalg.arrays import Vector, as_real, as_vector
+from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector
 from largeopt.linalg.operators import DenseOperator, Operator, row_sizes
 from largeopt.linalg.space import Space
 
+XTOL = math.sqrt(EPS)
 WRONG = 1e-2  # error of a Jacobian's row, relative to its size
 
 
@@ -43,6 +44,13 @@ class Residual(Objective):
             raise EvaluationFailed("an equation is not finite")
         self.njev += 1  # It numbers the points.
         return norm(residual), residual
+
+    def sharpen(self, point: Point) -> Point | None:
+        """Central differences, if forward ones have not brought the root within reach."""
+        jacobian, is_near = self.jacobian, point.details is not None and point.details <= XTOL
+        if is_near or not isinstance(jacobian, DenseDifferences):
+            return None
+        return point._replace(details=None) if jacobian.turn_central() else None
 
     def check_jacobian(self, point: Point) -> None:
         if not self.jacobian.is_given:
@@ -89,6 +97,12 @@ class DenseDifferences(OncePerPoint):
 
     def __init__(self, residual: Residual, differences: DifferencedJacobian) -> None:
         self.residual, self.differences, self.evaluations = residual, differences, 0
+
+    def turn_central(self) -> bool:
+        if self.differences.scheme == "3-point":
+            return False
+        self.differences.scheme, self._last = "3-point", None
+        return True
 
     def _built(self, point: Point) -> Operator:
         self.evaluations += 1

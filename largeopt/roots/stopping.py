@@ -1,6 +1,5 @@
 """When a system of equations is solved."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +11,8 @@ from largeopt.core.stopping import RUNAWAY, STILL, VANISHED, StopRule, Tolerance
 from largeopt.derivatives.hessians import OncePerPoint
 from largeopt.linalg.arrays import EPS
 from largeopt.linalg.operators import row_sizes
+from largeopt.roots.residual import XTOL
 
-XTOL = math.sqrt(EPS)
 BALANCED = 1e-6  # An equation's residual must be below this share of its terms.
 ROUNDING = 1e3 * EPS
 # An unknown counts as no smaller than these shares of the largest, and of the largest so far.

@@ -10,57 +10,66 @@ import scipy.linalg
 from largeopt.linalg.arrays import EPS, Matrix, Vector
 from largeopt.linalg.factor.interface import MANY
 from largeopt.linalg.factor.supernodal import analysed, call, factored
-from largeopt.linalg.matrices import canonical, have_one_pattern
-from largeopt.linalg.operators import Operator
+from largeopt.linalg.held import Springs
+from largeopt.linalg.matrices import have_one_pattern
+from largeopt.linalg.operators import Operator, SparseOperator
 
 LEAST_PIVOT = 1e-13  # after equilibration. It lets a singular matrix through.
-STABLE = 1e-8  # backward error of a solve
+LEAST_DIAGONAL = 1e-7  # relative to what elimination will add to it
+STABLE = 1e-5  # backward error of a solve
 
 
 class Lu(Operator):
-    """By rslab. Pivots are delayed only once a factor without that has proved unstable."""
+    """By rslab, which pivots only inside a supernode. So a zero block, as of a pressure, is filled
+    a little. The analysis chooses pivots by value, and is repeated if they prove unstable."""
 
     name = "lu"
 
     def __init__(self, matrix: Any, factorizations: int = MANY) -> None:
         """Only analyses the matrix."""
         super().__init__(matrix.shape)
-        self._factorizations, self._delays = factorizations, False
-        self._analyse(canonical(matrix))
+        self._factorizations, self._stable = factorizations, STABLE
+        self._analyse(_regularised(matrix))
 
     def _analyse(self, matrix: Any) -> None:
-        self._pattern, self._factor = matrix.copy(), None
-        settings = {"path": "lu", "preconditioner": LEAST_PIVOT, "delayed_pivots": self._delays}
-        fill, self._symbolic = analysed(matrix.tocsc(), self._factorizations, **settings)
+        self._pattern, self._factor = matrix, None
+        settings = {"path": "lu", "preconditioner": LEAST_PIVOT}
+        fill, self._symbolic = analysed(matrix, self._factorizations, **settings)
         self.fill = fill._replace(flops=2 * fill.flops)
 
     def refactored(self, matrix: Any) -> "Lu | None":
-        matrix = canonical(matrix)
         if not (np.isfinite(matrix.data).all() and matrix.data.any()):
             return None
+        matrix = _regularised(matrix)
         with suppress(RuntimeError, ValueError):
-            if not have_one_pattern(matrix, self._pattern):
-                self._analyse(matrix)
-            if self._refactor(matrix) <= STABLE:
+            if have_one_pattern(matrix, self._pattern) and self._refactor(matrix) <= self._stable:
                 return self
         with suppress(RuntimeError, ValueError):
-            self._delays = True
             self._analyse(matrix)
-            self._refactor(matrix)
+            self._stable = max(100 * self._refactor(matrix), STABLE)
             return self
         return None
 
     def _refactor(self, matrix: Any) -> float:
         """Returns the backward error of a solve."""
         is_first, self._factor = self._factor is None, None  # Free the old one first.
-        self._factor = factored(self._symbolic, self.fill, matrix.tocsc().data, is_first)
+        self._factor = factored(self._symbolic, self.fill, matrix.data, is_first)
         b = matrix @ np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
         x = self.times(b)
-        return float(np.max(np.abs(matrix @ x - b) / (abs(matrix) @ np.abs(x) + 1e-300)))
+        return float(np.mean(np.abs(matrix @ x - b) / (abs(matrix) @ np.abs(x) + 1e-300)))
 
     def apply(self, x: Vector, out: Vector) -> None:
         assert self._factor is not None
         out[:] = call(self._factor.solve, x)
+
+
+def _regularised(matrix: Any) -> Any:
+    """In CSC form. A tiny diagonal entry is moved the way that its Schur complement goes."""
+    diagonal = matrix.diagonal()
+    inverses = np.divide(1, diagonal, out=np.zeros(diagonal.size), where=abs(diagonal) > 1e-300)
+    least = -LEAST_DIAGONAL * (matrix.multiply(matrix.T) @ inverses)
+    shift = np.where(np.abs(diagonal) < np.abs(least), least, 0.0)
+    return Springs(SparseOperator(matrix)).added(shift).matrix.tocsc()
 
 
 class DenseLu(Operator):
