@@ -30,6 +30,7 @@ NARROW_BAND = 8  # flops for each nonzero, with which a factor costs less than a
 PATIENCE = 300  # steps on a small or dense matrix, before a factor is weighed
 SURE = 1.1  # With no more doubt than this, multigrid is not weighed against a factor.
 ESTIMATE_ERROR = 1.5  # An estimated fill is not analysed if it is this much too dear.
+DESPERATE = 15 * ANALYSIS  # Past this cost it is, as the estimate is poor off meshes.
 # The factorisations that a run is taken to need.
 IF_CHANGING, WITH_BOUNDS = 3, 6
 BYTES_PER_ENTRY = 14  # of a factor
@@ -171,7 +172,7 @@ class Automatic:
         if self._factor is None:
             self._estimate = self._estimate or estimated_fill(entries)
             cost = forecast.factor_cost(self._estimate, entries, count) / ESTIMATE_ERROR
-            if ANALYSIS + cost > to_beat:
+            if to_beat < min(ANALYSIS + cost, DESPERATE):
                 return math.inf
             self._factor = KeptFactor(
                 self.factor_kind, self.factor_kind(entries, FEW_FACTORIZATIONS)

@@ -11,7 +11,7 @@ from largeopt.linalg.krylov.solve import Krylov
 from largeopt.linalg.operators import LowRank, Operator
 
 MOST_VECTORS, MOST_ENTRIES = 200, 5e7
-GROWTH = 1.5  # The steps grow by this factor for as long as the spectrum left falls by as much.
+RECENT, FALL = 3, 1.3  # It goes on while the last few steps see this much less than those before.
 WORTHWHILE = 10.0  # fall of the largest eigenvalue
 
 
@@ -44,7 +44,7 @@ def nystrom(krylov: Krylov, trial_steps: int, most_steps: float) -> Nystrom | No
     basis, projected = np.empty((most + 1, n)), np.zeros((most + 1, most))
     start = system.space.random(0) * (1.0 if system.free is None else system.free)
     basis[0] = start / np.linalg.norm(start)
-    levels, due = [], trial_steps
+    levels = []  # about the largest eigenvalue that is left after each step
     for steps in range(1, most + 1):
         system.pulse()
         image = krylov.matrix.times(basis[steps - 1])
@@ -52,13 +52,11 @@ def nystrom(krylov: Krylov, trial_steps: int, most_steps: float) -> Nystrom | No
             return None
         basis[steps] = _orthonormalised(image, basis[:steps], projected[: steps + 1, steps - 1])
         levels.append(np.abs(projected[steps - 1 : steps + 1, steps - 1]).max())
-        if not basis[steps].any():
+        earlier = levels[-RECENT - max(RECENT, steps // 5) : -RECENT]
+        is_level = steps >= trial_steps and FALL * max(levels[-RECENT:]) > max(earlier)
+        if is_level or not basis[steps].any():
             break
-        if steps == due:
-            if GROWTH * max(levels[-2:]) > max(levels[-2 - steps // 2 : -2]):
-                break
-            due = int(GROWTH * due)
-    if not WORTHWHILE * max(levels[-2:]) <= max(levels):
+    if not WORTHWHILE * levels[-1] <= max(levels):
         return None
     try:
         return Nystrom(basis[: steps + 1], projected[: steps + 1, :steps])

@@ -16,7 +16,7 @@ from largeopt.linalg.recovery.sparse import Probed, Recovery, expected_products
 
 SMALLEST = 500  # unknowns
 STAGE = 8  # steps without a preconditioner, between looks at their pace
-CREDIT = 4.0  # A search for a sparse matrix may cost this many times the steps so far.
+CREDIT = 6.0  # A search for a sparse matrix may cost this many times the steps so far.
 # An operator that is not sparse is looked at after this many steps, and whenever they have tripled.
 FIRST_GUESS = 40
 STEPS_FOR_A_COLUMN, MOST_COLUMNS = 15, 64  # in the search for a part of low rank

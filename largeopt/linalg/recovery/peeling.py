@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Matrix, Vector
 from largeopt.linalg.kernels.jit import inlined, jit
+from largeopt.linalg.matrices import row_indices
 from largeopt.linalg.operators import Operator
 
 SIGNIFICANT = 4.0  # standard deviations of a cell
@@ -128,6 +129,15 @@ class Peeling:
     def matrix(self) -> Any:
         rows, columns, values, _ = _joined(self._found)
         return sp.csr_array((values, (rows, columns)), shape=self.operator.shape)
+
+    def significant(self, matrix: Any) -> Any:
+        """The pattern of the entries that stand well above the noise. One that was misread is
+        either cancelled later, or found to be zero when the pattern is filled."""
+        sizes = np.abs(matrix.data) * self._table.codes[matrix.indices, 0]
+        is_kept = sizes > SIGNIFICANT * self.alphabet.base * self.noise[row_indices(matrix)]
+        pattern = sp.csr_array((is_kept, matrix.indices, matrix.indptr), matrix.shape, copy=True)
+        pattern.eliminate_zeros()
+        return pattern
 
     def _round(self, groups: int) -> float:
         """Returns an estimate of the entries that are still unknown."""

@@ -177,17 +177,20 @@ class Recovery:
             return False
         found = peeling.matrix()
         if self._mirrors and not (self.latest or peeling.open_rows.size):
+            if (pattern := peeling.significant(found)).nnz < found.nnz:
+                found = canonical(found.multiply(pattern + pattern.T))
             return self._accept(probed, found, low_rank, NOISY_SHARE)
-        pattern = self._widened(found)
-        coloring = self._colored(pattern)
-        if coloring.count > OVERRUN * peeling.products:
-            return False
-        self._coloring = coloring
-        return self._accept(probed, self._filled(probed, low_rank), low_rank, NOISY_SHARE)
+        for _ in range(1 if self._precision <= EXACT else 2):  # Noise leaves false entries.
+            coloring = self._colored(self._widened(peeling.significant(found)))
+            if coloring.count > OVERRUN * peeling.products:
+                return False
+            self._coloring = coloring
+            found = self._filled(probed, low_rank)
+        return self._accept(probed, found, low_rank, NOISY_SHARE)
 
     def _widened(self, found: Any) -> Any:
         """A row that could not be read is left with its diagonal, and what symmetry gives it."""
-        pattern = abs(found)
+        pattern = found.astype(float)
         if found.shape[0] == found.shape[1]:
             pattern += sp.eye_array(found.shape[0])
         if self.latest:
