@@ -59,7 +59,7 @@ class Coloring:
         entries = np.empty(self.pattern.nnz)
         for image, (places, rows) in zip(images, self._revealed, strict=True):
             entries[places] = image[rows]
-        return entries / weights[self.pattern.indices]
+        return np.asarray(entries / weights[self.pattern.indices])
 
     @cached_property
     def _revealed(self) -> list[tuple[Indices, Indices]]:

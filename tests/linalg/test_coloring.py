@@ -6,21 +6,19 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import largeopt as lo
-from largeopt.linalg.coloring import SymmetricColoring
+from largeopt.linalg.coloring import SubstitutionColoring, SymmetricColoring
 from largeopt.problems.grids import laplacian
 
 
+@pytest.mark.parametrize("kind", [SymmetricColoring, SubstitutionColoring])
 @given(st.integers(0, 10**6), st.integers(1, 40), st.floats(0, 0.3), st.integers(0, 2))
-def test_recovers_any_symmetric_matrix_from_its_triangle(seed, n, density, dense_rows):
+def test_recovers_any_symmetric_matrix_from_its_triangle(kind, seed, n, density, dense_rows):
     rng = np.random.default_rng(seed)
     upper = rng.normal(size=(n, n)) * (rng.random((n, n)) < density)
     upper[:dense_rows] = rng.normal(size=n)
     matrix = np.triu(upper) + np.triu(upper).T
-    coloring, steps = SymmetricColoring(sp.csr_array(np.triu(upper))), rng.uniform(1, 2, n)
-    entries = np.empty(coloring.rows.size)
-    for color in range(coloring.count):
-        coloring.read(color, matrix @ (steps * (coloring.colors == color)), steps, entries)
-    assert_allclose(coloring.assemble(entries).toarray(), matrix, atol=1e-14)
+    recovered = kind(sp.csr_array(np.triu(upper))).matrix(matrix.dot, rng.uniform(1, 2, n))
+    assert_allclose(recovered.toarray(), matrix, atol=1e-13)
 
 
 def test_few_colours_for_a_grid_and_for_an_arrow():

@@ -7,7 +7,7 @@ from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import System
 from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid
 from largeopt.linalg.operators import as_operator
-from largeopt.linalg.precond import kinds
+from largeopt.linalg.precond.kept import KeptMultigrid
 from largeopt.linalg.space import Space
 from largeopt.problems.grids import laplacian
 
@@ -26,8 +26,8 @@ def rough_diffusion(side):
 @pytest.fixture
 def builds(monkeypatch):
     """One entry for each hierarchy that is built."""
-    built = []
-    monkeypatch.setattr(kinds, "Multigrid", lambda a: built.append(1) or Multigrid(a))
+    built, build = [], Multigrid.__init__
+    monkeypatch.setattr(Multigrid, "__init__", lambda *given: built.append(1) or build(*given))
     return built
 
 
@@ -66,7 +66,7 @@ def test_a_graph_that_fills_in_falls_back():
 
 
 def test_multigrid_that_does_not_help_loses_the_race(monkeypatch):
-    monkeypatch.setattr("largeopt.linalg.precond.cholesky.CALL_TIME", 1e12)
+    monkeypatch.setattr("largeopt.linalg.precond.automatic.CALL_TIME", 1e12)
     # Random signs keep the spectrum, but the smooth vectors are no longer near constants.
     signs = sp.diags_array(np.random.default_rng(0).choice([-1.0, 1.0], 22_500))
     matrix = signs @ laplacian(150, 2) @ signs
@@ -130,7 +130,7 @@ def test_one_hierarchy_serves_a_mildly_nonlinear_problem(builds):
 
 
 def test_a_hierarchy_that_has_gone_stale_is_rebuilt(builds):
-    preconditioning = kinds.KeptMultigrid()
+    preconditioning = KeptMultigrid()
     for matrix in (laplacian(60, 2), rough_diffusion(60) + 1e-3 * sp.eye_array(3600)):
         space, b = Space(3600), np.ones(3600)
         quadratic = System(space, as_operator(matrix, "A"), b, 1e-6, 1000)

@@ -132,7 +132,9 @@ class ByTorch:
         except RuntimeError:
             return False
         gradient = _as_array(graph.gradient)
-        return abs(inner(weights, image) - inner(p, gradient)) <= 1e-6 * np.abs(gradient).sum()
+        return abs(inner(weights, image) - inner(p, gradient)) <= 1e-6 * float(
+            np.abs(gradient).sum()
+        )
 
 
 def _as_array(tensor: Tensor) -> Vector:

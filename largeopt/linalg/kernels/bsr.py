@@ -192,13 +192,13 @@ def backward_sweep(
         i = stop - _ONE - np.uint64(done)
         for r in range(_ZERO, size, _THREE):
             residual = _loaded(b, i, r, size)
-            k = np.uint64(starts[i + _ONE])
-            while k > starts[i]:  # Memory is read in one direction, which the processor foresees.
-                k -= _ONE
-                if start <= columns[k] < stop:
-                    residual = _added(residual, -1.0, matrix, k, r, out)
+            at = np.uint64(starts[i + _ONE])
+            while at > starts[i]:  # Memory is read in one direction, which the processor foresees.
+                at -= _ONE
+                if start <= columns[at] < stop:
+                    residual = _added(residual, -1.0, matrix, at, r, out)
                 else:
-                    residual = _added(residual, -1.0, matrix, k, r, x)
+                    residual = _added(residual, -1.0, matrix, at, r, x)
             _store(residual, work, start, r, size)
         for r in range(size):
             out[i * size + r] += _dot(inverses, i * size + r, work, start, size)

@@ -17,7 +17,8 @@ class BlockOperator(Operator):
 
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix.shape)
-        self.matrix, self.arrays = matrix, bsr.bsr_arrays(matrix)
+        self.matrix = matrix
+        self.arrays: Any = bsr.bsr_arrays(matrix)
         self.blocks = row_blocks(matrix.indptr.size - 1, matrix.data.size)
 
     def apply(self, x: Vector, out: Vector) -> None:

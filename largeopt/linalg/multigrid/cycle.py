@@ -58,6 +58,7 @@ class _Level:
 
     def __init__(self, matrix: Any) -> None:
         self.plain, self.block_size = matrix, bsr.block_shape(matrix)[0]
+        self.x: Vector
         self.rhs, self.x, self.smoothed, self.residual = np.empty((4, matrix.shape[0]))
         self.inverses, self.units = np.empty(self.block_size * matrix.shape[0]), np.ones(1)
         if self.block_size > 1:

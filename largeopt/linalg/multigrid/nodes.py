@@ -67,8 +67,11 @@ def _are_fields(sample: Any, node: Indices, field: Indices, size: int) -> bool:
     if sample.nnz <= max(size / 2, 1.2) * blocks:
         return False
     sums = np.bincount(sample.row * size + field, sample.data, SAMPLED_ROWS * size)
-    sizes = np.bincount(sample.row, np.abs(sample.data), SAMPLED_ROWS)
-    return bool((np.abs(sums).reshape(-1, size).max(axis=1) <= NEARLY_NULL * sizes).mean() > 0.5)
+    sizes = np.bincount(sample.row, np.abs(sample.data), SAMPLED_ROWS) + 1e-300
+    sums = sums.reshape(-1, size) / sizes[:, None]
+    by_field, whole = np.median([np.abs(sums).max(axis=1), np.abs(sums.sum(axis=1))], axis=1)
+    # A wrong split parts couplings that cancel, which leaves more in a field than in the whole row.
+    return bool(by_field <= min(NEARLY_NULL, 3 * whole + NEARLY_NULL**2))
 
 
 def _are_alike(rows: Any, others: Any) -> Any:

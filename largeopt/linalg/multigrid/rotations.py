@@ -72,6 +72,6 @@ def _lowest_mode(a: Operator, b: Operator, inverse: Operator, x: Vector) -> tupl
         except ValueError:  # The basis has become dependent, so the mode has been found.
             break
         value, shares = values[0], vectors[:, 0]
-        steps = [sum(share * v for share, v in zip(shares[1:], basis[1:], strict=True))]
+        steps = [np.einsum("k,k...->...", shares[1:], basis[1:])]
         mode = shares[0] * mode + steps[0]
     return value, mode[0]

@@ -28,7 +28,7 @@ SMALLEST_FOR_MULTIGRID = 500
 FIRST_JACOBI_STAGE = 4
 NARROW_BAND = 8  # flops for each nonzero, with which a factor costs less than a hierarchy
 PATIENCE = 300  # steps on a small or dense matrix, before a factor is weighed
-SURE = 1.1  # With no more doubt than this, multigrid is not weighed against a factor.
+SURE = 1.3  # With no more doubt than this, multigrid is not weighed against a factor.
 ESTIMATE_ERROR = 1.5  # An estimated fill is not analysed if it is this much too dear.
 DESPERATE = 15 * ANALYSIS  # Past this cost it is, as the estimate is poor off meshes.
 # The factorisations that a run is taken to need.
@@ -97,12 +97,14 @@ class Automatic:
     def _reconsider_jacobi(self, krylov: Krylov) -> None:
         matrix = krylov.known
         if isinstance(matrix, SparseOperator):
+            is_first_look = not self._matrices
             self._matrices.add(matrix.fingerprint)
-            if self.factor_kind and krylov.steps == FIRST_JACOBI_STAGE and _is_narrow(matrix):
+            if self.factor_kind and is_first_look and _is_narrow(matrix):
                 self._take_factor("the band is narrow")
                 return
             if self._may_coarsen(matrix):
-                self._choose_rival(matrix, self._jacobi.steps_per_decade * HORIZON)
+                pace = self._jacobi  # A run that has been long is likely to go on as long again.
+                self._choose_rival(matrix, max(pace.steps_per_decade * HORIZON, pace.steps))
                 return
         # A slow start says little where the steps are bounded by the size, so this goes by cost.
         spent = krylov.steps

@@ -8,7 +8,7 @@ import scipy.linalg
 from largeopt.linalg.arrays import EPS, Matrix, Vector
 from largeopt.linalg.definite import DenseInverse
 from largeopt.linalg.gram import dense_rows
-from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import Krylov
 from largeopt.linalg.normal import Damped
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.precond.cholesky import Cholesky
@@ -40,56 +40,56 @@ class AutomaticNormal:
         self.cholesky: KeptFactor | None = None
         self.may_factor = True
 
-    def solve(self, cg: ConjugateGradients, x: Vector) -> None:
-        matrix = cg.known
+    def solve(self, krylov: Krylov, x: Vector) -> None:
+        matrix = krylov.known
         assert isinstance(matrix, Damped)
         jacobian = matrix.normal.jacobian
-        if not cg.wants_more:
+        if not krylov.wants_more:
             return
         if isinstance(jacobian, DenseOperator) and x.size <= MOST_FOR_SVD:
             self.name, self.reason = "svd", "the Jacobian is small and dense"
-            cg.run(_pseudo_inverse(matrix), 1)
+            krylov.run(_pseudo_inverse(matrix), 1)
         elif matrix.diagonal() is None:
-            self.for_operators.solve(cg, x)
+            self.for_operators.solve(krylov, x)
             self.name, self.reason = self.for_operators.name, ""
         elif isinstance(jacobian, SparseOperator):
-            self._solve_sparse(cg, x, jacobian)
+            self._solve_sparse(krylov, x, jacobian)
         else:
-            self._solve_dense(cg, matrix)
+            self._solve_dense(krylov, matrix)
 
-    def _solve_dense(self, cg: ConjugateGradients, matrix: Damped) -> None:
+    def _solve_dense(self, krylov: Krylov, matrix: Damped) -> None:
         if self.name != "cholesky":
             self.name, self.reason = JACOBI
-            cg.run(jacobi(matrix), 5 + matrix.shape[0] / DENSE_SPEED)
-        if cg.wants_more:
+            krylov.run(jacobi(matrix), 5 + matrix.shape[0] / DENSE_SPEED)
+        if krylov.wants_more:
             self.name, self.reason = FACTOR
-            cg.run(_dense_inverse(matrix))
+            krylov.run(_dense_inverse(matrix))
 
-    def _solve_sparse(self, cg: ConjugateGradients, x: Vector, jacobian: SparseOperator) -> None:
+    def _solve_sparse(self, krylov: Krylov, x: Vector, jacobian: SparseOperator) -> None:
         try:
             if self.cholesky is None and self.may_factor:
-                self._iterate_until_dear(cg, jacobian)
+                self._iterate_until_dear(krylov, jacobian)
             if self.cholesky is not None:
-                self.cholesky.solve(cg, x)
+                self.cholesky.solve(krylov, x)
         except MemoryError:
             self.analysed, self.cholesky, self.may_factor = None, None, False
         self.name, self.reason = FACTOR if self.cholesky else JACOBI
-        if cg.wants_more and self.cholesky is None:
-            cg.run(jacobi(cg.known))
+        if krylov.wants_more and self.cholesky is None:
+            krylov.run(jacobi(krylov.known))
 
-    def _iterate_until_dear(self, cg: ConjugateGradients, jacobian: SparseOperator) -> None:
-        matrix, entries = cg.known, jacobian.matrix
+    def _iterate_until_dear(self, krylov: Krylov, jacobian: SparseOperator) -> None:
+        matrix, entries = krylov.known, jacobian.matrix
         diagonal = jacobi(matrix)
         step_time = STEP_TIME + PRODUCT_TIME * (entries.nnz + 10 * matrix.shape[0])
         products = np.square(np.diff(entries.indptr)[~dense_rows(entries)], dtype=float).sum()
         if self.analysed is None:
-            cg.run(diagonal, (ANALYSIS_TIME * products + 2e3 * matrix.shape[0]) / step_time)
-            if not cg.wants_more:
+            krylov.run(diagonal, (ANALYSIS_TIME * products + 2e3 * matrix.shape[0]) / step_time)
+            if not krylov.wants_more:
                 return
             self.analysed = Cholesky(sparse_form(matrix, "cholesky").matrix)
         factor_time = FORMING_TIME * products + CALL_TIME + self.analysed.fill.factor_time
-        cg.run(diagonal, max(factor_time / step_time - cg.steps, 0))
-        if cg.wants_more:
+        krylov.run(diagonal, max(factor_time / step_time - krylov.steps, 0))
+        if krylov.wants_more:
             self.cholesky = KeptFactor(Cholesky, self.analysed)
 
 

@@ -171,7 +171,9 @@ class Recovering:
         if krylov.is_symmetric and self.inner.name == "none":
             trial = max(spent // STEPS_FOR_A_LANCZOS_STEP, FEWEST_LANCZOS_STEPS)
             to_come = self._plain.steps_per_decade * krylov.decades_to_go
-            self._nystrom = nystrom(krylov, trial, min(to_come, 3 * krylov.steps))
+            self._nystrom = nystrom(
+                krylov, trial, float(np.clip(to_come, krylov.steps, 3 * krylov.steps))
+            )
             if self._nystrom:
                 krylov.run(on_free(self._nystrom, krylov))
 

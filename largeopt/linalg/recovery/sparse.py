@@ -219,7 +219,7 @@ class Recovery:
         """In each row, by how far the products are from linear."""
         operator, u, v = probed.operator, probed.vector, probed.random(2)
         images = probed.image, operator.times(v), operator.times(u + v)
-        errors, sizes = np.abs(images[0] + images[1] - images[2]), sum(map(np.abs, images))
+        errors, sizes = np.abs(images[0] + images[1] - images[2]), np.abs(images).sum(axis=0)
         if not (np.isfinite(sizes).all() and sizes.any()):
             self._precision = math.inf
             return errors
@@ -240,7 +240,7 @@ class Recovery:
         sparse = SparseOperator(matrix) if self.is_symmetric else SparseJacobian(matrix, layout)
         recovered = Recovered(sparse, low_rank, probed.image)
         errors = recovered.errors(probed)
-        wrong = np.count_nonzero(errors > self._tolerance)
+        wrong = int(np.count_nonzero(errors > self._tolerance))
         if wrong > max(self._wrong_rows, wrong_share * errors.size):
             return False
         if wrong_share:
