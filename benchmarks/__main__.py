@@ -9,14 +9,19 @@ from benchmarks import (
     fits,
     long_runs,
     nonlinear,
+    operators,
     page,
     programs,
     startup,
     tenfold,
 )
 from benchmarks.cutest import race
+from benchmarks.meshes import race as meshes
 
-MODULES = descent, startup, race, fits, programs, nonlinear, assimilation, long_runs, tenfold
+MODULES = (
+    descent, meshes, operators, startup, race, fits, programs, nonlinear, assimilation, long_runs,
+    tenfold,
+)  # fmt: skip
 NEED_DATA = *fits.NEED_DATA, *programs.NEED_DATA
 BENCHMARKS = {benchmark.__name__: benchmark for module in MODULES for benchmark in module.ALL}
 

@@ -6,8 +6,10 @@ import numpy as np
 
 from largeopt.linalg.multigrid.nodes import NEARLY_NULL, SAMPLED_ROWS, Nodes, find_nodes
 
-# Classical coarsening fills in past this, as in three dimensions, where aggregation does not.
-MOST_CLASSICAL_NEIGHBOURS = 5.0
+# Past these neighbours, classical coarsening fills in and aggregation does not. The plain
+# differences of a grid coarsen like a chequerboard, however many they have.
+MOST_NEIGHBOURS_ON_A_MESH, MOST_NEIGHBOURS_ON_A_GRID = 4.0, 5.0
+LARGEST_STENCIL = 30
 
 
 class Traits(NamedTuple):
@@ -15,11 +17,15 @@ class Traits(NamedTuple):
     neighbours: float  # of a row, each counted by its share of the pull
     positive_share: float  # of the couplings, by size. Diffusion on a good mesh has none.
     has_null_constants: bool  # Whether the slowest errors can be nearly constant.
+    is_grid: bool  # Whether its rows share one stencil.
 
     @property
     def suits_aggregation(self) -> bool:
-        is_irregular = self.positive_share > 0 and self.neighbours > MOST_CLASSICAL_NEIGHBOURS
-        return self.nodes.size > 1 or is_irregular
+        if self.nodes.size > 1:
+            return True
+        if self.positive_share > 0 and self.neighbours > MOST_NEIGHBOURS_ON_A_GRID:
+            return True
+        return not self.is_grid and self.neighbours > MOST_NEIGHBOURS_ON_A_MESH
 
 
 def traits_of(matrix: Any) -> Traits:
@@ -39,4 +45,5 @@ def traits_of(matrix: Any) -> Traits:
         float(neighbours.mean()),
         float(pushes.sum() / (np.abs(couplings).sum() or 1.0)),
         bool(is_null.mean() > 0.5),
+        np.unique(sample.col - rows[sample.row]).size <= LARGEST_STENCIL,
     )
