@@ -1,5 +1,5 @@
-"""An operator that is not sparse is solved on the defaults, and with `precond=None` as the peer, and
-its products are counted. The conductivity example runs without its own preconditioner.
+"""An operator that is not sparse is solved on the defaults, and with `precond=None` as the peer,
+and its products are counted. The conductivity example runs without its own preconditioner.
 
 `root` gets the residual alone. SciPy's `newton_krylov` runs once, on its defaults, which stop at a
 residual of 6·10⁻⁶; ours goes further. The cavity is the example's, on 128² cells.

@@ -34,7 +34,7 @@ def density(x):
 
 
 plates = lo.Bounds([-np.inf, -HALF_GAP], [np.inf, HALF_GAP])
-squeezed = nodes * [1, HALF_GAP / RADIUS]
+squeezed = nodes * [RADIUS / HALF_GAP, HALF_GAP / RADIUS]
 result = lo.minimize(lambda x: areas @ density(x), squeezed, jac="jax", bounds=plates)
 print(result)
 print(f"Each plate pushes with {abs(result.bound_multipliers).sum() / 2e3:.1f} kN/m")

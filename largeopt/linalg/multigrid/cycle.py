@@ -29,6 +29,7 @@ LARGEST_PRODUCT = 40
 LARGEST_HIERARCHY = 8
 CHEAP_LEVEL = 0.15  # With less than this share of its parent's nonzeros, a level is visited twice.
 NULL_EIGENVALUE = 1e-11
+MOST_NEGATIVE = 6  # eigenvalues, as when a loaded body is free to turn or about to buckle
 RESISTANCE = 4.0  # The stiffest spring that a coarse level feels, in diagonals of the finer one.
 
 
@@ -165,13 +166,16 @@ class Multigrid(Operator):
         return coarse
 
     def _inverse(self, matrix: Matrix) -> Matrix:
-        """Null vectors, as of a Neumann problem, are given the largest eigenvalue."""
+        """Null vectors, as of a Neumann problem, are given the largest eigenvalue. A few negative
+        ones change sign, which keeps the cycle definite (Vecharynski and Knyazev 2013)."""
         if not np.isfinite(matrix).all():
             raise Indefinite
         scale = 1 / np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
         values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
-        if not values[0] >= -1e3 * NULL_EIGENVALUE * values[-1] < 0:
+        negative = np.count_nonzero(values < -1e3 * NULL_EIGENVALUE * values[-1])
+        if negative > MOST_NEGATIVE or not values[-1] > 0:
             raise Indefinite
+        values = np.abs(values)
         values[values < NULL_EIGENVALUE * values[-1]] = values[-1]
         vectors *= scale[:, None]
         return np.einsum("ik,jk->ij", vectors / values, vectors)  # type: ignore[no-any-return]
