@@ -25,6 +25,8 @@ class Residual(Objective):
 
     suspect = None
     jacobian: OncePerPoint
+    differences: DifferencedJacobian | None = None  # if the Jacobian is dense and comes from them
+    saved = *Objective.saved, "differences"
 
     def __init__(self, fun: Callable[[Vector], Any], space: Space, limits: Limits) -> None:
         super().__init__(fun, None, space, limits)
@@ -97,6 +99,7 @@ class DenseDifferences(OncePerPoint):
 
     def __init__(self, residual: Residual, differences: DifferencedJacobian) -> None:
         self.residual, self.differences, self.evaluations = residual, differences, 0
+        residual.differences = differences
 
     def turn_central(self) -> bool:
         if self.differences.scheme == "3-point":
