@@ -111,7 +111,11 @@ class SubstitutionColoring(Coloring):
         self._is_lower = rank[pattern.indices] <= rank[row_indices(pattern)]
         lower = sp.csr_array((1.0 * self._is_lower, pattern.indices, pattern.indptr), copy=True)
         lower.eliminate_zeros()
-        super().__init__(pattern, color_columns(lower[:, self._order])[rank])
+        colors = color_columns(lower[:, self._order])[rank]
+        # Colouring again, the last colour first, often saves one (Culberson 1992).
+        again = np.argsort(-colors, kind="stable")
+        colors[again] = color_columns(lower[:, again])
+        super().__init__(pattern, colors)
         self._mirror = _mirror_places(pattern)
 
     def _entries(self, images: Iterator[Vector], weights: Vector) -> Vector:

@@ -61,7 +61,8 @@ class LbfgsThenNewton(Lbfgs):
         if memory.slow_steps >= QUICK:
             hessian, memory.may_switch = problem.hessian.at(point), False
             assert isinstance(hessian, OpaqueOperator)
-            if Probed(hessian, problem.limits.check_time).entries_per_row() < math.inf:
+            probed = Probed(hessian, problem.limits.check_time)
+            if probed.entries_per_row() < math.inf and probed.is_local:
                 memory.newton = _NEWTON.start(problem, point)
 
     def report(self, problem: Problem, memory: Pairs) -> dict[str, Any]:

@@ -9,7 +9,6 @@ from largeopt.linalg.multigrid.nodes import NEARLY_NULL, SAMPLED_ROWS, Nodes, fi
 # Past these neighbours, classical coarsening fills in and aggregation does not. The plain
 # differences of a grid coarsen like a chequerboard, however many they have.
 MOST_NEIGHBOURS_ON_A_MESH, MOST_NEIGHBOURS_ON_A_GRID = 4.0, 5.0
-LARGEST_STENCIL = 30
 
 
 class Traits(NamedTuple):
@@ -40,10 +39,11 @@ def traits_of(matrix: Any) -> Traits:
     pulls, pushes = np.maximum(-couplings, 0.0), np.maximum(couplings - 1e-12, 0.0)
     neighbours = by_row(pulls) ** 2 / (by_row(pulls**2) + 1e-300)
     is_null = np.abs(by_row(sample.data)) <= NEARLY_NULL * by_row(np.abs(sample.data))
+    repeats = np.unique(sample.col - rows[sample.row], return_counts=True)[1]  # of each offset
     return Traits(
         find_nodes(matrix),
         float(neighbours.mean()),
         float(pushes.sum() / (np.abs(couplings).sum() or 1.0)),
         bool(is_null.mean() > 0.5),
-        np.unique(sample.col - rows[sample.row]).size <= LARGEST_STENCIL,
+        bool(repeats[repeats > 0.7 * SAMPLED_ROWS].sum() >= 0.9 * sample.nnz),
     )

@@ -27,6 +27,7 @@ CYCLES_THAT_REPAY_MODES = 140
 SLOW_AGGREGATION, SLOW_CLASSICAL = 6, 18  # cycles for a decade
 FEW_FACTORIZATIONS = 2
 FEWEST_STALE_STEPS = 4  # A factor that costs fewer steps than this is always renewed.
+EXACT_DECADES = 6
 CALL_TIME = 1e5  # of the Python around a factorisation, in the units of `Fill`
 
 
@@ -198,12 +199,20 @@ class KeptFactor:
     def solve(self, krylov: Krylov, x: Vector) -> None:
         matrix = krylov.known
         if isinstance(matrix, SparseOperator) and matrix.fingerprint == self._built_for:
-            krylov.run(self.factor)
+            self._run_fresh(krylov, self.factor)
         elif self._steps_left >= FEWEST_STALE_STEPS:
             self._run_aged(krylov)
         if krylov.wants_more:
             krylov.interrupt()  # The same object is about to hold another factor.
-            krylov.run(self.build(matrix))
+            self._run_fresh(krylov, self.build(matrix))
+
+    def _run_fresh(self, krylov: Krylov, inverse: Operator) -> None:
+        """An exact factor leaves no soft part for a second step to find."""
+        krylov.run(inverse, 1)
+        is_exact = self._built_for and krylov.decades >= EXACT_DECADES
+        if is_exact and krylov.wants_more and krylov.residual_norm <= krylov.system.tolerance:
+            krylov.stop = Stop.CONVERGED
+        krylov.run(inverse)
 
     def _run_aged(self, krylov: Krylov) -> None:
         """It gives up as soon as its pace shows that it would not finish."""

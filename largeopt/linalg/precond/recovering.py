@@ -16,7 +16,8 @@ from largeopt.linalg.recovery.sparse import Probed, Recovery, expected_products
 
 SMALLEST = 500  # unknowns
 STAGE = 8  # steps without a preconditioner, between looks at their pace
-CREDIT = 6.0  # A search for a sparse matrix may cost this many times the steps so far.
+# A search for a sparse matrix may cost this many times the steps so far. An FFT only looks sparse.
+CREDIT, CREDIT_IN_DOUBT = 6.0, 0.04
 # An operator that is not sparse is looked at after this many steps, and whenever they have tripled.
 FIRST_GUESS = 40
 STEPS_FOR_A_COLUMN, MOST_COLUMNS = 15, 64  # in the search for a part of low rank
@@ -41,7 +42,7 @@ class Recovering:
         self._plain, self._fresh = Pace(), Pace()
         self._steps = self._searches = 0
         self._due, self._excess = float(STAGE), 0.0
-        self._entries_per_row = math.inf
+        self._entries_per_row, self._credit = math.inf, CREDIT_IN_DOUBT
         self._nystrom: Nystrom | None = None
 
     def solve(self, krylov: Krylov, x: Vector) -> None:
@@ -68,7 +69,9 @@ class Recovering:
             self.name, rank = "nystrom", len(self._nystrom.rows)
             self.reason = f"the operator is not sparse, and {rank} directions hold its large part"
         elif is_operator and self.name == "none":
-            is_dense = self._due > STAGE and self._entries_per_row == math.inf
+            is_dense = self._due > STAGE and (
+                self._entries_per_row == math.inf or self._credit < CREDIT
+            )
             self.reason = "the operator is not sparse" if is_dense else "the solves were short"
 
     def _solve_with_entries(
@@ -101,8 +104,8 @@ class Recovering:
             self._fresh.steps_per_decade * krylov.decades_to_go,
         )
         saves_products = self.substitutes and latest.is_exact and expected >= cost
-        is_aged = self._excess >= cost or np.mean(latest.errors(probed) > AGED) > 0.01
-        if not (saves_products or is_aged or krylov.system.free is not None):
+        is_due = saves_products or self._excess >= cost or krylov.system.free is not None
+        if not (is_due or np.mean(latest.errors(probed) > AGED) > 0.01):
             self._solve_with_entries(krylov, x, probed.operator, Pace(), expected + cost)
             self._excess += max(krylov.steps - expected - 1, 0)
         if krylov.wants_more and self._steps + krylov.steps >= self._due:
@@ -150,16 +153,17 @@ class Recovering:
     def _look(self, krylov: Krylov, probed: Probed, spent: int) -> None:
         if self._entries_per_row == math.inf:
             self._entries_per_row = probed.entries_per_row()
-        if self._entries_per_row == math.inf:
+            self._credit = CREDIT if probed.is_local else CREDIT_IN_DOUBT
+        cost = expected_products(probed.operator, self._entries_per_row) * 4**self._searches
+        repays = cost <= max(self._plain.steps_per_decade * HORIZON, spent) / 2
+        if repays and cost <= self._credit * spent:
+            self._search(probed, None)
+        elif cost < math.inf and self._credit == CREDIT:
+            self._due = max(cost / CREDIT, spent + STAGE * (not repays))
+        else:
             self._due = max(3 * spent, FIRST_GUESS)
             if spent >= FIRST_GUESS:
                 self._look_past_density(krylov, probed, spent)
-            return
-        cost = expected_products(probed.operator, self._entries_per_row) * 4**self._searches
-        repays = cost <= max(self._plain.steps_per_decade * HORIZON, spent) / 2
-        self._due = max(cost / CREDIT, spent + STAGE * (not repays))
-        if spent >= self._due:
-            self._search(probed, None)
 
     def _look_past_density(self, krylov: Krylov, probed: Probed, spent: int) -> None:
         columns = min(spent // STEPS_FOR_A_COLUMN, MOST_COLUMNS)

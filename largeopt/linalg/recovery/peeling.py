@@ -5,6 +5,10 @@ cell: the sum of its entries in that group. Further products weight each column 
 number. In a cell with one entry their ratios spell its column, and the entry is then taken out of
 the other rounds' cells, which leaves more of them with one. This is the peeling of an invertible
 Bloom table (Goodrich and Mitzenmacher 2011). A symmetric matrix gives each mirror entry too.
+
+Symmetry does not help an entry that has shared every cell with the diagonal one, since its mirror
+has too. So each row has one more cell, which holds all its entries but the diagonal: that of
+A·diag(e) − diag(e)·A, for random marks e.
 """
 
 import math
@@ -29,7 +33,7 @@ STUCK, FEW_ROWS = 0.65, 20
 MORE_ACCURATE = 30.0
 # Errors compound as entries are taken out of cells. So the cells with the least are read first, and
 # the variance that a cell may have, in its row's own, grows by these factors.
-GROWTH_IN_A_SWEEP, GROWTH_IN_A_ROUND = 2.0, 8.0
+GROWTH_IN_A_SWEEP, GROWTH_IN_A_ROUND = 4.0, 8.0
 MOST_GROWING_ROUNDS = 12
 
 
@@ -82,6 +86,7 @@ class _Table(NamedTuple):
     cells_of: Any  # by column and round
     codes: Matrix  # by column: its weight, and that times each digit
     places: Indices  # of each row in the table, or −1
+    marks: Vector  # They weight the first cell. Without that cell there are none.
 
 
 class Peeling:
@@ -103,28 +108,25 @@ class Peeling:
         self.open_rows = np.arange(m, dtype=np.int32)
         self._table = _Table(
             np.empty((m, 0, digits + 1)), np.empty((m, 0)), np.empty((n, 0), np.int32), codes,
-            self.open_rows.copy(),
+            self.open_rows.copy(), np.empty(0),
         )  # fmt: skip
         self._probes = np.ascontiguousarray(codes.T)
         self._totals = self._sums(np.ones(n, bool))
         self._found, self._in_open_rows = [_blank(0)], _blank(0)
+        self._rounds = 0
 
     def run(self, entries_per_row: float, most_products: float) -> None:
         """Rows that are too full to be worth their products are left open."""
         load, size = MIRRORED_LOAD if self.mirrors else LOAD, self.alphabet.digits + 1
         groups = first = math.ceil(entries_per_row / load) + 1
         while self.open_rows.size and self.products + size * groups <= most_products:
-            if groups > 2 * first and size * groups > self.open_rows.size:
+            if groups > (2 if size * groups > self.open_rows.size else 6) * first:
                 return
             rows, unknown = self.open_rows.size, self._round(groups)
             wanted = min(unknown / max(self.open_rows.size, 1) / load, 2 * groups)
             # Entries that are too faint to count still spoil the cells that they fall in.
             is_stuck = self._rounds > ROUNDS and self.open_rows.size > max(STUCK * rows, FEW_ROWS)
             groups = max(math.ceil(wanted), groups + 1 if is_stuck else max(groups // 2, 2))
-
-    @property
-    def _rounds(self) -> int:
-        return int(self._table.cells_of.shape[1])
 
     def matrix(self) -> Any:
         rows, columns, values, _ = _joined(self._found)
@@ -142,6 +144,7 @@ class Peeling:
     def _round(self, groups: int) -> float:
         """Returns an estimate of the entries that are still unknown."""
         self._add_cells(groups)
+        self._rounds += 1
         rows, empty = self.open_rows.size, 1 - self._occupied()[:, -groups:].mean()
         unknown = rows * math.log(empty) / math.log(1 - 1 / groups) if empty else math.inf
         found = self._peel()
@@ -150,9 +153,9 @@ class Peeling:
             self._table.variances[:] *= 4  # These rows may be noisier than they seemed.
         return unknown - found
 
-    def _sums(self, chosen: Any) -> Matrix:
+    def _sums(self, weights: Any) -> Matrix:
         self.products += len(self._probes)
-        images = (self.operator.times(probe * chosen) for probe in self._probes)
+        images = (self.operator.times(probe * weights) for probe in self._probes)
         return np.column_stack([image[self.open_rows] for image in images])
 
     def _add_cells(self, groups: int) -> None:
@@ -162,15 +165,26 @@ class Peeling:
         for each in range(groups - 1):
             sums[:, each] = self._sums(group[:, 0] == each)
         sums[:, -1] = self._totals[rows] - np.einsum("rcd->rd", sums[:, :-1])
-        if not old.variances.size:  # The first cells show the rows' sizes better.
+        if not self._rounds:  # The first cells show the rows' sizes better.
             sizes = np.einsum("rcd->r", np.abs(sums))
             self.noise = np.maximum(self.noise, self.alphabet.precision * sizes)
+            old = self._with_marked_cells(old) if self.mirrors else old
         variances = np.outer(np.square(self.noise[rows]), [1.0] * (groups - 1) + [groups])
-        _remove_all(_Table(sums, variances, group, old.codes, old.places), self._in_open_rows)
+        new = old._replace(sums=sums, variances=variances, cells_of=group, marks=np.empty(0))
+        _remove_all(new, self._in_open_rows)
         self._table = old._replace(
             sums=np.hstack([old.sums, sums]),
             variances=np.hstack([old.variances, variances]),
             cells_of=np.hstack([old.cells_of, group + old.sums.shape[1]]),
+        )
+
+    def _with_marked_cells(self, blank: _Table) -> _Table:
+        marks = self._rng.uniform(-1, 1, len(blank.codes))
+        return blank._replace(
+            sums=(self._sums(marks) - marks[:, None] * self._totals)[:, None],
+            variances=np.square(self.noise)[:, None],
+            cells_of=np.zeros((marks.size, 1), np.int32),
+            marks=marks,
         )
 
     def _peel(self) -> int:
@@ -217,7 +231,7 @@ def _peel(
     found: _Entries,
 ) -> int:  # fmt: skip
     """Reads cells until none has one entry. Returns how many it has put in `found`."""
-    sums, variances, cells_of, codes, places = table
+    sums, variances, cells_of, codes, places, marks = table
     found_rows, found_columns, found_values, found_variances = found
     tried = np.zeros_like(variances)  # A cell whose variance is the same has not changed.
     count, before, allowed = 0, -1, max(most / GROWTH_IN_A_ROUND**2, 1.0)
@@ -235,14 +249,18 @@ def _peel(
                 is_mirrored = mirrors and j != i and places[j] >= 0
                 if is_mirrored and noise[i] * codes[i, 0] > MORE_ACCURATE * noise[j] * codes[j, 0]:
                     continue
-                value, variance = sums[place, cell, 0] / codes[j, 0], variance / codes[j, 0] ** 2
+                weight = codes[j, 0] * _share(marks, cell, i, j)
+                if variance > allowed * (noise[i] * _share(marks, cell, i, j)) ** 2:
+                    tried[place, cell] = 0.0
+                    continue
+                value, variance = sums[place, cell, 0] / weight, variance / weight**2
                 found_rows[count], found_columns[count] = i, j
                 found_values[count], found_variances[count] = value, variance
                 count += 1
-                _remove(table, place, j, value, variance)
+                _remove(table, i, j, value, variance)
                 variances[place, cell] = math.inf
                 if is_mirrored:
-                    _remove(table, places[j], i, value, variance)
+                    _remove(table, j, i, value, variance)
     return count
 
 
@@ -269,16 +287,23 @@ def _has(cells: Indices, cell: int) -> bool:
 
 
 @inlined
-def _remove(table: _Table, place: int, j: int, value: float, variance: float) -> None:
-    for each in range(table.cells_of.shape[1]):
-        cell = table.cells_of[j, each]
-        table.variances[place, cell] += variance * table.codes[j, 0] ** 2
-        for digit in range(table.codes.shape[1]):
-            table.sums[place, cell, digit] -= value * table.codes[j, digit]
+def _share(marks: Vector, cell: int, i: int, j: int) -> float:
+    return marks[j] - marks[i] if cell == 0 and marks.size else 1.0
+
+
+@inlined
+def _remove(table: _Table, i: int, j: int, value: float, variance: float) -> None:
+    sums, variances, cells_of, codes, places, marks = table
+    for each in range(cells_of.shape[1]):
+        cell = cells_of[j, each]
+        share = _share(marks, cell, i, j)
+        variances[places[i], cell] += variance * (share * codes[j, 0]) ** 2
+        for digit in range(codes.shape[1]):
+            sums[places[i], cell, digit] -= share * value * codes[j, digit]
 
 
 @jit
 def _remove_all(table: _Table, entries: _Entries) -> None:
     rows, columns, values, variances = entries
     for k in range(rows.size):
-        _remove(table, table.places[rows[k]], columns[k], values[k], variances[k])
+        _remove(table, rows[k], columns[k], values[k], variances[k])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import EPS, Indices, Vector, inner
+from largeopt.linalg.arrays import EPS, Indices, Mask, Vector, inner
 from largeopt.linalg.coloring import (
     Coloring,
     ColumnColoring,
@@ -24,6 +24,7 @@ from largeopt.linalg.recovery.peeling import Alphabet, Peeling
 
 FULLEST_ROW = 400  # entries, on average
 SAMPLED_SHARE = 1 / 200  # of the columns, in the product that counts the entries
+WIDE = 0.15  # share of the rows
 ROUNDING = 1e-14  # Below this share of a product's largest entry lies the noise of an FFT.
 EXACT, TOO_NOISY = 1e-12, 1e-3  # precisions of a product
 NOISE_MARGIN = 2.0
@@ -42,6 +43,7 @@ class Probed:
         self, operator: OpaqueOperator, pulse: Callable[[], None], scales: Vector | None = None
     ) -> None:
         self.operator, self.pulse = operator, pulse
+        self.is_local = False  # Whether the zeros of its products are exact, unlike an FFT's.
         self.rescale(operator.scales if scales is None else scales)
 
     def rescale(self, scales: Vector | None) -> None:
@@ -68,17 +70,22 @@ class Probed:
 
     def entries_per_row(self, low_rank: LowRank | None = None) -> float:
         """From the rows that a few columns reach. Infinity if it is not sparse."""
-        n = self.scales.size
-        count = math.ceil(SAMPLED_SHARE * n)
-        few = np.zeros(n)
-        few[np.random.default_rng(1).choice(n, count, replace=False)] = 1.0
-        sizes = np.abs(self.without(low_rank).times(few * self.random(1)))
-        noise = ROUNDING if low_rank is None else math.sqrt(ROUNDING)
-        missed = np.mean(sizes <= noise * sizes.max())
-        entries = -math.log(missed) * n / count if missed else math.inf
+        n, reached = self.scales.size, self._reached(low_rank, 1)
+        if WIDE < (share := reached.mean()) < 1:  # Those rows may be dense, and the rest sparse.
+            share = max(share, self._reached(low_rank, 2)[reached].mean())
+        entries = -math.log(1 - share) * n / math.ceil(SAMPLED_SHARE * n) if share < 1 else math.inf
         is_sparse = entries <= min(FULLEST_ROW, n / 10)
-        fits = is_sparse and fits_in_memory(BYTES_PER_ENTRY * entries * sizes.size)
+        fits = is_sparse and fits_in_memory(BYTES_PER_ENTRY * entries * reached.size)
         return max(entries, 1.0) if fits else math.inf
+
+    def _reached(self, low_rank: LowRank | None, seed: int) -> Mask:
+        n = self.scales.size
+        few = np.zeros(n)
+        few[np.random.default_rng(seed).choice(n, math.ceil(SAMPLED_SHARE * n), replace=False)] = 1
+        sizes = np.abs(self.without(low_rank).times(few * self.random(seed)))
+        missed = sizes <= (ROUNDING if low_rank is None else math.sqrt(ROUNDING)) * sizes.max()
+        self.is_local = np.count_nonzero(sizes[missed]) <= WIDE * np.count_nonzero(missed)
+        return np.asarray(~missed)
 
 
 class _Remainder(Operator):
@@ -121,7 +128,8 @@ class Recovery:
         self.is_symmetric = is_symmetric
         self.latest: Recovered | None = None
         self._precision = self._tolerance = 0.0
-        self._mirrors, self._wrong_rows = False, WRONG_ROWS
+        self._mirrors, self._most_wrong = False, WRONG_ROWS
+        self._wrong: Indices = np.empty(0, int)  # rows, at the last check
         self._coloring: Coloring | None = None
         self._probed: Probed | None = None
         self._scales: Vector | None = None  # of the unknowns, if the entries have shown them
@@ -199,17 +207,19 @@ class Recovery:
         return pattern.tocsr()
 
     def refill(self, probed: Probed, low_rank: LowRank | None) -> bool:
-        """Returns whether the pattern still holds."""
-        return self._accept(probed, self._filled(probed, low_rank), low_rank)
+        """Returns whether the pattern still holds, but for a few entries that it can add."""
+        matrix = self._filled(probed, low_rank)
+        if self._accept(probed, matrix, low_rank) and not self._wrong.size:
+            return True
+        if self._mirrors and low_rank is None and 0 < self._wrong.size <= WRONG_ROWS:
+            matrix, self._coloring = _with_columns(matrix, probed.without(None), self._wrong), None
+            return self._accept(probed, matrix, None)
+        return probed.operator.recovered is not None
 
     def _filled(self, probed: Probed, low_rank: LowRank | None) -> Any:
         operator, weights = probed.without(low_rank), self._balanced(probed)
         matrix = self.coloring.matrix(operator.times, weights)
-        if self._mirrors and low_rank is None:
-            errors = Recovered(SparseOperator(matrix), None, probed.image).errors(probed)
-            if 0 < (wrong := np.flatnonzero(errors > self._tolerance)).size <= WRONG_ROWS:
-                matrix, self._coloring = _with_columns(matrix, operator, wrong), None
-        elif self.is_symmetric and not self._mirrors:
+        if self.is_symmetric and not self._mirrors:
             # Entries that noise has hidden go to the diagonal, or the matrix may not be definite.
             missed = operator.times(weights) - matrix @ weights
             matrix.data[diagonal_places(matrix)] += missed / weights
@@ -240,11 +250,12 @@ class Recovery:
         sparse = SparseOperator(matrix) if self.is_symmetric else SparseJacobian(matrix, layout)
         recovered = Recovered(sparse, low_rank, probed.image)
         errors = recovered.errors(probed)
-        wrong = int(np.count_nonzero(errors > self._tolerance))
-        if wrong > max(self._wrong_rows, wrong_share * errors.size):
+        self._wrong = np.flatnonzero(errors > self._tolerance)
+        wrong = self._wrong.size
+        if wrong > max(self._most_wrong, wrong_share * errors.size):
             return False
         if wrong_share:
-            self._wrong_rows = WRONG_ROWS + 2 * wrong
+            self._most_wrong = WRONG_ROWS + 2 * wrong
         is_exact = not wrong and low_rank is None and np.mean(errors <= EXACT) >= 0.9
         self.latest = recovered._replace(is_exact=bool(is_exact))
         probed.operator.recovered = sparse
