@@ -75,6 +75,7 @@ class RootRule(StopRule):
 
     def check_runaway(self, stuck: bool = False) -> None:
         if self.survey.largest > RUNAWAY * max(self.first_size, 1.0) and self.last.step > STILL:
+            self.problem.objective.check_jacobian(self.best_point(self.point))
             raise Halt(Outcome.stalled, "The iterates diverged. Try a start nearer to a root.")
         has_vanished = self.last.optimality < VANISHED * min(self.history[0].optimality, 1.0)
         if has_vanished and self.last.step > STILL and self.survey.largest > self.first_size:

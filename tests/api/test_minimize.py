@@ -30,7 +30,7 @@ def test_the_result_names_what_ran(given, ran):
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        ({"x0": [[1, 2], [3, 4]]}, r"x0 must be one-dimensional, got shape \(2, 2\)"),
+        ({"x0": [[1, 2], [3, 4]]}, r"fun must return a scalar, got shape \(2,\)"),
         ({"x0": [1, np.nan]}, r"x0\[1\] is nan"),
         ({"x0": [1j, 0]}, "x0 must hold real numbers, got complex"),
         ({"x0": "ab"}, "x0 must hold real numbers"),

@@ -113,8 +113,13 @@ class TestOnlyInReverse:
         return Exp.apply
 
     @pytest.mark.parametrize("n", [3, 600])
-    def test_a_rule_that_calls_other_code(self, library, n):
+    def test_a_rule_that_calls_other_code(self, library, n, request):
         name, seen = library[0], []
+        if name == "jax":  # Its callbacks run on a thread of its own, with the global setting.
+            import jax
+
+            jax.config.update("jax_enable_x64", True)
+            request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
         exp = self.exp_by_numpy(name, seen)
         fit = lo.least_squares(lambda x: exp(x) - 2, np.zeros(n), name, (0, 1))
         assert_allclose(fit.x, np.log(2), rtol=1e-6)

@@ -23,10 +23,11 @@ def observers_of(
     position: Callable[[Point], Vector] = lambda point: point.x.copy(),
     gets_state: bool = False,
     complete: Callable[[dict[str, Any]], dict[str, Any]] = dict,
-    second: Callable[[Result], Any] = lambda result: result,
+    second: Callable[[Result], Any] | None = None,
 ) -> list[Observer]:
     """`position` gives the x that the user sees, and `describe` the other fields of a result.
-    `complete` adds those that follow from them. A callback of two arguments gets x and `second`.
+    `complete` adds those that follow from them. With `second`, a callback of two arguments gets that
+    in the place of the result, and what it returns is ignored.
 
     The ranks stop together, though only some of them may have a callback.
     """
@@ -44,7 +45,7 @@ def observers_of(
 
 
 def _styled(
-    callback: Any, gets_state: bool, second: Callable[[Result], Any]
+    callback: Any, gets_state: bool, second: Callable[[Result], Any] | None
 ) -> Callable[[Vector, Callable[[], Result]], object]:
     """`callback(intermediate_result)` is told by the name of its argument from `callback(xk)`.
 
@@ -64,8 +65,11 @@ def _styled(
     def show(x: Vector, result: Callable[[], Result]) -> None:
         if set(parameters) == {"intermediate_result"}:
             stops = _is_true(callback(intermediate_result=result())) and gets_state
+        elif second and takes_two:
+            stops = False
+            callback(x.copy(), second(result()))
         elif len(required) == 2 or (gets_state and takes_two):
-            stops = callback(x.copy(), second(result()))
+            stops = callback(x.copy(), result())
         else:
             stops = _is_true(callback(x)) and gets_state
         if stops:

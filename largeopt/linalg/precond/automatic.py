@@ -28,6 +28,7 @@ SMALLEST_FOR_MULTIGRID = 500
 FIRST_JACOBI_STAGE = 4
 NARROW_BAND = 8  # flops for each nonzero, with which a factor costs less than a hierarchy
 PATIENCE = 300  # steps on a small or dense matrix, before a factor is weighed
+RACE = 40  # slow cycles, after which Jacobi's preconditioner is given as much work
 SURE = 1.3  # With no more doubt than this, multigrid is not weighed against a factor.
 ESTIMATE_ERROR = 1.5  # An estimated fill is not analysed if it is this much too dear.
 DESPERATE = 15 * ANALYSIS  # Past this cost it is, as the estimate is poor off meshes.
@@ -56,7 +57,7 @@ class Automatic:
         self._factor: KeptFactor | None = None
         self._estimate: Fill | None = None
         self._matrices: set[int] = set()  # the fingerprints of the first two
-        self._multigrid_failed = False
+        self._multigrid_failed = self._has_raced = False
         self._multigrid_due = 0.0  # the steps of Jacobi after which it is offered a matrix again
         self._indefinite = 0  # the fingerprint of the last one that it failed on
 
@@ -136,7 +137,7 @@ class Automatic:
 
     def _by_multigrid(self, krylov: Krylov, x: Vector) -> None:
         multigrid, matrix = self.multigrid, sparse_form(krylov.known, "auto")
-        multigrid.run(krylov, lambda: self._is_outdone(matrix))
+        multigrid.run(krylov, lambda: self._is_outdone(krylov, matrix))
         if self._stage != self._by_multigrid:
             multigrid.cycle, self._multigrid_failed = None, True
         elif multigrid.cycle:
@@ -146,7 +147,7 @@ class Automatic:
             self._multigrid_due = self._jacobi.steps + multigrid.cost(matrix).setup
             self._choose(self._by_jacobi, "jacobi", multigrid.why_not)
 
-    def _is_outdone(self, matrix: SparseOperator) -> bool:
+    def _is_outdone(self, krylov: Krylov, matrix: SparseOperator) -> bool:
         """The residual often rises at first, so a rival must wait until a share of its own cost
         has been spent."""
         pace, cycle = self.multigrid.pace, self.multigrid.cost(matrix).cycle
@@ -154,8 +155,11 @@ class Automatic:
         if self._stage == self._by_multigrid and pace.steps_per_decade * cycle > 2 * QUICK:
             if self._factor_cost(matrix, to_beat) < min(to_beat, self._multigrid_cost(matrix)):
                 self._take_factor(f"multigrid took {pace.steps_per_decade:.0f} cycles a digit")
-            elif self._jacobi.steps_per_decade * HORIZON < to_beat / 4:
-                self._choose(self._by_jacobi, "jacobi", "multigrid did no better")
+            elif not self._has_raced and min(pace.steps / RACE, pace.steps_per_decade / QUICK) > 1:
+                self._has_raced, self._jacobi = True, Pace()
+                self._jacobi.run(krylov, jacobi(matrix), cycle * pace.steps)
+                if self._jacobi.steps_per_decade < cycle * pace.steps_per_decade:
+                    self._choose(self._by_jacobi, "jacobi", "multigrid did no better")
         return self._stage != self._by_multigrid
 
     def _multigrid_cost(self, matrix: SparseOperator) -> float:

@@ -44,7 +44,7 @@ class KeptMultigrid:
         self.near_null, self.kind = near_null, kind
         self.cycle: Multigrid | None = None
         self.suits = True
-        self.pace = Pace()
+        self.pace = Pace()  # of hierarchies on their own matrices
         self._traits: Traits | None = None
         self._order: NodalOrder | None = None
         self._may_rotate = self._may_find_modes = near_null is None and kind is Multigrid
@@ -83,13 +83,13 @@ class KeptMultigrid:
         matrix = sparse_form(krylov.known, "amg")
         try:
             if self.cycle and self._built_for != matrix.fingerprint:
-                self._run_aged(krylov, self.cycle, matrix, is_outdone)
+                self._run_aged(krylov, self.cycle, matrix)
             while self.suits and krylov.wants_more and not is_outdone():
                 self._reconsider_modes(krylov, matrix)
                 is_new = self._built_for == self._smoothing_with == matrix.fingerprint
                 cycle = self.cycle if self.cycle and is_new else self._set_up(matrix)
                 budget = max(self.pace.steps // 2, FIRST_STAGE)
-                self._run_stage(krylov, cycle, budget, self._pace_when_new)
+                self._run_stage(krylov, cycle, budget)
                 if krylov.stop == Stop.BAD_PRECONDITIONER:
                     raise Indefinite
         except Indefinite:
@@ -97,10 +97,7 @@ class KeptMultigrid:
         except Unsuitable:
             self.suits = False
 
-    def _run_aged(
-        self, krylov: Krylov, cycle: Multigrid, matrix: SparseOperator,
-        is_outdone: Callable[[], bool],
-    ) -> None:  # fmt: skip
+    def _run_aged(self, krylov: Krylov, cycle: Multigrid, matrix: SparseOperator) -> None:
         cost = self.cost(matrix)
         if (allowed := cost.setup / cost.cycle - self._wasted_cycles) <= 0:
             return
@@ -111,17 +108,19 @@ class KeptMultigrid:
         when_new = min(self._pace_when_new.steps_per_decade, self._pace_when_new.steps)
         expected, progress = krylov.steps + 1.0, krylov.progress
         while krylov.wants_more and krylov.steps - expected < allowed:
-            self._run_stage(krylov, cycle, FIRST_STAGE)
+            krylov.run(cycle, FIRST_STAGE)
             expected += when_new * max(krylov.progress - progress, 0.0)
             progress = max(progress, krylov.progress)
-            if krylov.stop == Stop.BAD_PRECONDITIONER or is_outdone():
+            if krylov.stop == Stop.BAD_PRECONDITIONER:
                 break
         self._wasted_cycles += max(krylov.steps - expected, 0)
 
-    def _run_stage(self, krylov: Krylov, cycle: Multigrid, budget: int, *paces: Pace) -> None:
+    def _run_stage(self, krylov: Krylov, cycle: Multigrid, budget: int) -> None:
         steps, progress = krylov.steps, krylov.progress
         krylov.run(cycle, budget)
-        for pace in (self.pace, *paces):
+        if krylov.stop in (Stop.NEGATIVE_CURVATURE, Stop.BOUNDARY):
+            return  # The residual says nothing of the cycle then.
+        for pace in (self.pace, self._pace_when_new):
             pace.note(krylov.steps - steps, krylov.progress - progress)
 
     def _set_up(self, matrix: SparseOperator) -> Multigrid:

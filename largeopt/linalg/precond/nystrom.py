@@ -12,6 +12,7 @@ from largeopt.linalg.operators import LowRank, Operator
 
 MOST_VECTORS, MOST_ENTRIES = 200, 5e7
 RECENT, FALL = 3, 1.3  # It goes on while the last few steps see this much less than those before.
+FEWEST_EARLIER = 5
 WORTHWHILE = 10.0  # fall of the largest eigenvalue
 
 
@@ -52,7 +53,7 @@ def nystrom(krylov: Krylov, trial_steps: int, most_steps: float) -> Nystrom | No
             return None
         basis[steps] = _orthonormalised(image, basis[:steps], projected[: steps + 1, steps - 1])
         levels.append(np.abs(projected[steps - 1 : steps + 1, steps - 1]).max())
-        earlier = levels[-RECENT - max(RECENT, steps // 5) : -RECENT]
+        earlier = levels[-RECENT - max(FEWEST_EARLIER, steps // 6) : -RECENT]
         is_level = steps >= trial_steps and FALL * max(levels[-RECENT:]) > max(earlier)
         if is_level or not basis[steps].any():
             break

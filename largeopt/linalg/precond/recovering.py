@@ -19,9 +19,9 @@ STAGE = 8  # steps without a preconditioner, between looks at their pace
 # A search for a sparse matrix may cost this many times the steps so far. An FFT only looks sparse.
 CREDIT, CREDIT_IN_DOUBT = 6.0, 0.04
 # An operator that is not sparse is looked at after this many steps, and whenever they have tripled.
-FIRST_GUESS = 40
+FIRST_GUESS = 60
 STEPS_FOR_A_COLUMN, MOST_COLUMNS = 15, 64  # in the search for a part of low rank
-STEPS_FOR_A_LANCZOS_STEP, FEWEST_LANCZOS_STEPS = 20, 6
+STEPS_FOR_A_LANCZOS_STEP, FEWEST_LANCZOS_STEPS = 20, 10
 AGED = 0.1  # A matrix is refilled at once if one row in a hundred has changed by this share.
 
 

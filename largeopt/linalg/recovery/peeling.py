@@ -28,7 +28,7 @@ FAINTEST_WANTED = 1e-3  # entry, relative to its row. Noisy products get the dig
 SMALLEST_BASE = 8
 LOAD, MIRRORED_LOAD = 1.8, 3.0  # unknown entries in a cell
 ROUNDS = 3  # at that load read nearly all. Each further one should close half of the open rows.
-STUCK, FEW_ROWS = 0.65, 20
+STUCK, FEW_ROWS, FEW_GROUPS = 0.65, 20, 8
 # An entry is left to the mirror row if that is this much more accurate.
 MORE_ACCURATE = 30.0
 # Errors compound as entries are taken out of cells. So the cells with the least are read first, and
@@ -120,7 +120,7 @@ class Peeling:
         load, size = MIRRORED_LOAD if self.mirrors else LOAD, self.alphabet.digits + 1
         groups = first = math.ceil(entries_per_row / load) + 1
         while self.open_rows.size and self.products + size * groups <= most_products:
-            if groups > (2 if size * groups > self.open_rows.size else 6) * first:
+            if groups > (2 if size * groups > self.open_rows.size else 6) * max(first, FEW_GROUPS):
                 return
             rows, unknown = self.open_rows.size, self._round(groups)
             wanted = min(unknown / max(self.open_rows.size, 1) / load, 2 * groups)
