@@ -26,8 +26,8 @@ def observers_of(
     second: Callable[[Result], Any] | None = None,
 ) -> list[Observer]:
     """`position` gives the x that the user sees, and `describe` the other fields of a result.
-    `complete` adds those that follow from them. With `second`, a callback of two arguments gets that
-    in the place of the result, and what it returns is ignored.
+    `complete` adds those that follow from them. With `second`, a callback of two arguments gets
+    that in the place of the result, and what it returns is ignored.
 
     The ranks stop together, though only some of them may have a callback.
     """

@@ -133,10 +133,11 @@ class Recovering:
     def _solve_until_recovered(self, krylov: Krylov, x: Vector, probed: Probed) -> None:
         if self._nystrom and not self._nystrom.suits(krylov.matrix):
             self._nystrom, self._due = None, min(self._due, self._steps + FIRST_GUESS)
-        if self._nystrom:
-            krylov.run(on_free(self._nystrom, krylov))
-        with krylov.limited_to(1):
-            self.inner.solve(krylov, x)
+        with krylov.limited_to(1):  # The first step settles which preconditioner goes on.
+            if self._nystrom:
+                krylov.run(on_free(self._nystrom, krylov))
+            else:
+                self.inner.solve(krylov, x)
         while krylov.wants_more and not self.recovery.latest:
             left, steps = self._due - self._steps - krylov.steps, krylov.steps
             budget = math.ceil(left) if left > 0 else STAGE
@@ -172,14 +173,14 @@ class Recovering:
             self._entries_per_row = probed.entries_per_row(low_rank)
             if self._entries_per_row < math.inf and self._search(probed, low_rank):
                 return
-        if krylov.is_symmetric and self.inner.name == "none":
+        if krylov.is_symmetric and self.inner.name == "none" and not self._nystrom:
             trial = max(spent // STEPS_FOR_A_LANCZOS_STEP, FEWEST_LANCZOS_STEPS)
             to_come = self._plain.steps_per_decade * krylov.decades_to_go
             self._nystrom = nystrom(
                 krylov, trial, float(np.clip(to_come, krylov.steps, 3 * krylov.steps))
             )
             if self._nystrom:
-                krylov.run(on_free(self._nystrom, krylov))
+                krylov.run(on_free(self._nystrom, krylov), 1)
 
 
 class RecoveringAtOnce(Recovering):

@@ -29,6 +29,7 @@ ROUNDING = 1e-14  # Below this share of a product's largest entry lies the noise
 EXACT, TOO_NOISY = 1e-12, 1e-3  # precisions of a product
 NOISE_MARGIN = 2.0
 OVERRUN = 3.0  # of the products that a search was expected to take
+LONGER = 15  # entries, by which the longest rows may exceed the mean
 LARGEST_ERROR = 0.03  # in a row that counts as right
 WRONG_ROWS = 40  # A Krylov method makes up for this many in about as many steps.
 NOISY_SHARE = 0.01  # of the rows may be wrong after a search, which can do no better
@@ -84,7 +85,7 @@ class Probed:
         few[np.random.default_rng(seed).choice(n, math.ceil(SAMPLED_SHARE * n), replace=False)] = 1
         sizes = np.abs(self.without(low_rank).times(few * self.random(seed)))
         missed = sizes <= (ROUNDING if low_rank is None else math.sqrt(ROUNDING)) * sizes.max()
-        self.is_local = np.count_nonzero(sizes[missed]) <= WIDE * np.count_nonzero(missed)
+        self.is_local = bool(np.count_nonzero(sizes[missed]) <= WIDE * np.count_nonzero(missed))
         return np.asarray(~missed)
 
 
@@ -180,7 +181,7 @@ class Recovery:
         alphabet = Alphabet.of(n, self._precision)
         self._tolerance = min(1e3 * alphabet.faintest, LARGEST_ERROR)
         peeling = Peeling(operator, probed.scales, noise, alphabet, self._mirrors)
-        peeling.run(entries_per_row, OVERRUN * alphabet.products(entries_per_row, m))
+        peeling.run(entries_per_row, OVERRUN * alphabet.products(entries_per_row + LONGER, m))
         if peeling.open_rows.size > m / 4:
             return False
         found = peeling.matrix()
@@ -239,7 +240,7 @@ class Recovery:
         if self._mirrors:
             asymmetry = abs(inner(u, images[1]) - inner(v, images[0]))
             self._mirrors = asymmetry <= 100 * EXACT * math.sqrt(inner(sizes, sizes))
-        return np.maximum(self._precision * sizes, errors)
+        return np.asarray(np.maximum(self._precision * sizes, errors))
 
     def _accept(
         self, probed: Probed, matrix: Any, low_rank: LowRank | None, wrong_share: float = 0.0
