@@ -62,6 +62,6 @@ if __name__ == "__main__":
     for name, speeds, table in zip("uv", centre_lines(psi), (GHIA_U, GHIA_V), strict=True):
         lines.plot(ticks, speeds, label=name)
         lines.plot(np.array([*table]) / 128, [*table.values()], "k.")
-    lines.set(title="Centre lines, and the points of Ghia, Ghia and Shin")
+    lines.set(title="Centre lines (dots: Ghia and others)")
     lines.legend()
     figure.savefig("cavity.png")
