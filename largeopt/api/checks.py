@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from largeopt.adjoint.model import Model, Stepper
 from largeopt.api.intake.functions import as_args, with_args
+from largeopt.api.intake.shapes import Shape
 from largeopt.core.objective import EvaluationFailed
 from largeopt.derivatives.checks import (
     Finding,
@@ -61,7 +62,11 @@ def check_derivatives(
     `fun` is an objective or residuals, with `jac`, `hess` and `hessp` as for the solvers. Or it is
     a `Model`, whose first `steps` steps from x are checked, with its `parameters` if it has any.
     """
-    at, args = finite_vector(x, "x"), as_args(args)
+    shape = Shape(x, "x")
+    at, args = finite_vector(shape.flat(x), "x"), as_args(args)
+    if not isinstance(fun, Model):
+        fun, jac = shape.function(fun, shape.with_flat_gradient), shape.function(jac, shape.matrix)
+        hess, hessp = shape.function(hess, shape.matrix), shape.function(hessp, shape.flat, 2)
     try:
         with np.errstate(all="ignore"):
             if isinstance(fun, Model):

@@ -26,7 +26,7 @@ from largeopt.derivatives.differences import Differences
 from largeopt.derivatives.hessians import DifferencedProducts, HessianMatrix
 from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, as_real
 from largeopt.linalg.operators import is_operator
 from largeopt.linalg.precond.kinds import Unpreconditioned
 from largeopt.linalg.precond.named import as_preconditioning, name_of
@@ -109,6 +109,8 @@ def root(
     )
     if start.size == 0:
         raise ValueError("x0 must have at least one entry")
+    if name == "lm" and settings.raw("maxiter") == 0:  # SciPy's word for its default
+        del settings.given["maxiter"]
     functions = _Functions(fun, jac, as_args(args), shape, settings.flag("col_deriv"), name == "lm")
     inner = Options(settings.raw("jac_options"))
     if name_of(precond) == "auto" and inner.raw("inner_M") is not None:
@@ -129,7 +131,12 @@ def root(
             result.update(njev=result.pop("nhev"), status=_STATUS.get(result.outcome, 5))
             watch.finish(result)
     except _Overdetermined:
-        result = least_squares(functions.values, start, functions.jacobian or "2-point", xtol=tol)
+        result = least_squares(
+            functions.values, start, functions.jacobian or "2-point", xtol=tol,
+            options=settings.picked("maxiter", "time_limit"), checkpoint=checkpoint,
+            progress=progress,
+            callback=callback and (lambda x, fit: callback(shape.shown(x), fit.fun)),
+        )  # fmt: skip
     return shape.fields(result, "x", "fun")
 
 
@@ -166,7 +173,7 @@ class _Functions:
             if not (isinstance(answer, tuple | list) and len(answer) == 2):
                 raise TypeError("with jac=True, fun must return a pair: F and its Jacobian")
             answer, self._last = answer[0], (at, answer[1])
-        answer = raveled(np.asarray(answer))
+        answer = raveled(as_real(answer, "the value of fun"))
         is_tall, self.may_be_tall = self.may_be_tall and answer.size > x.size, False
         if is_tall:
             raise _Overdetermined
@@ -189,7 +196,9 @@ def _method(name: str, inner: Options, precond: Any) -> Method[Any]:
         return NewtonKrylov()
     if name_of(precond) not in ("auto", "none"):
         raise ValueError('"anderson" takes no precond. Apply it to the value of fun yourself')
-    return Anderson(inner.count("M", Anderson.depth), inner.optional("alpha", -math.inf))
+    return Anderson(
+        max(int(inner.number("M", Anderson.depth)), 1), inner.optional("alpha", -math.inf)
+    )
 
 
 def _problem(
@@ -218,4 +227,5 @@ def _tolerances(options: Options, tol: float | None, name: str) -> RootTolerance
         asked["xtol"] = as_number(tol, "tol")
     if name == "lm":
         asked["ftol"] = None
-    return RootTolerances(**{key: None if v == math.inf else v for key, v in asked.items()})
+    xtol, xatol, ftol, fatol = (None if value == math.inf else value for value in asked.values())
+    return RootTolerances(xtol, xatol, ftol, fatol, is_either_enough=name == "df-sane")

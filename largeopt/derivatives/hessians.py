@@ -23,10 +23,6 @@ class OncePerPoint:
             self._last = point.x, self._built(point)
         return self._last[1]
 
-    def near(self, point: Point) -> Operator:
-        """The last one, if there is one, for a point that is a short step from it."""
-        return self._last[1] if self._last else self.at(point)
-
     def _built(self, point: Point) -> Operator:
         raise NotImplementedError
 

@@ -22,7 +22,7 @@ def as_real(value: object, name: str) -> NDArray[np.float64]:
         array = np.asarray(value)
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
             return np.asarray(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must hold real numbers: {error}") from None
     found = {"c": "complex values", "U": "text"}.get(array.dtype.kind, type(value).__name__)
     raise TypeError(f"{name} must hold real numbers, got {found}")

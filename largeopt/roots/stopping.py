@@ -1,5 +1,6 @@
 """When a system of equations is solved."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,17 @@ from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.problem import Problem
 from largeopt.core.stopping import RUNAWAY, STILL, VANISHED, StopRule, Tolerances
-from largeopt.derivatives.hessians import OncePerPoint
 from largeopt.linalg.arrays import EPS
-from largeopt.linalg.operators import row_sizes
 from largeopt.roots.residual import XTOL
 
-BALANCED = 1e-6  # An equation's residual must be below this share of its terms.
-ROUNDING = 1e3 * EPS
-# An unknown counts as no smaller than these shares of the largest, and of the largest so far.
-BESIDE_LARGEST, BESIDE_REACH = 1e-4, 1e-9
+# Changes of x, relative to it, that may account for a residual: beside a small error, and alone.
+BALANCED, ROUNDING = 1e-6, 1e3 * EPS
+# An unknown counts as zero below these shares of its start, or of the largest if it started at 0.
+OF_ITS_START, OF_LARGEST = 1e-15, 1e-10
+# Far along a null vector, any residual is small beside its terms. So it must also have fallen this
+# much, beside a small error and alone, unless x has hardly moved.
+FALL, FALL_ALONE, UNMOVED = 1e-3, 1e-5, 1e-3
+PROBES, MAGNIFICATION = 4, 100.0  # A jump does not grow with the probe, and so cannot pass.
 
 
 @dataclass(frozen=True)
@@ -27,15 +30,17 @@ class RootTolerances:
     xatol: float | None = None
     ftol: float | None = None
     fatol: float | None = None
+    is_either_enough: bool = False  # of `ftol` and `fatol`
 
 
 class RootRule(StopRule):
     """By default the method's estimate of the error is within `XTOL` of each unknown, and each
     equation is small beside its own terms. Tests that are asked for must all hold."""
 
+    saved = *StopRule.saved, "start_sizes"
+
     def __init__(self, problem: Problem, start: Point, asked: RootTolerances) -> None:
-        assert isinstance(problem.hessian, OncePerPoint)
-        self.asked, self.jacobian = asked, problem.hessian
+        self.asked, self.start_sizes = asked, np.abs(start.x)
         super().__init__(problem, start, Tolerances())
 
     def convergence(self, stuck: bool = False) -> str | None:
@@ -44,18 +49,17 @@ class RootRule(StopRule):
             return "Every equation is zero."
         relative = None if asked.ftol is None else asked.ftol * self.history[0].optimality
         bounds = [bound for bound in (asked.fatol, relative) if bound is not None]
-        if bounds and residual > min(bounds):
+        allowed = (max if asked.is_either_enough else min)(bounds, default=math.inf)
+        if residual > allowed:
             return None
         if bounds and asked.xtol is asked.xatol is None:
-            return f"The largest residual is within {min(bounds):g}, as asked."
-        if stuck and self._is_balanced(ROUNDING):
-            return "The equations hold as closely as rounding allows."
+            return f"The largest residual is within {allowed:g}, as asked."
         xtol = self._xtol()
         is_close = self.point.details is not None and self.point.details <= xtol
-        if is_close and self._is_balanced(max(BALANCED, xtol)):
-            return (
-                f"The equations balance, and the error of x is estimated to be within {xtol:.2g}."
-            )
+        if is_close and self._is_balanced(max(BALANCED, xtol), max(FALL, xtol), stuck):
+            return f"The equations balance, and x has an estimated error within {xtol:.2g}."
+        if stuck and self._is_balanced(ROUNDING, FALL_ALONE, stuck):
+            return "The equations hold as closely as rounding allows."
         return None
 
     def _xtol(self) -> float:
@@ -63,15 +67,27 @@ class RootRule(StopRule):
         relative = None if xatol is None else xatol / (max(self.survey.largest, self.unit) or 1.0)
         return min((tol for tol in (xtol, relative) if tol is not None), default=XTOL)
 
-    def _is_balanced(self, share: float) -> bool:
-        """Whether changing x by this share could account for each residual."""
-        point = self.point
-        least = BESIDE_LARGEST * self.survey.largest + BESIDE_REACH * self.unit
-        try:
-            terms = row_sizes(self.jacobian.near(point), np.abs(point.x) + least)
-        except EvaluationFailed:
+    def _is_balanced(self, share: float, fall: float, stuck: bool) -> bool:
+        """Whether changing x by this share changes each equation by as much as its residual. It
+        asks the function, since the Jacobian may be wrong."""
+        point, has_moved = self.point, self._travelled[-1] > UNMOVED
+        if has_moved and self.last.optimality > fall * self.history[0].optimality:
             return False
-        return bool((np.abs(point.g) <= share * terms).all())
+        zero = np.where(
+            self.start_sizes > 0, OF_ITS_START * self.start_sizes, OF_LARGEST * self.unit
+        )
+        change = share * np.abs(point.x) + zero + stuck * ROUNDING * (self.unit or 1.0)
+        explained = np.zeros(change.size)
+        for seed in range(PROBES):
+            shake = change * self.problem.space.random(self.last.nit + seed)
+            try:
+                taken, image = self.problem.objective.gradient_change(point, MAGNIFICATION, shake)
+            except EvaluationFailed:
+                return False
+            explained += np.abs(image / taken)
+            if (np.abs(point.g) <= explained).all():
+                return True
+        return False
 
     def check_runaway(self, stuck: bool = False) -> None:
         if self.survey.largest > RUNAWAY * max(self.first_size, 1.0) and self.last.step > STILL:

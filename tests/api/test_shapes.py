@@ -66,6 +66,12 @@ def test_constraints(constraint):
     assert_allclose(result.x, [[-1, 0, 1]] * 2, atol=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(2, 1), (1, 2), (2, 2), (3, 2)])
+def test_two_pairs_are_pairs(shape):
+    result = lo.minimize(lambda x: -x.sum(), np.zeros(shape), bounds=[(None, 1), (2, 5)])
+    assert (result.x.reshape(-1, 2) == [1, 5]).all()
+
+
 def test_least_squares_and_root():
     fit = lo.least_squares(misfit, ZEROS, bounds=(ZEROS, 4), x_scale=1 + TARGET)
     assert_allclose(fit.x, TARGET.clip(0, 4), atol=1e-6)
@@ -73,6 +79,11 @@ def test_least_squares_and_root():
     result = lo.root(misfit, ZEROS, callback=lambda x, f: misfit(x) + misfit(f))
     assert_allclose(result.x, TARGET, atol=1e-12)
     assert result.fun.shape == (2, 3)
+
+
+def test_derivatives_are_checked_in_the_shape():
+    assert lo.check_derivatives(cost, ZEROS + 7, misfit, hessp=lambda x, p: p + 0 * x)
+    assert not lo.check_derivatives(cost, ZEROS + 7, lambda x: 2 * misfit(x))
 
 
 def test_a_transposed_gradient_or_bound_is_refused():

@@ -95,6 +95,13 @@ def test_a_sparse_operator_gets_multigrid(solver):
     assert operator.count < 80
 
 
+@pytest.mark.parametrize("penalty", [1e10, 1e30])
+def test_boundary_values_by_a_penalty(penalty):
+    matrix = GRID + sp.diags_array(penalty * (np.arange(N) % 60 == 0))
+    result = lo.cg(Counted(matrix.dot), np.ones(N))
+    assert (result.outcome, result.precond) == ("converged", "amg")
+
+
 def test_an_easy_operator_is_not_probed():
     operator = Counted((GRID + 2 * sp.eye_array(N)).dot)
     result = lo.cg(operator, np.ones(N))

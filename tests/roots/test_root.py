@@ -112,6 +112,44 @@ def test_no_root_is_no_success(fun, n, method):
     assert not lo.root(fun, np.ones(n), method=method, options={"maxiter": 300}).success
 
 
+NEUMANN = laplacian(30, 2) - sp.diags_array(laplacian(30, 2).sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"fun": lambda x: x.sum() - np.array([1, 2]), "x0": [0, 0]},
+        {"fun": lambda u: NEUMANN @ u - 1, "x0": np.zeros(900), "jac": NEUMANN},
+        {"fun": lambda u: NEUMANN @ u - 1, "x0": np.zeros(900), "method": "anderson"},
+        {"fun": lambda x: (1e9 * x) ** 2 + 1, "x0": [1.0], "method": "anderson"},
+        {"fun": lambda x: np.sign(x - 1) + x - 0.5, "x0": [3.0]},
+        {"fun": lambda x: x * x - 2, "x0": [1.0], "jac": lambda x: 2e9 * x},
+    ],
+)
+def test_what_only_looks_like_a_root_is_no_success(given):
+    assert not lo.root(**given, options={"maxiter": 300}).success
+
+
+def test_a_small_unknown_beside_a_large_one():
+    result = lo.root(lambda x: [x[0] - 1e5, (1e9 * x[1]) ** 2 - 2], [1e5, 1e-7])
+    assert result.success
+    assert_allclose(result.x, [1e5, 2**0.5 * 1e-9], rtol=1e-6)
+
+
+def test_a_start_at_the_root_and_a_root_with_zeros():
+    matrix, truth = convection(30, 20), np.maximum(np.linspace(-1, 1, 900), 0)
+    for start in truth + 1e-16, np.ones(900):
+        result = lo.root(lambda u: matrix @ (u - truth) + u**3 - truth**3, start)
+        assert result.success
+        assert_allclose(result.x, truth, atol=1e-9)
+
+
+def test_equations_in_any_order():
+    matrix = convection(40, 20)[np.random.default_rng(0).permutation(1600)]
+    result = lo.root(lambda u: matrix @ u - 1, np.zeros(1600))
+    assert_allclose(result.x, spsolve(matrix, np.ones(1600)), rtol=1e-7)
+
+
 def test_a_wrong_jacobian_is_named():
     result = lo.root(lambda x: x**3 - 2, [1.0, 2.0], jac=lambda x: np.diag([3, -3] * x * x))
     assert result.outcome == "bad_derivative"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from copy import copy
 from types import SimpleNamespace
 from typing import Any, TypeVar
@@ -17,8 +18,8 @@ Fields = TypeVar("Fields", bound=dict[str, Any])
 class Shape:
     """If x0 is a vector or a number, every method returns what it is given."""
 
-    def __init__(self, x0: object) -> None:
-        self.shape = as_real(x0, "x0").shape
+    def __init__(self, x0: object, name: str = "x0") -> None:
+        self.shape = as_real(x0, name).shape
         self.size, self.is_flat = math.prod(self.shape), len(self.shape) < 2
 
     def start(self, x0: object) -> Vector:
@@ -64,10 +65,19 @@ class Shape:
         return SimpleNamespace(lb=lower, ub=upper)
 
     def pairs(self, bounds: Any) -> Any:
-        """As `sides`, or a pair for each entry."""
-        if not self.is_flat and isinstance(bounds, np.ndarray) and bounds.shape[:-1] == self.shape:
-            return bounds.reshape(self.size, -1)
-        return self.sides(bounds)
+        """`Bounds`, or (lower, upper) pairs, which may be broadcast to the shape too."""
+        if self.is_flat or bounds is None or hasattr(bounds, "lb"):
+            return self.sides(bounds)
+        pairs = bounds if isinstance(bounds, np.ndarray) else np.array(list(bounds), dtype=object)
+        if pairs.shape in ((2,), (self.size, 2)) and not any(map(np.ndim, pairs.flat[:2])):
+            return pairs
+        if pairs.ndim > 1 and pairs.shape[-1] == 2:
+            with suppress(ValueError):
+                return np.broadcast_to(pairs, (*self.shape, 2)).reshape(-1, 2)
+        raise ValueError(
+            f"bounds must be (lower, upper) pairs that suit the shape {self.shape} of x0. For "
+            "arrays of lower and upper bounds, pass Bounds(lower, upper)"
+        )
 
     def _spread(self, side: Any) -> Any:
         if side is None or np.shape(side) == (self.size,):

@@ -18,7 +18,8 @@ from largeopt.linalg.multigrid.blocks import BlockOperator, with_values
 from largeopt.linalg.multigrid.cycle import Multigrid
 from largeopt.linalg.operators import Operator, SparseOperator
 
-STEPS = 6
+FEWEST_STEPS, MOST_STEPS = 6, 30
+SMALL = 0.03  # Past the fewest steps it goes on until λ is this small, as it may pause on the way.
 NEARLY_RIGID = 0.3  # The mode's λ must be below this share of the mean one.
 
 
@@ -64,7 +65,7 @@ def _lowest_mode(a: Operator, b: Operator, inverse: Operator, x: Vector) -> tupl
 
     mode, steps = with_images(x), list[Matrix]()
     value = inner(mode[0], mode[1]) / (inner(mode[0], mode[2]) or 1.0)
-    for _ in range(STEPS):
+    for step in range(1, MOST_STEPS + 1):
         basis = [mode, with_images(inverse.times(mode[1] - value * mode[2])), *steps]
         grams = np.array([[[inner(u[0], v[k]) for v in basis] for u in basis] for k in (1, 2)])
         try:
@@ -74,4 +75,6 @@ def _lowest_mode(a: Operator, b: Operator, inverse: Operator, x: Vector) -> tupl
         value, shares = values[0], vectors[:, 0]
         steps = [np.einsum("k,k...->...", shares[1:], basis[1:])]
         mode = shares[0] * mode + steps[0]
+        if step >= FEWEST_STEPS and value <= SMALL:
+            break
     return value, mode[0]

@@ -29,7 +29,8 @@ class Traits(NamedTuple):
 
 def traits_of(matrix: Any) -> Traits:
     rows = np.random.default_rng(0).integers(matrix.shape[0], size=SAMPLED_ROWS)
-    sample, diagonal = matrix[rows].tocoo(), np.abs(matrix.diagonal()) + 1e-300
+    sample, diagonal = matrix[rows].tocoo(), np.abs(matrix.diagonal())
+    diagonal[diagonal == 0] = np.abs(sample.data).max(initial=1e-300)
     roots = np.sqrt(diagonal[rows[sample.row]]) * np.sqrt(diagonal[sample.col])
     couplings = np.where(sample.col == rows[sample.row], 0.0, sample.data / roots)
 

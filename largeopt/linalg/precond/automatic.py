@@ -154,7 +154,7 @@ class Automatic:
         to_beat = cycle * min(pace.steps_per_decade * HORIZON, 2 * pace.steps)
         if self._stage == self._by_multigrid and pace.steps_per_decade * cycle > 2 * QUICK:
             if self._factor_cost(matrix, to_beat) < min(to_beat, self._multigrid_cost(matrix)):
-                self._take_factor(f"multigrid took {pace.steps_per_decade:.0f} cycles a digit")
+                self._take_factor(f"multigrid was slow in its first {pace.steps} cycles")
             elif not self._has_raced and min(pace.steps / RACE, pace.steps_per_decade / QUICK) > 1:
                 self._has_raced, self._jacobi = True, Pace()
                 self._jacobi.run(krylov, jacobi(matrix), cycle * pace.steps)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from largeopt.linalg.arrays import EPS, Matrix, Vector
 from largeopt.linalg.factor.interface import MANY
 from largeopt.linalg.factor.supernodal import analysed, call, factored
-from largeopt.linalg.held import Springs
 from largeopt.linalg.matrices import have_one_pattern
-from largeopt.linalg.operators import Operator, SparseOperator
+from largeopt.linalg.operators import Operator
 
 LEAST_PIVOT = 1e-13  # after equilibration. It lets a singular matrix through.
 LEAST_DIAGONAL = 1e-7  # relative to what elimination will add to it
@@ -69,7 +69,7 @@ def _regularised(matrix: Any) -> Any:
     inverses = np.divide(1, diagonal, out=np.zeros(diagonal.size), where=abs(diagonal) > 1e-300)
     least = -LEAST_DIAGONAL * (matrix.multiply(matrix.T) @ inverses)
     shift = np.where(np.abs(diagonal) < np.abs(least), least, 0.0)
-    return Springs(SparseOperator(matrix)).added(shift).matrix.tocsc()
+    return (matrix + sp.diags_array(shift)).tocsc()  # A stored zero would add to the fill.
 
 
 class DenseLu(Operator):

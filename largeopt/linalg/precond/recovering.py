@@ -72,7 +72,9 @@ class Recovering:
             is_dense = self._due > STAGE and (
                 self._entries_per_row == math.inf or self._credit < CREDIT
             )
-            self.reason = "the operator is not sparse" if is_dense else "the solves were short"
+            self.reason = "the operator is not sparse" if is_dense else "probing would not pay"
+            if self._searches:
+                self.reason = "the operator's entries could not be recovered"
 
     def _solve_with_entries(
         self,
@@ -148,7 +150,7 @@ class Recovering:
                 self.inner.solve(krylov, x)
                 return
             is_due = krylov.wants_more and self._steps + krylov.steps >= self._due
-            if is_due and self._plain.steps_per_decade > QUICK:
+            if is_due and max(self._plain.steps_per_decade, krylov.steps / HORIZON) > QUICK:
                 self._look(krylov, probed, self._steps + krylov.steps)
 
     def _look(self, krylov: Krylov, probed: Probed, spent: int) -> None:

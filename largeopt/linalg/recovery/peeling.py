@@ -29,6 +29,7 @@ SMALLEST_BASE = 8
 LOAD, MIRRORED_LOAD = 1.8, 3.0  # unknown entries in a cell
 ROUNDS = 3  # at that load read nearly all. Each further one should close half of the open rows.
 STUCK, FEW_ROWS, FEW_GROUPS = 0.65, 20, 8
+TOLERANCE_GROWTH = 8.0  # in a round that is stuck
 # An entry is left to the mirror row if that is this much more accurate.
 MORE_ACCURATE = 30.0
 # Errors compound as entries are taken out of cells. So the cells with the least are read first, and
@@ -119,6 +120,7 @@ class Peeling:
         """Rows that are too full to be worth their products are left open."""
         load, size = MIRRORED_LOAD if self.mirrors else LOAD, self.alphabet.digits + 1
         groups = first = math.ceil(entries_per_row / load) + 1
+        faintest = self.alphabet.faintest
         while self.open_rows.size and self.products + size * groups <= most_products:
             if groups > (2 if size * groups > self.open_rows.size else 6) * max(first, FEW_GROUPS):
                 return
@@ -126,6 +128,10 @@ class Peeling:
             wanted = min(unknown / max(self.open_rows.size, 1) / load, 2 * groups)
             # Entries that are too faint to count still spoil the cells that they fall in.
             is_stuck = self._rounds > ROUNDS and self.open_rows.size > max(STUCK * rows, FEW_ROWS)
+            if is_stuck and faintest < FAINTEST_WANTED / TOLERANCE_GROWTH:
+                faintest *= TOLERANCE_GROWTH
+                self.noise[self.open_rows] *= TOLERANCE_GROWTH
+                self._table.variances[:] *= TOLERANCE_GROWTH**2
             groups = max(math.ceil(wanted), groups + 1 if is_stuck else max(groups // 2, 2))
 
     def matrix(self) -> Any:

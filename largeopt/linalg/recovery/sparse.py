@@ -24,7 +24,7 @@ from largeopt.linalg.recovery.peeling import Alphabet, Peeling
 
 FULLEST_ROW = 400  # entries, on average
 SAMPLED_SHARE = 1 / 200  # of the columns, in the product that counts the entries
-WIDE = 0.15  # share of the rows
+UNSURE, MANY_ZEROS = 0.05, 0.15  # shares of the rows in that product
 ROUNDING = 1e-14  # Below this share of a product's largest entry lies the noise of an FFT.
 EXACT, TOO_NOISY = 1e-12, 1e-3  # precisions of a product
 NOISE_MARGIN = 2.0
@@ -72,7 +72,7 @@ class Probed:
     def entries_per_row(self, low_rank: LowRank | None = None) -> float:
         """From the rows that a few columns reach. Infinity if it is not sparse."""
         n, reached = self.scales.size, self._reached(low_rank, 1)
-        if WIDE < (share := reached.mean()) < 1:  # Those rows may be dense, and the rest sparse.
+        if UNSURE < (share := reached.mean()) < 1:  # Those rows may be dense, and the rest sparse.
             share = max(share, self._reached(low_rank, 2)[reached].mean())
         entries = -math.log(1 - share) * n / math.ceil(SAMPLED_SHARE * n) if share < 1 else math.inf
         is_sparse = entries <= min(FULLEST_ROW, n / 10)
@@ -84,9 +84,9 @@ class Probed:
         few = np.zeros(n)
         few[np.random.default_rng(seed).choice(n, math.ceil(SAMPLED_SHARE * n), replace=False)] = 1
         sizes = np.abs(self.without(low_rank).times(few * self.random(seed)))
-        missed = sizes <= (ROUNDING if low_rank is None else math.sqrt(ROUNDING)) * sizes.max()
-        self.is_local = bool(np.count_nonzero(sizes[missed]) <= WIDE * np.count_nonzero(missed))
-        return np.asarray(~missed)
+        self.is_local = low_rank is None and bool(np.mean(sizes == 0) > MANY_ZEROS)
+        noise = 0.0 if self.is_local else ROUNDING if low_rank is None else math.sqrt(ROUNDING)
+        return np.asarray(~(sizes <= noise * sizes.max()))
 
 
 class _Remainder(Operator):
@@ -185,9 +185,10 @@ class Recovery:
         if peeling.open_rows.size > m / 4:
             return False
         found = peeling.matrix()
-        if self._mirrors and not (self.latest or peeling.open_rows.size):
+        is_whole = self._precision <= EXACT and not (self.latest or peeling.open_rows.size)
+        if is_whole and self._mirrors == self.is_symmetric:
             if (pattern := peeling.significant(found)).nnz < found.nnz:
-                found = canonical(found.multiply(pattern + pattern.T))
+                found = canonical(found.multiply(pattern + pattern.T if self._mirrors else pattern))
             return self._accept(probed, found, low_rank, NOISY_SHARE)
         for _ in range(1 if self._precision <= EXACT else 2):  # Noise leaves false entries.
             coloring = self._colored(self._widened(peeling.significant(found)))
