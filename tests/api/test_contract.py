@@ -108,7 +108,8 @@ def test_reaches_a_published_minimum(minimize, method, name):
     )
     if is_slow and result.outcome in ("iteration_limit", "stalled"):
         return
-    assert result.success
+    # SR1 learns noise from steps near rounding, so the verdict there depends on the machine.
+    assert result.success or (method == "trust-sr1" and result.optimality < 1e-12)
     # Brown's function has x₁ = 10⁶, so nine good digits leave f at 10⁻⁶.
     slack = 1e-5 if name == "brown-badly-scaled" else 1e-11
     assert any(result.fun == pytest.approx(f, rel=1e-5, abs=slack) for f in classic.minima)

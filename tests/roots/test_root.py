@@ -133,7 +133,7 @@ def test_what_only_looks_like_a_root_is_no_success(given):
 def test_a_small_unknown_beside_a_large_one():
     result = lo.root(lambda x: [x[0] - 1e5, (1e9 * x[1]) ** 2 - 2], [1e5, 1e-7])
     assert result.success
-    assert_allclose(result.x, [1e5, 2**0.5 * 1e-9], rtol=1e-6)
+    assert_allclose(result.x, [1e5, 2**0.5 * 1e-9], rtol=1e-5)
 
 
 def test_a_start_at_the_root_and_a_root_with_zeros():

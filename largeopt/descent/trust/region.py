@@ -18,7 +18,6 @@ from largeopt.descent.search.line import Line, Sample
 from largeopt.linalg.arrays import Vector
 
 MOST_BACKTRACKS = 60
-SMALLEST = 1e-8  # radius, relative to x. Shorter steps would teach a model only their rounding.
 SUSPICIOUS = 1e-3  # share of the model's step
 
 
@@ -96,8 +95,7 @@ class TrustRegion(Generic[M]):
         self.model.learn(problem, state.memory, old, sample.point, taken)
         radius = self._next_radius(state.radius, sample.t, space.norm(step), rho)
         # If noise in f forced a tiny step, the radius must be able to recover.
-        least = min(SMALLEST * space.norm(old.x), state.radius)
-        state.radius = max(radius, SUSPICIOUS * state.radius, least)
+        state.radius = max(radius, SUSPICIOUS * state.radius)
         state.point = sample.point
 
     def _steepest_step(self, problem: Problem, state: TrustState[M]) -> Vector:
