@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, spsolve
 
 import largeopt as lo
 from largeopt.linalg.operators import OpaqueOperator
+from largeopt.linalg.recovery.peeling import Peeling
 from largeopt.linalg.recovery.sparse import Recovery
 from largeopt.problems.grids import laplacian
 
@@ -76,6 +77,18 @@ def test_a_dense_row_comes_by_symmetry():
     recovery = recovered(arrow, True)
     assert error(recovery, arrow) < 1e-10
     assert recovery.coloring.count <= 6
+
+
+def test_a_misread_row_is_read_again(monkeypatch):
+    as_read = Peeling.matrix
+
+    def misread(self):
+        matrix = as_read(self).tolil()
+        matrix[700, 700], matrix[700, 9] = 0.0, 1.0
+        return matrix.tocsr()
+
+    monkeypatch.setattr(Peeling, "matrix", misread)
+    assert error(recovered(GRID, False), GRID) < 1e-9
 
 
 def test_a_refill_takes_in_a_few_new_entries_and_refuses_many():

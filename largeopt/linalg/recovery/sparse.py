@@ -189,20 +189,24 @@ class Recovery:
         if is_whole and self._mirrors == self.is_symmetric:
             if (pattern := peeling.significant(found)).nnz < found.nnz:
                 found = canonical(found.multiply(pattern + pattern.T if self._mirrors else pattern))
-            return self._accept(probed, found, low_rank, NOISY_SHARE)
+            is_accepted = self._accept(probed, found, low_rank, NOISY_SHARE)
+            if self.is_symmetric or m != n or not self._wrong.size:
+                return is_accepted
         for _ in range(1 if self._precision <= EXACT else 2):  # Noise leaves false entries.
-            coloring = self._colored(self._widened(peeling.significant(found)))
+            unread = np.append(peeling.open_rows, self._wrong)
+            coloring = self._colored(self._widened(peeling.significant(found), unread))
             if coloring.count > OVERRUN * peeling.products:
                 return False
             self._coloring = coloring
             found = self._filled(probed, low_rank)
         return self._accept(probed, found, low_rank, NOISY_SHARE)
 
-    def _widened(self, found: Any) -> Any:
-        """A row that could not be read is left with its diagonal, and what symmetry gives it."""
+    def _widened(self, found: Any, unread: Indices) -> Any:
+        """A row that could not be read gets its diagonal, and the pattern of its column."""
         pattern = found.astype(float)
-        if found.shape[0] == found.shape[1]:
-            pattern += sp.eye_array(found.shape[0])
+        if (n := found.shape[0]) == found.shape[1]:
+            rows = sp.csr_array((np.ones(unread.size), (unread, unread)), (n, n))
+            pattern += sp.eye_array(n) + (pattern @ rows).T
         if self.latest:
             old = self.latest.matrix.matrix
             pattern += sp.csr_array((np.ones(old.nnz), old.indices, old.indptr), old.shape)
