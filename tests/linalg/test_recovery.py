@@ -92,10 +92,12 @@ def test_a_misread_row_is_read_again(monkeypatch):
 
 
 def test_a_refill_takes_in_a_few_new_entries_and_refuses_many():
-    recovery = recovered(GRID, True)
+    # In small blocks, a new entry spoils few rows whatever the colouring.
+    blocks = sp.block_diag([laplacian(3, 2)] * (N // 9), "csr")
+    recovery = recovered(blocks, True)
     link = sp.coo_array(([1.0, 1.0], ([5, 3000], [3000, 5])), (N, N))
-    assert recovery.refill(probed(recovery, 2 * GRID + link), None)
-    assert error(recovery, 2 * GRID + link) < 1e-12
+    assert recovery.refill(probed(recovery, 2 * blocks + link), None)
+    assert error(recovery, 2 * blocks + link) < 1e-12
     assert not recovery.refill(probed(recovery, GRID @ GRID), None)
 
 

@@ -184,7 +184,7 @@ class Recovery:
         peeling.run(entries_per_row, OVERRUN * alphabet.products(entries_per_row + LONGER, m))
         if peeling.open_rows.size > m / 4:
             return False
-        found = peeling.matrix()
+        found, unread = peeling.matrix(), peeling.open_rows
         is_whole = self._precision <= EXACT and not (self.latest or peeling.open_rows.size)
         if is_whole and self._mirrors == self.is_symmetric:
             if (pattern := peeling.significant(found)).nnz < found.nnz:
@@ -192,8 +192,8 @@ class Recovery:
             is_accepted = self._accept(probed, found, low_rank, NOISY_SHARE)
             if self.is_symmetric or m != n or not self._wrong.size:
                 return is_accepted
+            unread = self._wrong
         for _ in range(1 if self._precision <= EXACT else 2):  # Noise leaves false entries.
-            unread = np.append(peeling.open_rows, self._wrong)
             coloring = self._colored(self._widened(peeling.significant(found), unread))
             if coloring.count > OVERRUN * peeling.products:
                 return False
