@@ -12,6 +12,7 @@ from benchmarks import (
     operators,
     page,
     programs,
+    rescaled,
     startup,
     tenfold,
 )
@@ -19,9 +20,19 @@ from benchmarks.cutest import race
 from benchmarks.meshes import race as meshes
 
 MODULES = (
-    descent, meshes, operators, startup, race, fits, programs, nonlinear, assimilation, long_runs,
+    descent,
+    meshes,
+    operators,
+    startup,
+    race,
+    rescaled,
+    fits,
+    programs,
+    nonlinear,
+    assimilation,
+    long_runs,
     tenfold,
-)  # fmt: skip
+)
 NEED_DATA = *fits.NEED_DATA, *programs.NEED_DATA
 BENCHMARKS = {benchmark.__name__: benchmark for module in MODULES for benchmark in module.ALL}
 

@@ -15,7 +15,7 @@ from examples import conductivity, lorenz96
 from largeopt.adjoint.model import Stepper
 from largeopt.adjoint.observations import Misfit
 from largeopt.adjoint.window import Window
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 WEATHER = """
 import contextlib, io, os, runpy, sys, time

@@ -1,8 +1,7 @@
 """The peer is SciPy: `L-BFGS-B`, `Newton-CG`, `trust-ncg` and `sparse.linalg.cg`.
 
 - Own time leaves out the time in the user's function. The memory is full, with m = 10 pairs.
-- Evaluations are counted until the gradient's largest entry has fallen by 10⁻⁶. The worst bounded
-  case is a Rosenbrock problem whose solution L-BFGS-B's first step lands beside.
+- Evaluations are counted until the gradient's largest entry has fallen by 10⁻⁶.
 - In the Newton race SciPy is stopped at that same point. Our defaults go further.
 - Peak memory is all that NumPy allocates, the function's own gradient included.
 - A pass reads or writes one vector, and is timed by z = x + αy on our threads over vectors too long
@@ -109,8 +108,8 @@ def _evaluations(name: str, gallery: list[Example], at_most: float) -> Row:
         str(ours),
         str(peer),
         f"{ours / peer:.2f}× in all, {mean:.2f}× geometric mean, {max(ratios):.2f}× at worst",
-        f"≤ {at_most}× in all",
-        ours / peer <= at_most,
+        f"≤ {at_most}× in both",
+        max(ours / peer, mean) <= at_most,
     )
 
 
@@ -149,9 +148,14 @@ def _scipy_newton(problem: Example, gtol: float) -> None:
             raise StopIteration
 
     scipy.optimize.minimize(
-        function, problem.x0, jac=True, hess=problem.hess, method="Newton-CG",
-        callback=stop_at_gtol, options={"xtol": 1e-30},
-    )  # fmt: skip
+        function,
+        problem.x0,
+        jac=True,
+        hess=problem.hess,
+        method="Newton-CG",
+        callback=stop_at_gtol,
+        options={"xtol": 1e-30},
+    )
 
 
 def newton() -> Iterator[Row]:
@@ -193,7 +197,7 @@ def bounded_evaluations() -> Iterator[Row]:
         *(boxed(rosenbrock(n), -2.0, 0.8) for n in (2, 10_000)),
         boxed(rosenbrock(100, chained=True), -2.0, 0.8),
     ]
-    yield _evaluations("Bounded L-BFGS", gallery, 1.2)
+    yield _evaluations("Bounded L-BFGS", gallery, 1.15)
 
 
 def obstacle_problem() -> Iterator[Row]:

@@ -12,9 +12,15 @@ Entries = tuple[tuple[Any, Any], Callable[..., Any]]
 
 
 def solve(
-    fun: Any, grad: Any, x0: Any, bounds: Any, rows: Any, row_bounds: Any,
-    jacobian: Entries, hessian: Entries | None,
-) -> tuple[Any, int]:  # fmt: skip
+    fun: Any,
+    grad: Any,
+    x0: Any,
+    bounds: Any,
+    rows: Any,
+    row_bounds: Any,
+    jacobian: Entries,
+    hessian: Entries | None,
+) -> tuple[Any, int]:
     """x and the status. `hessian` is the Lagrangian's lower triangle, from x, y and f's weight."""
     import ipyopt
 
@@ -27,12 +33,15 @@ def solve(
     if hessian is None:
         hessian, options["hessian_approximation"] = (first, None), "limited-memory"
     solver = ipyopt.Problem(
-        x0.size, *(np.array(side, float) for side in bounds),
-        len(row_bounds[0]), *(np.array(side, float) for side in row_bounds),
+        x0.size,
+        *(np.array(side, float) for side in bounds),
+        len(row_bounds[0]),
+        *(np.array(side, float) for side in row_bounds),
         *(tuple(part.astype(int) for part in places) for places, _ in (jacobian, hessian)),
-        lambda x: float(fun(x)), *map(_into, (grad, rows, jacobian[1], hessian[1])),
+        lambda x: float(fun(x)),
+        *map(_into, (grad, rows, jacobian[1], hessian[1])),
         ipopt_options=options,
-    )  # fmt: skip
+    )
     x, _, status = solver.solve(x0.copy())
     return x, status
 

@@ -25,7 +25,7 @@ def _one_rank() -> None:
     """Prints the time of an iteration with a full memory, and of an empty exchange."""
     from mpi4py import MPI
 
-    from largeopt.linalg.ranks import MpiRanks
+    from largeopt.linalg.spaces.ranks import MpiRanks
 
     comm = MPI.COMM_WORLD
     curvatures = np.array_split(np.linspace(1.0, 1e4, UNKNOWNS), comm.size)[comm.rank]
@@ -65,9 +65,13 @@ def saving() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path, marks = Path(folder) / "run", []
         lo.minimize(
-            function, x0, jac=True, options={"maxiter": 15}, checkpoint=lo.Checkpoint(path, 1),
+            function,
+            x0,
+            jac=True,
+            options={"maxiter": 15},
+            checkpoint=lo.Checkpoint(path, 1),
             callback=lambda _: marks.append(time.perf_counter()),
-        )  # fmt: skip
+        )
         size = f"{path.stat().st_size / x0.nbytes:.1f} vectors"
     yield Row(
         "L-BFGS, n = 10⁶, an iteration and its checkpoint",

@@ -28,10 +28,15 @@ def with_ipopt(p: Example) -> np.ndarray:
     in_jacobian = c.jac(x).nonzero()
     in_hessian = sp.tril(p.hess(x) + c.hess(x, rng.random(zeros.size))).nonzero()
     return ipopt.solve(
-        p.fun, p.grad, p.x0, (p.bounds.lb, p.bounds.ub), c.fun, (c.lb + zeros, c.ub + zeros),
+        p.fun,
+        p.grad,
+        p.x0,
+        (p.bounds.lb, p.bounds.ub),
+        c.fun,
+        (c.lb + zeros, c.ub + zeros),
         (in_jacobian, lambda x: sp.csr_array(c.jac(x))[in_jacobian]),
         (in_hessian, lambda x, v, w: sp.csr_array(w * p.hess(x) + c.hess(x, v))[in_hessian]),
-    )[0]  # fmt: skip
+    )[0]
 
 
 def control() -> Iterator[Row]:

@@ -101,9 +101,13 @@ def cavity() -> Iterator[Row]:
     lines = zip(example["centre_lines"](result.x[0]), ("GHIA_U", "GHIA_V"), strict=True)
     error = max(abs(ours[k] - value) for ours, name in lines for k, value in example[name].items())
     yield Row(
-        "Cavity at Re = 1000, from rest, against Ghia, Ghia and Shin", duration(result.time), "",
-        f"{error:.1%} of the lid's speed", "≤ 2%", result.success and error <= 0.02,
-    )  # fmt: skip
+        "Cavity at Re = 1000, from rest, against Ghia, Ghia and Shin",
+        duration(result.time),
+        "",
+        f"{error:.1%} of the lid's speed",
+        "≤ 2%",
+        result.success and error <= 0.02,
+    )
 
 
 TITLE = "Operators and equations"

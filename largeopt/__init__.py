@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from largeopt.ask_tell import AskTell as AskTell
     from largeopt.bridges.for_cvxpy import cvxpy_solver as cvxpy_solver
     from largeopt.bridges.for_scipy import scipy_method as scipy_method
-    from largeopt.core.objective import EvaluationFailed as EvaluationFailed
     from largeopt.core.outcome import Outcome as Outcome
+    from largeopt.core.point import EvaluationFailed as EvaluationFailed
     from largeopt.core.result import Result as Result
     from largeopt.core.saving.archive import CheckpointError as CheckpointError
     from largeopt.core.saving.checkpoint import Checkpoint as Checkpoint
@@ -58,7 +58,7 @@ _HOMES = {
     "AskTell": "largeopt.ask_tell",
     "Checkpoint": "largeopt.core.saving.checkpoint",
     "CheckpointError": "largeopt.core.saving.archive",
-    "EvaluationFailed": "largeopt.core.objective",
+    "EvaluationFailed": "largeopt.core.point",
     "Model": "largeopt.adjoint.model",
     "MpsError": "largeopt.lp.mps.errors",
     "Observation": "largeopt.adjoint.observations",

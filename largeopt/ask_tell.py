@@ -8,7 +8,6 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -18,15 +17,18 @@ from scipy.optimize import Bounds, OptimizeWarning
 
 from largeopt import methods
 from largeopt.api.intake.bounds import from_pairs
+from largeopt.api.intake.methods import MethodLike
 from largeopt.api.intake.options import Options
 from largeopt.api.minimize import minimize
-from largeopt.core.objective import as_scalar
+from largeopt.core.calls import as_scalar
 from largeopt.core.outcome import Outcome
 from largeopt.core.result import Result
 from largeopt.core.saving import archive
 from largeopt.core.saving.archive import CheckpointError
+from largeopt.core.saving.migration import from_version_1
 from largeopt.core.saving.snapshot import Run, Snapshot, Tree
 from largeopt.linalg.arrays import Vector, as_vector, finite_vector
+from largeopt.typing import BoundsLike, OperatorLike, OperatorSource, OptionsLike
 
 KIND = "ask-tell"
 # Another machine may round a point differently. These are relative to x, and to the step.
@@ -43,19 +45,25 @@ class AskTell:
     def __init__(
         self,
         x0: ArrayLike,
-        method: Any = None,
-        bounds: Any = None,
+        method: MethodLike = None,
+        bounds: BoundsLike = None,
         tol: float | None = None,
-        options: Mapping[str, Any] | None = None,
+        options: OptionsLike = None,
         *,
-        precond: Any = None,
-        metric: Any = None,
+        precond: OperatorSource = None,
+        metric: OperatorLike | None = None,
     ) -> None:
         start, given = finite_vector(x0, "x0"), Options(options).given
         if key := next((key for key in given if key in _YOURS_TO_DO), None):
             raise ValueError(f'the option "{key}" is not for AskTell, where the loop is your own')
         sides = None if bounds is None else from_pairs(bounds, start.size)
-        self._call = {"x0": start, "method": method, "bounds": sides, "tol": tol, "options": given}
+        self._call: dict[str, Any] = {
+            "x0": start,
+            "method": method,
+            "bounds": sides,
+            "tol": tol,
+            "options": given,
+        }
         self._operators = {"precond": precond, "metric": metric}
         self._replay, self._is_answered = _Replay(None, [], None), False
         self._result: Result | None = self._run()
@@ -110,7 +118,13 @@ class AskTell:
         archive.write(Path(path), KIND, content)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, precond: Any = None, metric: Any = None) -> Self:
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        precond: OperatorSource = None,
+        metric: OperatorLike | None = None,
+    ) -> Self:
         """If the run had a `precond` or a `metric`, pass it again."""
         content, self = archive.read(Path(path), KIND), cls.__new__(cls)
         self._call, self._operators = (
@@ -136,8 +150,8 @@ class AskTell:
         replay, sides = self._replay, self._call["bounds"]
         call: dict[str, Any] = self._call | self._operators | {"bounds": sides and Bounds(*sides)}
         asked, replay.wanted, replay.used = replay.wanted, None, 0
-        keeper: Any = replay
-        result = minimize(replay, jac=True, checkpoint=keeper, **call)
+        checkpointer: Any = replay
+        result = minimize(replay, jac=True, checkpoint=checkpointer, **call)
         if result.outcome == Outcome.interrupted:
             if replay.wanted is None:
                 raise KeyboardInterrupt
@@ -178,7 +192,7 @@ class _Replay:
         return bool(np.abs(x - told).max() <= ROUNDING * np.abs(x).max() + ROUNDING_OF_STEP * step)
 
     def load(self) -> Tree | None:
-        return self.tree
+        return self.tree and from_version_1(self.tree)  # A pickle has no version.
 
     def mark(self, run: Run) -> None:
         if self.used:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from largeopt.core.calls import as_scalar
 from largeopt.core.extras import optional
-from largeopt.core.objective import EvaluationFailed, as_scalar
+from largeopt.core.point import EvaluationFailed
 from largeopt.derivatives.checks import random_along, sizes_of
 from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
 from largeopt.linalg.operators import as_operator, is_operator
+from largeopt.typing import Fields, Foreign, Unchecked
 
 __all__ = ["convergence", "line", "path", "taylor"]
 
@@ -29,7 +31,9 @@ _LABELS = {
 _FEW = 60  # points, which then get markers
 
 
-def convergence(runs: Any, y: str = "optimality", x: str = "nit", *, ax: Any = None) -> Any:
+def convergence(
+    runs: Foreign, y: str = "optimality", x: str = "nit", *, ax: Foreign = None
+) -> Foreign:
     """One column of `history` against another, for a result, a list of them, or a dict by name.
 
     With `y="fun"` it shows how far f is from the lowest value at which a run ended. The scale is
@@ -57,14 +61,14 @@ def convergence(runs: Any, y: str = "optimality", x: str = "nit", *, ax: Any = N
 
 
 def line(
-    fun: Callable[[Vector], Any],
+    fun: Callable[[Vector], Unchecked],
     x: ArrayLike,
     direction: ArrayLike,
     span: tuple[float, float] = (-1.0, 1.0),
     points: int = 101,
     *,
-    ax: Any = None,
-) -> Any:
+    ax: Foreign = None,
+) -> Foreign:
     """The slice f(x + t·direction), with gaps where f fails. If `fun` gives the gradient, also the
     tangent at x."""
     origin = finite_vector(x, "x")
@@ -83,13 +87,13 @@ def line(
 
 
 def path(
-    fun: Callable[[Vector], Any],
+    fun: Callable[[Vector], Unchecked],
     runs: Any,
     entries: tuple[int, int] = (0, 1),
     points: int = 80,
     *,
-    ax: Any = None,
-) -> Any:
+    ax: Foreign = None,
+) -> Foreign:
     """The iterates over the contours of f, in the plane of two entries of x.
 
     `runs` are results of `options={"return_all": True}` or arrays of iterates: one, a list, or a
@@ -124,14 +128,14 @@ def path(
 
 
 def taylor(
-    fun: Callable[[Vector], Any],
+    fun: Callable[[Vector], Unchecked],
     x: ArrayLike,
     jac: Any = True,
-    hess: Any = None,
+    hess: Callable[[Vector], Unchecked] | None = None,
     direction: ArrayLike | None = None,
     *,
-    ax: Any = None,
-) -> Any:
+    ax: Foreign = None,
+) -> Foreign:
     """What is left of f(x + hd) − f(x) after each term of its Taylor series.
 
     Until rounding takes over, a right gradient leaves a slope of 2, and a right Hessian one of 3.
@@ -173,7 +177,7 @@ def _first_steady_slope(hs: Vector, sizes: Vector) -> float | None:
     return float(steady[0].mean()) if steady.size else None
 
 
-def _evaluated(fun: Callable[[Vector], Any], x: Vector) -> tuple[float, Vector | None]:
+def _evaluated(fun: Callable[[Vector], Unchecked], x: Vector) -> tuple[float, Vector | None]:
     try:
         with np.errstate(all="ignore"):
             answer = fun(x.copy())
@@ -185,7 +189,7 @@ def _evaluated(fun: Callable[[Vector], Any], x: Vector) -> tuple[float, Vector |
     return f, None if g is None else as_vector(g, "the gradient", x.size).copy()
 
 
-def _named(runs: Any) -> dict[str, Any]:
+def _named(runs: Any) -> Fields:
     """Results are named by their methods."""
     if isinstance(runs, Mapping) and "outcome" not in runs:
         named = {str(name): run for name, run in runs.items()}
@@ -206,17 +210,17 @@ def _is_run(value: Any) -> bool:
     return isinstance(value, Mapping) or np.ndim(value) == 2
 
 
-def _iterates(run: Any) -> Any:
+def _iterates(run: Foreign) -> Foreign:
     if isinstance(run, Mapping) and "allvecs" not in run:
         raise ValueError('the result has no iterates. Solve with options={"return_all": True}')
     return np.atleast_2d(as_real(run["allvecs"] if isinstance(run, Mapping) else run, "a path"))
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Foreign) -> Foreign:
     return _pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _finished(ax: Any, names: list[str], grid: bool = True) -> Any:
+def _finished(ax: Foreign, names: list[str], grid: bool = True) -> Foreign:
     """The last lines get these names, which are shown as they are."""
     if names:
         for drawn, name in zip(ax.lines[-len(names) :], names, strict=True):

@@ -43,9 +43,12 @@ def _nonlinear(p: Problem, rows: Any, exact: bool) -> NonlinearConstraint:
         return p.row_hessian(x, weights)
 
     return NonlinearConstraint(
-        lambda x: p.rows(x)[rows], p.row_lower[rows], p.row_upper[rows],
-        lambda x: p.jacobian(x)[rows], **({"hess": hess} if exact else {}),
-    )  # fmt: skip
+        lambda x: p.rows(x)[rows],
+        p.row_lower[rows],
+        p.row_upper[rows],
+        lambda x: p.jacobian(x)[rows],
+        **({"hess": hess} if exact else {}),
+    )
 
 
 def ours(p: Problem, exact: bool, method: str | None = None) -> Answer:
@@ -71,9 +74,15 @@ def with_ipopt(p: Problem, exact: bool) -> Answer:
         return (weight * p.hess(x) + p.row_hessian(x, y))[in_hessian]
 
     x, status = ipopt.solve(
-        p.fun, p.grad, p.x0, (p.lower, p.upper), p.rows, (p.row_lower, p.row_upper),
-        (in_jacobian, lambda x: p.jacobian(x).ravel()), (in_hessian, hessian) if exact else None,
-    )  # fmt: skip
+        p.fun,
+        p.grad,
+        p.x0,
+        (p.lower, p.upper),
+        p.rows,
+        (p.row_lower, p.row_upper),
+        (in_jacobian, lambda x: p.jacobian(x).ravel()),
+        (in_hessian, hessian) if exact else None,
+    )
     return x, status in ipopt.SUCCESSES, f"status {status}"
 
 

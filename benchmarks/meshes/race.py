@@ -73,10 +73,13 @@ def products_alone() -> Iterator[Row]:
         ("by `hessp`", "as a JAX energy"), times, ways.values(), errors[1:], strict=True
     ):
         yield Row(
-            f"p-Laplacian, n = {exact.size:,}, {name}, against `hess`", duration(time),
-            duration(matrix), f"{time / matrix:.2f}× the time, error {error:.0e}", f"≤ {limit:g}×",
+            f"p-Laplacian, n = {exact.size:,}, {name}, against `hess`",
+            duration(time),
+            duration(matrix),
+            f"{time / matrix:.2f}× the time, error {error:.0e}",
+            f"≤ {limit:g}×",
             time <= limit * matrix and error <= 1e-5,
-        )  # fmt: skip
+        )
 
 
 def alone(name: str, side: int, given: str) -> None:

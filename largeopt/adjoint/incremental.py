@@ -1,22 +1,22 @@
-"""Incremental 4D-Var (Courtier, Thépaut and Hollingsworth 1994), and the stop rule."""
+"""Incremental 4D-Var (Courtier, Thépaut and Hollingsworth 1994)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
-from largeopt.core.settling import GradientRule
 from largeopt.descent.descent import Direction, Proposal
-from largeopt.descent.quasi_newton.lbfgs import InverseHessian, Lbfgs, Pairs
+from largeopt.descent.quasi_newton.inverse import InverseHessian
+from largeopt.descent.quasi_newton.lbfgs import Lbfgs
+from largeopt.descent.quasi_newton.pairs import Pairs
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import System
 from largeopt.linalg.operators import OpaqueOperator
+from largeopt.typing import Fields
 
 FORCING = 0.03
-SHARE_FOR_EACH, LARGEST_SHARE = 1e-16, 1e-8  # of the cost, that may be left to gain
 
 
 @dataclass(frozen=True)
@@ -67,17 +67,5 @@ class Incremental(Direction[Pairs]):
                 problem.space, Point(zero, 0.0, zero, 0, zero), Point(p, 0.0, image, 1, image)
             )
 
-    def report(self, problem: Problem, memory: Pairs) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: Pairs) -> Fields:
         return {"precond": "earlier loops" if memory.count else "none"}
-
-
-class AnalysisRule(GradientRule):
-    """The Hessian is about I or more, so at most about ½‖g‖² is left to gain."""
-
-    def _default_test(self, stuck: bool) -> str | None:
-        space = self.problem.space
-        left = space.residual_norm(self.point.g) ** 2 / 2
-        cost = min(self.point.f, 100.0 * space.dimension)  # An outlier must not loosen the test.
-        if left <= min(SHARE_FOR_EACH * space.dimension**2, LARGEST_SHARE) * cost:
-            return f"The cost could fall by at most about {left:.1e} more."
-        return super()._default_test(stuck)

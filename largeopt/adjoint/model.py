@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed
+from largeopt.core.point import EvaluationFailed
 from largeopt.derivatives.automatic.by_jax import compiled, library
 from largeopt.linalg.arrays import Vector, as_vector
+from largeopt.typing import UserFunction
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,9 @@ class Model:
     and `adjoint(t, x, a, p)`, which then returns a pair: the parts for x and for p.
     """
 
-    step: Callable[..., Any]
-    tangent: Callable[..., Any] | None = None
-    adjoint: Callable[..., Any] | None = None
+    step: UserFunction
+    tangent: UserFunction | None = None
+    adjoint: UserFunction | None = None
 
     def __post_init__(self) -> None:
         for name, function in vars(self).items():
@@ -37,7 +38,7 @@ class Model:
             raise TypeError("a Model with a tangent needs an adjoint too")
 
 
-def _by_jax(step: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+def _by_jax(step: UserFunction) -> dict[str, UserFunction]:
     jax = library()
 
     def tangent(t: int, x: Any, dx: Any, *p: Any) -> Any:
@@ -53,18 +54,18 @@ def _by_jax(step: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
 class Stepper:
     """Calls a model with copies, checks what it returns, and counts. `at(t)` gives its p."""
 
-    saved = ("calls",)
+    saved = {"calls": "calls"}
 
     def __init__(self, model: Model, at: Callable[[int], Vector] | None = None) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, got {type(model).__name__}")
         self.model, self.at, self.calls = model, at, Counter[str]()
-        self.pulse: Callable[[], None] = lambda: None
+        self.check_time: Callable[[], None] = lambda: None
 
     def _call(self, name: str, t: int, *vectors: Vector) -> Any:
         if (function := getattr(self.model, name)) is None:
             raise TypeError(f"this needs the model's {name}")
-        self.pulse()
+        self.check_time()
         self.calls[name] += 1
         inputs = (*vectors, self.at(t)) if self.at else vectors
         return function(t, *(vector.copy() for vector in inputs))

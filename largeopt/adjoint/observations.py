@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.core.objective import EvaluationFailed
+from largeopt.core.point import EvaluationFailed
 from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.linalg.arrays import Vector, as_real, as_vector
 from largeopt.linalg.operators import Operator, as_operator, is_operator
+from largeopt.typing import Unchecked
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ class Observation:
     """
 
     time: int
-    values: Any
-    operator: Any = None
-    variance: Any = 1.0
-    jac: Any = field(default=None, kw_only=True)
+    values: Unchecked
+    operator: Unchecked = None
+    variance: Unchecked = 1.0
+    jac: Unchecked = field(default=None, kw_only=True)
 
 
 class Misfit:
@@ -39,8 +39,8 @@ class Misfit:
     shape: tuple[int, int]
     values: Vector
     weights: Vector
-    _predict: Callable[[Vector], Any]
-    _jacobian: Callable[[Vector], Any]
+    _predict: Callable[[Vector], Unchecked]
+    _jacobian: Callable[[Vector], Unchecked]
 
     def __init__(self, seen: Observation, name: str, size: int) -> None:
         if not isinstance(seen, Observation):
@@ -60,7 +60,7 @@ class Misfit:
 
     def _operator(
         self, seen: Observation
-    ) -> tuple[Callable[[Vector], Any], Callable[[Vector], Any]]:
+    ) -> tuple[Callable[[Vector], Unchecked], Callable[[Vector], Unchecked]]:
         given, name = seen.operator, f"the operator of {self.name}"
         if not is_operator(given):
             if is_automatic(seen.jac):

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largeopt.adjoint.state_solvers import StateSolver
-from largeopt.core.objective import EvaluationFailed
+from largeopt.core.point import EvaluationFailed
 from largeopt.core.settings import require_one_of
 from largeopt.linalg.arrays import EPS, Vector, as_vector, finite_vector
-from largeopt.linalg.matrices import as_csr
 from largeopt.linalg.operators import Operator, as_operator, row_sizes
+from largeopt.linalg.sparse.matrices import as_csr
+from largeopt.typing import Unchecked
 
 MOST_NEWTON_STEPS, SHORTEST = 50, 1e-4
 SOLVED, NEARLY_SOLVED = 1e-14, 1e-11  # residuals, relative to the terms of the equation
@@ -47,10 +48,10 @@ class ReducedProblem:
 
     def __init__(
         self,
-        equation: Callable[[Vector, Vector], Any],
-        by_state: Callable[[Vector, Vector], Any],
-        by_parameters: Callable[[Vector, Vector], Any],
-        cost: Callable[[Vector, Vector], Any],
+        equation: Callable[[Vector, Vector], Unchecked],
+        by_state: Callable[[Vector, Vector], Unchecked],
+        by_parameters: Callable[[Vector, Vector], Unchecked],
+        cost: Callable[[Vector, Vector], Unchecked],
         u0: ArrayLike,
         *,
         solver: Literal["factor", "amg"] = "factor",

@@ -1,19 +1,18 @@
 """Solves with the Jacobian of a state equation and with its transpose, prepared once for many."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from largeopt.core.objective import EvaluationFailed
+from largeopt.core.point import EvaluationFailed
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Stop, System
-from largeopt.linalg.matrices import have_one_pattern
 from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.precond.cholesky import Cholesky
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
+from largeopt.linalg.sparse.matrices import have_one_pattern
+from largeopt.typing import SparseMatrix
 
 ACCURACY, MOST_CYCLES = 1e-12, 500
 
@@ -23,10 +22,10 @@ class StateSolver:
 
     def __init__(self, by_multigrid: bool) -> None:
         self.by_multigrid, self.setups = by_multigrid, 0
-        self.matrix: Any = None
+        self.matrix: SparseMatrix = None
         self._cholesky: Cholesky | None = None
 
-    def prepare(self, matrix: Any) -> None:
+    def prepare(self, matrix: SparseMatrix) -> None:
         old = self.matrix
         if (
             old is not None
@@ -42,7 +41,7 @@ class StateSolver:
         self._inverse = (self._definite(matrix) if is_symmetric else None) or self._lu(matrix)
         self.matrix = matrix
 
-    def _definite(self, matrix: Any) -> Any:
+    def _definite(self, matrix: SparseMatrix) -> SparseMatrix:
         if self.by_multigrid:
             try:
                 return Multigrid(SparseOperator(matrix))
@@ -51,7 +50,7 @@ class StateSolver:
         self._cholesky = (self._cholesky or Cholesky(matrix)).fitting(matrix)
         return self._cholesky if self._cholesky.try_exactly(matrix) else None
 
-    def _lu(self, matrix: Any) -> Any:
+    def _lu(self, matrix: SparseMatrix) -> SparseMatrix:
         try:
             return splu(matrix.tocsc())
         except RuntimeError:

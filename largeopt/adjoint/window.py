@@ -11,11 +11,11 @@ from scipy.sparse.linalg import eigsh
 
 from largeopt.adjoint.model import Stepper, Trajectory, sweep_back
 from largeopt.adjoint.observations import Misfit
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.linalg.arrays import Matrix, Vector, inner
-from largeopt.linalg.definite import densified
+from largeopt.linalg.direct.definite import densified
 from largeopt.linalg.operators import OpaqueOperator, Operator
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 MOST_EXACT, PROBES = 3000, 100  # columns of L, for the diagonal of B
 

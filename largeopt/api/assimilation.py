@@ -1,41 +1,41 @@
 """`fourdvar` and `adjoint_gradient`."""
 
 import math
-import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeopt.adjoint.incremental import AnalysisRule, Incremental
+from largeopt.adjoint.incremental import Incremental
 from largeopt.adjoint.model import Model, Stepper, Trajectory, sweep_back
 from largeopt.adjoint.observations import Misfit, Observation
+from largeopt.adjoint.stopping import AnalysisConditions
 from largeopt.adjoint.window import Window
 from largeopt.api.intake.callbacks import observers_of
 from largeopt.api.intake.comm import ranks_of, require_alike
 from largeopt.api.intake.options import Options, known_name
-from largeopt.api.intake.runs import as_keeper, as_limits, as_watch
+from largeopt.api.intake.runs import CheckpointLike, as_checkpointer, as_display, as_limits
 from largeopt.api.intake.shapes import Shape
 from largeopt.core.distributed import SharedObjective
 from largeopt.core.driver import run
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
-from largeopt.core.problem import Method, Problem
+from largeopt.core.problem import AnyMethod, Problem
 from largeopt.core.result import Result
-from largeopt.core.saving.checkpoint import Checkpoint
-from largeopt.core.stopping import Tolerances
+from largeopt.core.stopping.conditions import Tolerances
 from largeopt.descent.descent import Descent
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.descent.quasi_newton.lbfgs import Lbfgs
 from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
-from largeopt.linalg.operators import DiagonalOperator, Operator, as_operator
+from largeopt.linalg.operators import DiagonalOperator, Operator, as_operator, row_sizes
 from largeopt.linalg.precond.kinds import Unpreconditioned
-from largeopt.linalg.ranks import Ranks
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.ranks import Ranks
+from largeopt.linalg.spaces.space import Space
+from largeopt.typing import Callback, Communicator, OperatorLike, OptionsLike, Unchecked
 
 METHODS = "lbfgs", "l-bfgs-b", "gauss-newton", "incremental"
 STATE_BYTES = 2e9  # for the trajectory, unless `max_states` says otherwise
@@ -45,17 +45,17 @@ PAIR_BYTES, FEWEST_PAIRS, MOST_PAIRS = 2e8, 10, 30
 def fourdvar(
     model: Model | None,
     background: ArrayLike,
-    sqrt_b: Any,
+    sqrt_b: OperatorLike,
     observations: Iterable[Observation] | Observation,
     *,
     method: str | None = None,
     max_states: int | None = None,
     trajectory: bool = False,
     variance_rank: int | None = None,
-    callback: Callable[..., Any] | None = None,
-    options: Mapping[str, Any] | None = None,
-    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
-    comm: Any = None,
+    callback: Callback | None = None,
+    options: OptionsLike = None,
+    checkpoint: CheckpointLike = None,
+    comm: Communicator | None = None,
     progress: bool = False,
 ) -> Result:
     """Strong-constraint 4D-Var: the initial state that best fits the background and what was seen.
@@ -103,7 +103,7 @@ def fourdvar(
         )
         tolerances = Tolerances(settings.optional("gtol"), settings.optional("ftol"))
         start, disp = np.zeros(space.size), settings.flag("disp")
-        keeper = as_keeper(checkpoint, "fourdvar", solver, problem, window.background)
+        checkpointer = as_checkpointer(checkpoint, "fourdvar", solver, problem, window.background)
         observers = observers_of(
             callback,
             ranks,
@@ -113,18 +113,22 @@ def fourdvar(
         )
         settings.warn_of_unused(solver.name)
 
-        with as_watch(problem, disp, progress, tolerances.gtol) as watch:
-            rule = partial(AnalysisRule, tolerances=tolerances)
-            result = run(solver, problem, start, rule, [watch, *observers], keeper)
-            window.stepper.pulse = ranks.meet
-            watch.finish(_analysis(result, window, trajectory, rank))
+        with as_display(problem, disp, progress, tolerances.gtol) as display:
+            rule = partial(AnalysisConditions, tolerances=tolerances)
+            result = run(solver, problem, start, rule, [display, *observers], checkpointer)
+            window.stepper.check_time = ranks.meet
+            display.finish(_analysis(result, window, trajectory, rank))
         return result
 
 
 def _window(
-    model: Model | None, background: ArrayLike, sqrt_b: Any, observations: Any,
-    max_states: int | None, ranks: Ranks,
-) -> Window:  # fmt: skip
+    model: Model | None,
+    background: ArrayLike,
+    sqrt_b: Unchecked,
+    observations: Unchecked,
+    max_states: int | None,
+    ranks: Ranks,
+) -> Window:
     prior = finite_vector(background, "background")
     given = [observations] if isinstance(observations, Observation) else observations
     misfits = [Misfit(seen, f"observations[{k}]", prior.size) for k, seen in enumerate(given)]
@@ -136,7 +140,7 @@ def _window(
     return Window(Space(root.shape[1], ranks), stepper, prior, root, misfits, slots)
 
 
-def _method(method: str | None, space: Space, options: Options) -> Method[Any]:
+def _method(method: str | None, space: Space, options: Options) -> AnyMethod:
     affordable = np.clip(PAIR_BYTES / (16 * space.dimension), FEWEST_PAIRS, MOST_PAIRS)
     pairs = options.count("maxcor", int(affordable))
     if known_name(method or "lbfgs", METHODS) in METHODS[2:]:
@@ -148,7 +152,7 @@ def _method(method: str | None, space: Space, options: Options) -> Method[Any]:
 class _WindowProblem(Problem):
     stepper: Stepper | None = None  # for its counts
 
-    saved = *Problem.saved, "stepper"
+    saved = Problem.saved | {"stepper": "stepper"}
 
 
 def _problem(window: Window, limits: Limits) -> Problem:
@@ -157,13 +161,13 @@ def _problem(window: Window, limits: Limits) -> Problem:
     objective = kind(window.cost_and_gradient, None, space, limits)
     objective.suspect = "the adjoints with check_derivatives"
 
-    def pulse() -> None:
+    def check_time() -> None:
         space.ranks.meet()  # The model communicates, so a failure must be known before it runs.
-        if objective.nfev > 1:
+        if objective.calls.nfev > 1:
             limits.check_time()
 
-    window.stepper.pulse = pulse
-    first = first_matrix(plain, window, space)
+    window.stepper.check_time = check_time
+    first = first_matrix(plain, window, objective.scales)
     return _WindowProblem(space, objective, window, plain, first, limits, stepper=window.stepper)
 
 
@@ -171,6 +175,11 @@ def _analysis(result: Result, window: Window, trajectory: bool, rank: int | None
     v = result.x
     result.pop("hess_inv", None)
     result.update(x=window.state(v), control=v, background_cost=window.space.dot(v, v) / 2)
+    result.error = (
+        row_sizes(window.root, result.error)
+        if result.success and not window.space.any(np.isnan(result.error))
+        else np.full(result.x.size, np.nan)
+    )
     result.observation_cost = result.fun - result.background_cost
     if trajectory and result.history.size:
         result.trajectory = np.array([x for _, x in window.trajectory(v).forward()])
@@ -185,7 +194,7 @@ def _analysis(result: Result, window: Window, trajectory: bool, rank: int | None
     return result
 
 
-def _root(sqrt_b: Any, size: int) -> Operator:
+def _root(sqrt_b: Unchecked, size: int) -> Operator:
     if not hasattr(sqrt_b, "matvec") and np.ndim(sqrt_b) < 2:
         return DiagonalOperator(
             finite_vector(sqrt_b, "sqrt_b", size if np.size(sqrt_b) > 1 else 1) * np.ones(size)
@@ -220,7 +229,7 @@ class AdjointGradient(NamedTuple):
 def adjoint_gradient(
     model: Model,
     x0: ArrayLike,
-    cost: Callable[[int, Vector], Any],
+    cost: Callable[[int, Vector], Unchecked],
     steps: int,
     *,
     parameters: ArrayLike | None = None,

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from largeopt.adjoint.model import Model, Stepper
 from largeopt.api.intake.functions import as_args, with_args
 from largeopt.api.intake.shapes import Shape
-from largeopt.core.objective import EvaluationFailed
+from largeopt.core.point import EvaluationFailed
 from largeopt.derivatives.checks import (
     Finding,
     Map,
@@ -23,6 +22,7 @@ from largeopt.derivatives.checks import (
 )
 from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
 from largeopt.linalg.operators import OpaqueOperator, as_operator, is_operator
+from largeopt.typing import OperatorSource, Unchecked, UserFunction
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,12 +47,12 @@ class DerivativeCheck:
 
 
 def check_derivatives(
-    fun: Callable[..., Any] | Model,
+    fun: UserFunction | Model,
     x: ArrayLike,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    args: Any = (),
+    jac: Unchecked = None,
+    hess: OperatorSource = None,
+    hessp: UserFunction | None = None,
+    args: object = (),
     *,
     steps: int = 1,
     parameters: ArrayLike | None = None,
@@ -79,7 +79,7 @@ def check_derivatives(
         raise ValueError(f"the function fails at or beside x: {failure}") from None
 
 
-def _safe(function: Callable[[Vector], Any], name: str) -> Map:
+def _safe(function: Callable[[Vector], Unchecked], name: str) -> Map:
     def call(x: Vector) -> Vector:
         values = np.array(as_real(function(x.copy()), name)).ravel()
         if not np.isfinite(values).all():
@@ -107,12 +107,17 @@ def _evened_for(transposed: Map, rows: int, x: Vector) -> Vector:
 
 
 def _of_function(
-    fun: Callable[..., Any], x: Vector, jac: Any, hess: Any, hessp: Any, args: tuple[Any, ...]
+    fun: UserFunction,
+    x: Vector,
+    jac: Unchecked,
+    hess: Unchecked,
+    hessp: Unchecked,
+    args: tuple[Unchecked, ...],
 ) -> Iterator[Finding]:
     if jac is None or isinstance(jac, str) or jac is False:
         raise TypeError("jac must be a function, a matrix or True, or there is nothing to check")
     value = _safe((lambda x: fun(x)[0]) if jac is True else fun, "the value of fun")
-    first: Callable[[Vector], Any] = (
+    first: Callable[[Vector], Unchecked] = (
         (lambda x: fun(x)[1])
         if jac is True
         else (lambda _: jac)

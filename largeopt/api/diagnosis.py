@@ -1,22 +1,25 @@
 """`convergence_order` and `classify_point`."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeopt.api.intake.functions import as_args, as_hessian, as_objective, by_library
+from largeopt.api.intake.functions import as_args
+from largeopt.api.intake.objective import Functions
 from largeopt.api.intake.options import Options, as_number
+from largeopt.api.intake.shapes import Shape
+from largeopt.api.intake.unknowns import Unknowns
 from largeopt.core.limits import Limits
-from largeopt.core.objective import EvaluationFailed, Objective, Point
-from largeopt.derivatives.automatic import is_automatic
-from largeopt.derivatives.hessians import centrally, difference_steps
+from largeopt.core.objective import Objective
+from largeopt.core.point import EvaluationFailed, Point
+from largeopt.core.probes import gradient_change
+from largeopt.derivatives.hessians import centrally
 from largeopt.linalg.arrays import EPS, finite_vector
 from largeopt.linalg.krylov.lanczos import Spectrum, lanczos
 from largeopt.linalg.operators import row_sizes
-from largeopt.linalg.space import Space
+from largeopt.typing import OperatorSource, Unchecked, UserFunction
 
 ROUNDED = 100 * EPS  # errors, relative to the largest
 NEARLY_LINEAR = 0.2  # An order this near to 1 has the rate of a linear sequence.
@@ -56,7 +59,7 @@ def convergence_order(errors: ArrayLike) -> Order:
     return Order(order, q_rate, math.exp(_slope(np.arange(logs.size), logs)))
 
 
-def _slope(x: Any, y: Any) -> float:
+def _slope(x: Unchecked, y: Unchecked) -> float:
     return float(np.cov(x, y)[0, 1] / np.var(x, ddof=1))
 
 
@@ -74,12 +77,12 @@ class Classification(NamedTuple):
 
 
 def classify_point(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     x: ArrayLike,
-    args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
+    args: object = (),
+    jac: Unchecked = None,
+    hess: OperatorSource = None,
+    hessp: UserFunction | None = None,
     *,
     gtol: float | None = None,
     maxiter: int = 10_000,
@@ -93,11 +96,11 @@ def classify_point(
     at, args = finite_vector(x, "x"), as_args(args)
     if at.size == 0:
         raise ValueError("x must have at least one entry")
-    space, jac = Space(at.size), "3-point" if jac is None else jac
-    if is_automatic(jac):
-        (fun, hess, hessp), jac = by_library(jac, fun, args, hess, hessp), True
-    objective = as_objective(fun, jac, args, at, space, Limits(), None, Options(None))
-    hessian = as_hessian(hess, hessp, None, args, objective)
+    unknowns, jac = Unknowns(at, Shape(at)), "3-point" if jac is None else jac
+    functions = Functions(fun, jac, hess, hessp, None, args).differentiated(unknowns)
+    fixed_steps = Options({"finite_diff_rel_step": EPS ** (1 / 3)} if jac == "3-point" else None)
+    space, objective = unknowns.space, functions.objective(unknowns, Limits(), fixed_steps)
+    hessian = functions.hessian(objective)
     try:
         point = objective.evaluate(at)
         noise = 0.0 if hessian.is_given else _difference_error(objective, point)
@@ -114,7 +117,8 @@ def classify_point(
         if gtol is None
         else as_number(gtol, "gtol")
     )
-    if (np.abs(point.g) > allowed + objective.gradient_error(point)).any():
+    errors = objective.gradient_error(point)
+    if (np.abs(point.g) > allowed + (0.0 if errors is None else errors.max())).any():
         kind = "not stationary"
     return Classification(kind, lowest, highest, gradient, spectrum.betas.size)
 
@@ -122,8 +126,8 @@ def classify_point(
 def _difference_error(objective: Objective, point: Point) -> float:
     """In a product, judged from two lengths of step."""
     space = objective.space
-    step = np.sign(space.random(1)) * difference_steps(objective, point.x)
-    changes = (objective.gradient_change(point, t, step) for t in (1.0, -1.0, 3.0, -3.0))
+    step = np.sign(space.random(1)) * objective.hessian_steps(point.x)
+    changes = (gradient_change(objective, point, t, step) for t in (1.0, -1.0, 3.0, -3.0))
     a, b, c, d = (change / h for h, change in changes)
     return 5 * space.residual_norm(a + b - c - d) / space.residual_norm(step)
 

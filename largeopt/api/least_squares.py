@@ -1,47 +1,55 @@
 """`least_squares`."""
 
 import math
-import os
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
-from largeopt.api.intake.bounds import as_box, from_sides
+from largeopt.api.intake.bounds import from_sides
 from largeopt.api.intake.callbacks import observers_of
 from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
 from largeopt.api.intake.options import Options, as_number, known_name
-from largeopt.api.intake.runs import as_keeper, as_limits
+from largeopt.api.intake.precond import Precond
+from largeopt.api.intake.runs import CheckpointLike, as_checkpointer, as_limits
 from largeopt.api.intake.shapes import Shape, raveled
+from largeopt.api.intake.unknowns import Unknowns, as_x_scale
+from largeopt.core.display import Display
 from largeopt.core.driver import run
 from largeopt.core.history import Printer
 from largeopt.core.outcome import Outcome
-from largeopt.core.problem import Method, Problem
+from largeopt.core.problem import AnyMethod, Problem
 from largeopt.core.result import Result
-from largeopt.core.saving.checkpoint import Checkpoint
-from largeopt.core.stopping import Tolerances
-from largeopt.core.watch import Watch
+from largeopt.core.stopping.conditions import Tolerances
 from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.descent.descent import Descent
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
-from largeopt.linalg.arrays import Indices, Vector, finite_vector
-from largeopt.linalg.metric import as_space
+from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.operators import DiagonalOperator
 from largeopt.linalg.precond.kinds import Preconditioning, Unpreconditioned
-from largeopt.linalg.precond.named import as_preconditioning, name_of
 from largeopt.linalg.precond.normal import AutomaticNormal
 from largeopt.linalg.precond.recovering import Recovering
-from largeopt.linalg.ranks import ALONE
+from largeopt.linalg.spaces.ranks import ALONE
 from largeopt.lsq.gauss_newton import GaussNewton
 from largeopt.lsq.levenberg import LevenbergMarquardt
 from largeopt.lsq.losses import LOSSES, Loss
 from largeopt.lsq.objective import SumOfSquares
-from largeopt.lsq.stopping import FitRule
+from largeopt.lsq.stopping import FitConditions
 from largeopt.lsq.uncertainty import MOST_ERRORS, errors_of
+from largeopt.typing import (
+    BoundsLike,
+    Callback,
+    Fields,
+    MatrixLike,
+    OperatorLike,
+    OperatorSource,
+    OptionsLike,
+    Unchecked,
+    UserFunction,
+)
 
 METHODS = "lm", "gauss-newton", "trf", "dogbox"
 TAU = 1.1
@@ -49,34 +57,34 @@ _LIMITS = Outcome.iteration_limit, Outcome.evaluation_limit, Outcome.time_limit
 
 
 def least_squares(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     x0: ArrayLike,
-    jac: Any = "2-point",
-    bounds: Any = (-np.inf, np.inf),
+    jac: OperatorSource = "2-point",
+    bounds: BoundsLike = (-np.inf, np.inf),
     method: str | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
     gtol: float | None = None,
     x_scale: ArrayLike | str | None = None,
-    loss: str | Callable[[Vector], Any] = "linear",
+    loss: str | Callable[[Vector], Unchecked] = "linear",
     f_scale: float = 1.0,
     diff_step: ArrayLike | None = None,
     tr_solver: str | None = None,
-    tr_options: Mapping[str, Any] | None = None,
-    jac_sparsity: Any = None,
+    tr_options: OptionsLike = None,
+    jac_sparsity: MatrixLike | None = None,
     max_nfev: int | None = None,
     verbose: int = 0,
-    args: Any = (),
-    kwargs: Mapping[str, Any] | None = None,
-    callback: Callable[..., Any] | None = None,
-    workers: Any = None,
+    args: object = (),
+    kwargs: Mapping[str, Unchecked] | None = None,
+    callback: Callback | None = None,
+    workers: Unchecked = None,
     *,
-    precond: Any = "auto",
-    metric: Any = None,
+    precond: OperatorSource = "auto",
+    metric: OperatorLike | None = None,
     noise_level: float | None = None,
     standard_errors: bool | ArrayLike = False,
-    options: Mapping[str, Any] | None = None,
-    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    options: OptionsLike = None,
+    checkpoint: CheckpointLike = None,
     progress: bool = False,
 ) -> Result:
     """Minimises ½ Σ ρ(rᵢ(x)²). The arguments are those of `scipy.optimize.least_squares`.
@@ -121,17 +129,13 @@ def least_squares(
         `outcome` says how the run ended, and `x` is the best point whatever it is.
     """
     shape = Shape(x0)
-    start, x_scale, diff_step = shape.start(x0), shape.flat(x_scale), shape.flat(diff_step)
+    unknowns, settings = Unknowns(x0, shape, metric), Options(options)
+    if bounds is not None:
+        unknowns.bound(*from_sides(shape.sides(bounds), shape.size))
+    start, space, box, size = unknowns.start, unknowns.space, unknowns.box, shape.size
     fun, jac = shape.function(fun, raveled), shape.function(jac, shape.matrix)
-    precond = shape.function(precond)
-    size, settings = start.size, Options(options)
-    if size == 0:
-        raise ValueError("x0 must have at least one entry")
     maxfun = math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1)
     limits = as_limits(settings, ALONE, 10_000, maxfun, "max_nfev")
-    space = as_space(size, metric)
-    box = None if bounds is None else as_box(space, *from_sides(shape.sides(bounds), size))
-    start = start if box is None else box.clipped(start)
     bind = partial(with_args, args=unpacked(args), kwargs=kwargs)
     residuals = bind(fun, "fun")
     if is_automatic(jac):
@@ -139,66 +143,68 @@ def least_squares(
             jac, residuals, "fun", as_pattern(jac_sparsity, "jac_sparsity"), box
         )
         residuals, jac, bind = derived.values, derived.jacobian, partial(with_args, args=())
-    jacobian = as_jacobian(jac, jac_sparsity, diff_step, bind, start, box)
+    jacobian = as_jacobian(jac, jac_sparsity, shape.flat(diff_step), bind, start, box)
     objective = SumOfSquares(residuals, jacobian, _loss(loss, f_scale), space, limits, box)
 
     tau, regularising = settings.number("tau", TAU, least=1), noise_level is not None
     discrepancy = tau * as_number(noise_level, "noise_level") if regularising else None
-    if x_scale is not None and metric is not None:
-        raise ValueError("x_scale and metric both set the size of a step. Give only one")
     asked = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
     gtol, ftol, xtol = (None if v is None else as_number(v, k) for k, v in asked.items())
     tolerances = Tolerances(gtol, ftol, xtol)
-    scales = _scales(x_scale, size, regularising)
+    scales = _scales(x_scale, shape, metric, regularising)
+    objective.take_x_scale(None if x_scale is None else scales)
     solver = _method(method, scales, regularising, tolerances)
-    preconditioning = _preconditioning(precond, size, scales, regularising and solver.name != "lm")
-    first = first_matrix(Unpreconditioned(), objective, space)
+    choice = Precond.of(shape.function(precond), size)
+    preconditioning = _preconditioning(choice, scales, regularising and solver.name != "lm")
+    first = first_matrix(Unpreconditioned(), objective, objective.scales)
     problem = Problem(space, objective, objective, preconditioning, first, limits)
     wanted = _error_indices(standard_errors, size)
     if verbose not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
     observers = observers_of(callback, ALONE, _described, shape)
-    keeper = as_keeper(checkpoint, "least_squares", solver, problem, start)
+    checkpointer = as_checkpointer(checkpoint, "least_squares", solver, problem, start)
     _check_unused(tr_solver, workers)
     settings.warn_of_unused(solver.name)
 
     rule = partial(
-        FitRule,
+        FitConditions,
         tolerances=tolerances,
         discrepancy=discrepancy,
         is_gtol_a_cosine=str(method).lower() == "lm",
     )
-    with Watch(Printer() if verbose == 2 else None, progress, limits, gtol, verbose > 0) as watch:
-        result = run(solver, problem, start, rule, [watch, *observers], keeper)
+    with Display(
+        Printer() if verbose == 2 else None, progress, limits, gtol, verbose > 0
+    ) as display:
+        result = run(solver, problem, start, rule, [display, *observers], checkpointer)
         del result["nhev"]
-        watch.finish(result)
+        display.finish(result)
     if not result.success:
         result.status = 0 if result.outcome in _LIMITS else -1 - (result.outcome == "interrupted")
     if wanted is not None:
         result.standard_errors = errors_of(result, wanted, jacobian)
-    return shape.fields(result, "x", "grad", "active_mask", "bound_multipliers", "standard_errors")
+    return shape.fields(
+        result, "x", "error", "grad", "active_mask", "bound_multipliers", "standard_errors"
+    )
 
 
 def _method(
     method: object, scales: Vector | None, regularising: bool, asked: Tolerances
-) -> Method[Any]:
+) -> AnyMethod:
     if method is not None and known_name(method, METHODS) == "gauss-newton":
         return Descent(GaussNewton(regularising, asked))
     return LevenbergMarquardt(scales=scales, regularising=regularising, asked=asked)
 
 
-def _preconditioning(
-    precond: object, size: int, scales: Vector | None, truncated: bool
-) -> Preconditioning:
+def _preconditioning(precond: Precond, scales: Vector | None, truncated: bool) -> Preconditioning:
     """A `truncated` CG regularises only if it works in the user's own norm."""
-    if name_of(precond) != "auto":
-        return as_preconditioning(precond, size, is_symmetric=False)
+    if precond.name != "auto":
+        return precond.built(is_symmetric=False)
     uneven = DiagonalOperator(scales**2) if scales is not None and np.ptp(scales) else None
-    plain = as_preconditioning(uneven, size)
+    plain = Precond.of(uneven, precond.size).built()
     return plain if truncated else Recovering(lambda: AutomaticNormal(plain), False)
 
 
-def _loss(loss: Any, f_scale: float) -> Loss | None:
+def _loss(loss: Unchecked, f_scale: float) -> Loss | None:
     if not (callable(loss) or (isinstance(loss, str) and loss in ("linear", *LOSSES))):
         names = ", ".join(f'"{name}"' for name in ("linear", *LOSSES))
         raise ValueError(f"loss must be a function or one of {names}; got {loss!r}")
@@ -209,21 +215,19 @@ def _loss(loss: Any, f_scale: float) -> Loss | None:
     )
 
 
-def _scales(x_scale: Any, size: int, regularising: bool) -> Vector | None:
+def _scales(x_scale: object, shape: Shape, metric: object, regularising: bool) -> Vector | None:
     """Scaling by the Jacobian would magnify the noise in the unknowns that the data hardly see."""
     if x_scale is None:
-        return np.ones(size) if regularising else None
+        return np.ones(shape.size) if regularising else None
     if isinstance(x_scale, str):
         if x_scale != "jac":
             raise ValueError(f'x_scale must be "jac" or positive numbers, got {x_scale!r}')
-        return None
-    scales = finite_vector(x_scale, "x_scale", size if np.size(x_scale) > 1 else 1)
-    if not (scales > 0).all():
-        raise ValueError(f"x_scale must be positive, but one entry is {scales.min()}")
-    return scales * np.ones(size)
+        if metric is None:
+            return None
+    return as_x_scale(x_scale, shape, metric)
 
 
-def _error_indices(wanted: Any, size: int) -> Indices | None:
+def _error_indices(wanted: Unchecked, size: int) -> Indices | None:
     if isinstance(wanted, bool | np.bool_ | None):
         if wanted and size > MOST_ERRORS:
             raise ValueError(
@@ -237,7 +241,7 @@ def _error_indices(wanted: Any, size: int) -> Indices | None:
         raise ValueError(f"standard_errors must be True or indices into x: {error}") from None
 
 
-def _described(point: Any) -> dict[str, Any]:
+def _described(point: Unchecked) -> Fields:
     return {"fun": point.details.residuals.values.copy(), "cost": point.f, "grad": point.g.copy()}
 
 

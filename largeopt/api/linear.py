@@ -1,37 +1,39 @@
 """`cg` and `minres`, the linear solvers."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from largeopt.api.intake.options import as_number
+from largeopt.api.intake.precond import Precond
 from largeopt.core.history import Record, as_table
 from largeopt.core.limits import Limits, interruption
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.result import Result
-from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.arrays import Vector, finite_vector, inner
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.minres import Minres
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
-from largeopt.linalg.operators import Operator, as_operator
+from largeopt.linalg.operators import OpaqueOperator, Operator, as_operator
 from largeopt.linalg.precond.automatic import Automatic
 from largeopt.linalg.precond.kinds import ASKED_FOR, Preconditioning, described
-from largeopt.linalg.precond.named import as_preconditioning, name_of
 from largeopt.linalg.precond.recovering import Recovering
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
+from largeopt.typing import OperatorLike, OperatorSource, Unchecked
+
+NULL = 1e-6  # A product this small, relative to its factors, is zero but for rounding.
 
 
 def cg(
-    A: Any,
+    A: OperatorLike,
     b: ArrayLike,
     x0: ArrayLike | None = None,
     *,
     rtol: float = 1e-8,
     atol: float = 0.0,
     maxiter: int | None = None,
-    precond: Any = "auto",
+    precond: OperatorSource = "auto",
     near_null: ArrayLike | None = None,
     time_limit: float | None = None,
 ) -> Result:
@@ -39,23 +41,23 @@ def cg(
 
     It succeeds when the true residual has ‖b − Ax‖ ≤ max(rtol·‖b‖, atol). `precond` and
     `near_null` are as for `minimize`, and `maxiter` defaults to 10n. In the result, `optimality` is
-    ‖b − Ax‖ and `fun` is ½x·Ax − b·x. If A is found not to be positive definite, the outcome is
-    `unbounded`, and `direction` is a p with p·Ap ≤ 0.
+    ‖b − Ax‖ and `fun` is ½x·Ax − b·x. A may be singular if b is in its range. Otherwise, if A
+    is found not to be definite, the outcome is `unbounded`, and `direction` is a p with p·Ap ≤ 0.
     """
     solve = _ByCg(A, b, x0, maxiter, time_limit)
-    preconditioning = as_preconditioning(precond, solve.space.size, near_null, substitutes=False)
+    preconditioning = Precond.of(precond, solve.space.size, near_null).built(substitutes=False)
     return solve.run(preconditioning, rtol, atol)
 
 
 def minres(
-    A: Any,
+    A: OperatorLike,
     b: ArrayLike,
     x0: ArrayLike | None = None,
     *,
     rtol: float = 1e-8,
     atol: float = 0.0,
     maxiter: int | None = None,
-    precond: Any = "auto",
+    precond: OperatorSource = "auto",
     time_limit: float | None = None,
 ) -> Result:
     """Solves Ax = b, for a symmetric A that may be indefinite, by preconditioned MINRES.
@@ -65,14 +67,15 @@ def minres(
     that and turns to multigrid if A is definite.
     """
     solve = _ByMinres(A, b, x0, maxiter, time_limit)
-    if name_of(precond) == "auto":
+    choice = Precond.of(precond, solve.space.size)
+    if choice.name == "auto":
         preconditioning: Preconditioning = Recovering(
             lambda: Automatic(factor=None), substitutes=False
         )
-    elif name_of(precond) == "user":
+    elif choice.name == "user":
         preconditioning = _AsGiven(as_operator(precond, "precond", solve.matrix.shape))
-    elif name_of(precond) == "jacobi" or precond is None:
-        preconditioning = as_preconditioning(precond, solve.space.size, substitutes=False)
+    elif choice.name == "jacobi" or precond is None:
+        preconditioning = choice.built(substitutes=False)
     else:
         raise ValueError(f'precond must be "auto", "jacobi", None or an operator; got {precond!r}')
     return solve.run(preconditioning, rtol, atol)
@@ -97,9 +100,13 @@ class _LinearSolve:
     kind: type[Krylov]
 
     def __init__(
-        self, A: Any, b: ArrayLike, x0: ArrayLike | None, maxiter: int | None,
+        self,
+        A: Unchecked,
+        b: ArrayLike,
+        x0: ArrayLike | None,
+        maxiter: int | None,
         time_limit: float | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.matrix = as_operator(A, "A")
         size = self.matrix.shape[0]
         if self.matrix.shape != (size, size) or size == 0:
@@ -113,6 +120,7 @@ class _LinearSolve:
         self.space = Space(size)
         self.steps, self.extras = 0, dict[str, Vector]()
         self.history: list[Record] = []
+        self.deflated: Preconditioning | None = None
         self.start = np.zeros(rhs.size) if start is None or not rhs.any() else start
         self._move_to(self.start)
 
@@ -121,6 +129,10 @@ class _LinearSolve:
         fun = -(self.space.dot(self.rhs, x) + self.space.dot(self.residual, x)) / 2
         norm, time = self.space.residual_norm(self.residual), self.limits.elapsed()
         self.history.append(Record(self.steps, fun, norm, math.nan, 0, self.steps, time))
+
+    def _is_mended(self, solve: Krylov, start: Vector) -> bool:
+        """Whether the solver has broken down in a way that another stage will not."""
+        return False
 
     def _check(self, solve: Krylov) -> None:
         """Ends the run if the solver has broken down."""
@@ -171,13 +183,18 @@ class _LinearSolve:
         target = max(tolerance, 1e-16 * before) * (0.5 if self.steps else 1.0)
         budget = math.ceil(min(limits.maxiter - self.steps, 1e18))
         solve = self.kind(
-            System(self.space, self.matrix, self.residual, target, budget, pulse=limits.check_time)
+            System(
+                self.space, self.matrix, self.residual, target, budget, check_time=limits.check_time
+            )
         )
+        start = self.x
         try:
-            preconditioning.solve(solve, self.x)
+            (self.deflated or preconditioning).solve(solve, start)
         finally:
             self.steps += solve.steps
-            self._move_to(self.x + solve.x)
+            self._move_to(start + solve.x)
+        if self._is_mended(solve, start):
+            return
         self._check(solve)
         is_spent = solve.stop != Stop.UNFINISHED
         if is_spent and self.history[-1].optimality > max(before / 2, tolerance):
@@ -194,12 +211,32 @@ class _ByCg(_LinearSolve):
     def _is_worse(self, last: Record, first: Record) -> bool:
         return not last.fun <= first.fun
 
-    def _check(self, solve: Krylov) -> None:
-        if isinstance(solve, ConjugateGradients) and solve.stop == Stop.NEGATIVE_CURVATURE:
+    def _is_mended(self, solve: Krylov, start: Vector) -> bool:
+        """A null vector that b has no part in does no harm, once it is deflated."""
+        if not (isinstance(solve, ConjugateGradients) and solve.stop == Stop.NEGATIVE_CURVATURE):
+            return False
+        norm, probe = self.space.residual_norm, self.space.random(0)
+        unit = solve.direction / norm(solve.direction)
+        is_null = norm(self.matrix.times(unit)) <= NULL * norm(self.matrix.times(probe)) / norm(
+            probe
+        )
+        if not (is_null and abs(self.space.dot(self.rhs, unit)) <= NULL * norm(self.rhs)):
             self.extras["direction"] = solve.direction.copy()
             message = "A is not positive definite: p·Ap ≤ 0 for the p in `direction`."
             raise Halt(Outcome.unbounded, message)
-        super()._check(solve)
+        if self.history[-1].optimality > self.history[-2].optimality:
+            self._move_to(start)
+        self.deflated = _AsGiven(_deflated(solve.preconditioner, unit))
+        return True
+
+
+def _deflated(preconditioner: Operator | None, unit: Vector) -> Operator:
+    def product(r: Vector) -> Vector:
+        z = r - inner(unit, r) * unit
+        z = z if preconditioner is None else preconditioner.times(z)
+        return z - inner(unit, z) * unit
+
+    return OpaqueOperator((unit.size, unit.size), "precond", product)
 
 
 class _ByMinres(_LinearSolve):

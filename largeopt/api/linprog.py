@@ -1,8 +1,7 @@
 """`linprog`."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,24 +13,25 @@ from largeopt.api.intake.options import Options
 from largeopt.api.solve import run
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import INFINITE, Vector, as_bounds, as_real, finite_vector
-from largeopt.linalg.matrices import finite_csr
+from largeopt.linalg.sparse.matrices import finite_csr
 from largeopt.lp.frame import Observer
-from largeopt.lp.log import Record
 from largeopt.lp.program import Program
+from largeopt.lp.reports.log import Record
+from largeopt.typing import BoundsLike, MatrixLike, OptionsLike, Unchecked
 
 _DISCRETE = {1: "integer", 2: "semi-continuous", 3: "semi-integer"}
 
 
 def linprog(
     c: ArrayLike,
-    A_ub: Any = None,
+    A_ub: MatrixLike | None = None,
     b_ub: ArrayLike | None = None,
-    A_eq: Any = None,
+    A_eq: MatrixLike | None = None,
     b_eq: ArrayLike | None = None,
-    bounds: Any = (0, None),
+    bounds: BoundsLike = (0, None),
     method: str | None = "highs",
-    callback: Callable[[OptimizeResult], Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    callback: Callable[[OptimizeResult], Unchecked] | None = None,
+    options: OptionsLike = None,
     x0: ArrayLike | None = None,
     integrality: ArrayLike | None = None,
     *,
@@ -79,7 +79,7 @@ def linprog(
     return result
 
 
-def _rows(matrix: Any, rhs: ArrayLike | None, kind: str, n: int) -> tuple[Any, Vector]:
+def _rows(matrix: Unchecked, rhs: ArrayLike | None, kind: str, n: int) -> tuple[Unchecked, Vector]:
     left, right = f"A_{kind}", f"b_{kind}"
     rows = sp.csr_array((0, n)) if matrix is None else finite_csr(matrix, left, n)
     values = as_real([] if rhs is None else rhs, right)
@@ -115,7 +115,7 @@ def _residuals(program: Program, split: int, x: Vector) -> dict[str, Vector]:
     return {"slack": residuals[:split], "con": residuals[split:]}
 
 
-def _as_observer(callback: Any, program: Program, split: int) -> Observer:
+def _as_observer(callback: Unchecked, program: Program, split: int) -> Observer:
     if not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
 

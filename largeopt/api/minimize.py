@@ -1,70 +1,84 @@
 """`minimize`."""
 
 import math
-import os
-from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 from scipy.optimize import HessianUpdateStrategy
 
-from largeopt.api.intake.bounds import as_box, from_pairs
+from largeopt.api.intake.bounds import from_pairs
 from largeopt.api.intake.callbacks import Iterates, observers_of
 from largeopt.api.intake.comm import ranks_of, require_alike, require_distributable
-from largeopt.api.intake.constraints import (
-    as_block_preconditioner,
-    as_constraints,
-)
-from largeopt.api.intake.functions import Arguments, as_args, as_hessian, as_objective, by_library
-from largeopt.api.intake.methods import HessianKind, choose_method, constrained_method
+from largeopt.api.intake.constraints import as_constraints
+from largeopt.api.intake.functions import as_args
+from largeopt.api.intake.methods import HessianKind, MethodLike, choose_method, constrained_method
+from largeopt.api.intake.objective import Functions
 from largeopt.api.intake.options import Options
-from largeopt.api.intake.runs import as_keeper, as_limits, as_watch
-from largeopt.api.intake.scipy_dialects import dialect_of, fields_of, tolerances_of, translate
+from largeopt.api.intake.precond import Precond
+from largeopt.api.intake.runs import (
+    CheckpointLike,
+    as_checkpointer,
+    as_display,
+    as_limits,
+    saved_method,
+)
+from largeopt.api.intake.scipy_methods import fields_of, scipy_method_of, tolerances_of, translate
 from largeopt.api.intake.shapes import Shape
+from largeopt.api.intake.unknowns import Unknowns, as_x_scale
 from largeopt.constrained.constraints import Constraints
 from largeopt.constrained.curvature import MOST_REFITTED
 from largeopt.constrained.interior import InteriorPoint
 from largeopt.constrained.kkt import Factors, KktProblem
 from largeopt.constrained.objective import Constrained
-from largeopt.constrained.stopping import KktRule
-from largeopt.core.driver import run
-from largeopt.core.problem import FEW, Method, Problem
+from largeopt.constrained.stopping import KktConditions
+from largeopt.core.driver import Observer, run
+from largeopt.core.problem import FEW, AnyMethod, Problem
 from largeopt.core.result import Result
-from largeopt.core.saving.checkpoint import Checkpoint
-from largeopt.core.settling import GradientRule
 from largeopt.derivatives.automatic import is_automatic
-from largeopt.derivatives.automatic.differentiated import MOST_DENSE_COLUMNS
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
+from largeopt.descent.quasi_newton.inverse import InverseHessian
+from largeopt.descent.stopping.conditions import MinimumConditions
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.box import Box
-from largeopt.linalg.metric import as_space
-from largeopt.linalg.precond.named import as_preconditioning, name_of
-from largeopt.linalg.space import Space
+from largeopt.linalg.precond.kinds import Unpreconditioned
+from largeopt.linalg.spaces.ranks import Ranks
+from largeopt.typing import (
+    BoundsLike,
+    Callback,
+    Communicator,
+    ConstraintsLike,
+    GradientLike,
+    MatrixLike,
+    OperatorLike,
+    OperatorSource,
+    OptionsLike,
+    UserFunction,
+)
 
-_LIKE_X = "x", "jac", "grad", "lagrangian_grad", "bound_multipliers", "allvecs"
+_LIKE_X = "x", "error", "jac", "grad", "lagrangian_grad", "bound_multipliers", "allvecs"
 
 
 def minimize(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     x0: ArrayLike,
-    args: Any = (),
-    method: Any = None,
-    jac: Callable[..., Any] | bool | str | None = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    args: object = (),
+    method: MethodLike = None,
+    jac: GradientLike = None,
+    hess: OperatorSource = None,
+    hessp: UserFunction | None = None,
+    bounds: BoundsLike = None,
+    constraints: ConstraintsLike = (),
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+    options: OptionsLike = None,
     *,
-    precond: Any = "auto",
-    metric: Any = None,
-    hess_sparsity: Any = None,
+    precond: OperatorSource = "auto",
+    metric: OperatorLike | None = None,
+    x_scale: ArrayLike | None = None,
+    hess_sparsity: MatrixLike | None = None,
     near_null: ArrayLike | None = None,
-    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
-    comm: Any = None,
+    checkpoint: CheckpointLike = None,
+    comm: Communicator | None = None,
     progress: bool = False,
 ) -> Result:
     """Minimises a smooth function. The arguments are those of `scipy.optimize.minimize`.
@@ -91,7 +105,7 @@ def minimize(
     constraints
         `LinearConstraint`s, `NonlinearConstraint`s and dicts. `method` is then "interior-point"
         or "sqp", and `precond` is for the KKT matrix. None picks the first, though a small problem
-        without Hessians starts with the second.
+        starts with the second.
     tol
         The default for `options["gtol"]`. Without either, the stop rule is free of units.
     callback
@@ -103,6 +117,8 @@ def minimize(
         "amg", "cholesky", "auto" or None.
     metric
         The matrix M of the inner product. The gradient stays the vector of partial derivatives.
+    x_scale
+        The typical size of each unknown. Steps are measured in it, and errors against it at most.
     hess_sparsity
         The pattern of the Hessian, from which a few gradients recover its entries.
     near_null
@@ -118,132 +134,132 @@ def minimize(
     Returns
     -------
     Result
-        `outcome` says how the run ended, and `x` is the best point whatever it is.
+        `outcome` says how the run ended, and `x` is the best point whatever it is. `error`
+        estimates how far each entry of x is from the solution.
     """
     with ranks_of(comm) as ranks:
-        require_alike(
-            ranks, options, checkpoint, method=method, jac=jac, hess=hess, hessp=hessp, tol=tol,
-            precond=precond, metric=metric,
-        )  # fmt: skip
-        shape = Shape(x0)
-        start = [shape.start(x0)]  # In a list, so that the driver holds the only reference.
-        space, settings = as_space(start[0].size, metric, ranks), Options(options)
-        dialect = dialect_of(method)
-        if space.dimension == 0:
-            raise ValueError("x0 must have at least one entry")
-        translate(settings, dialect)
-        box = _box(space, shape.pairs(bounds))
+        alike = {"method": method, "jac": jac, "hess": hess, "hessp": hessp, "tol": tol}
+        alike |= {"precond": precond, "metric": metric, "x_scale": x_scale is None}
+        require_alike(ranks, options, checkpoint, **alike)
+        shape, settings, scipy_method = Shape(x0), Options(options), scipy_method_of(method)
+        translate(settings, scipy_method)
         hess = None if isinstance(hess, HessianUpdateStrategy) else hess  # The method has its own.
-        given = _Given(fun, jac, hess, hessp, hess_sparsity, as_args(args)).flattened(shape)
-        precond = shape.function(precond)
-        start[0] = start[0] if box is None else box.clipped(start[0])
-        joined = as_constraints(shape.constraints(constraints), start[0], box)
-        if joined and metric is not None:
-            raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
-        if near_null is not None and (joined or ranks.is_shared):
-            raise ValueError("near_null cannot be used with constraints or comm")
-        is_plain = metric is None and name_of(precond) in ("auto", "none")
-        if joined:
-            is_small = is_plain and space.dimension <= MOST_REFITTED
-            is_exact = given.has_exact_hessian and joined.have_hessians
-            solver: Method[Any] = constrained_method(method, settings, is_small and not is_exact)
-        else:
-            is_small = is_plain and space.dimension <= FEW
-            hessian = given.hessian_kind(precond, metric)
-            solver = choose_method(method, hessian, box is not None, settings, is_small)
-        if box is not None and isinstance(solver, InteriorPoint):
-            start[0] = solver.first_x(start[0], box)
-        if ranks.is_shared:
-            require_distributable(solver, jac, precond, hess_sparsity)
-        problem = _problem(given, start[0], space, box, joined, precond, near_null, settings)
+        call = _Call(
+            Functions(fun, jac, hess, hessp, hess_sparsity, as_args(args)).flattened(shape),
+            *_unknowns(x0, shape, bounds, constraints, metric, x_scale, ranks),
+            Precond.of(shape.function(precond), shape.size, near_null),
+            settings,
+        )
+        solver = call.solver(method, checkpoint)
+        problem, joined = call.problem(solver), call.constraints
 
-        tolerances = tolerances_of(settings, tol, dialect, space.dimension, bool(box or joined))
-        rule = partial(KktRule if joined else GradientRule, tolerances=tolerances)
+        is_restricted = bool(call.unknowns.box or joined)
+        tolerances = tolerances_of(
+            settings, tol, scipy_method, problem.space.dimension, is_restricted
+        )
+        may_intervene = method is None and solver.name == "lbfgs"
+        kind = KktConditions if joined else partial(MinimumConditions, may_intervene=may_intervene)
+        conditions = partial(kind, tolerances=tolerances)
         iterates, disp = Iterates(settings.flag("return_all")), _is_verbose(settings)
-        observers = observers_of(
-            callback, ranks, problem.objective.report, shape, gets_state=dialect == "trust-constr",
-            complete=partial(fields_of, dialect, constraints=joined),
-        )  # fmt: skip
-        keeper = as_keeper(checkpoint, "minimize", solver, problem, start[0])
-        settings.warn_of_unused(method if dialect else solver.name)
-        with as_watch(problem, disp, progress, tolerances.gtol) as watch:
-            result = run(solver, problem, start.pop(), rule, [watch, iterates, *observers], keeper)
-            watch.finish(result)
-        result.update(fields_of(dialect, result, joined))
+        callbacks = observers_of(
+            callback,
+            ranks,
+            problem.objective.report,
+            shape,
+            gets_state=scipy_method == "trust-constr",
+            complete=partial(fields_of, scipy_method, constraints=joined),
+        )
+        saver = as_checkpointer(checkpoint, "minimize", solver, problem, call.unknowns.start)
+        settings.warn_of_unused(str(method) if scipy_method else solver.name)
+        with as_display(problem, disp, progress, tolerances.gtol) as display:
+            observers: list[Observer] = [display, iterates, *callbacks]
+            result = run(
+                solver, problem, call.unknowns.released_start(), conditions, observers, saver
+            )
+            display.finish(result)
+        result.update(fields_of(scipy_method, result, joined))
+        if method is None and bounds is None and isinstance(result.get("hess_inv"), InverseHessian):
+            result["hess_inv"] = result["hess_inv"].as_array_like()
         return shape.fields(iterates.added_to(result), *_LIKE_X)
 
 
-class _Given(NamedTuple):
-    """The objective and its derivatives, as the user passed them."""
+def _unknowns(
+    x0: ArrayLike,
+    shape: Shape,
+    bounds: BoundsLike,
+    constraints: ConstraintsLike,
+    metric: OperatorLike | None,
+    x_scale: ArrayLike | None,
+    ranks: Ranks,
+) -> tuple[Unknowns, Constraints | None, Vector | None]:
+    unknowns, scales = Unknowns(x0, shape, metric, ranks), as_x_scale(x_scale, shape, metric)
+    if not unknowns.space.total(bounds is None, min):
+        unknowns.bound(
+            *from_pairs((None, None) if bounds is None else shape.pairs(bounds), shape.size)
+        )
+    joined = as_constraints(shape.constraints(constraints), unknowns.start, unknowns.box)
+    if joined and metric is not None:
+        raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
+    if scales is not None and not joined:
+        unknowns.measure_in(scales)
+    return unknowns, joined, scales
 
-    fun: Any
-    jac: Any
-    hess: Any
-    hessp: Any
-    sparsity: Any
-    args: Arguments
 
-    @property
-    def has_hessian(self) -> bool:
-        return any(each is not None for each in (self.hess, self.hessp, self.sparsity))
+class _Call(NamedTuple):
+    """The arguments, once they have been taken in."""
 
-    @property
-    def has_exact_hessian(self) -> bool:
-        is_differenced = isinstance(self.hess, str) and self.hessp is self.sparsity is None
-        return is_automatic(self.jac) or (self.has_hessian and not is_differenced)
+    functions: Functions
+    unknowns: Unknowns
+    constraints: Constraints | None
+    x_scale: Vector | None
+    precond: Precond
+    options: Options
 
-    def hessian_kind(self, precond: Any, metric: Any) -> HessianKind:
+    def solver(self, method: MethodLike, checkpoint: CheckpointLike) -> AnyMethod:
+        space = self.unknowns.space
+        if self.precond.near_null is not None and (self.constraints or space.ranks.is_shared):
+            raise ValueError("near_null cannot be used with constraints or comm")
+        is_plain = space.metric is None and self.precond.name in ("auto", "none")
+        if self.constraints:
+            suits_sqp = is_plain and space.dimension <= MOST_REFITTED
+            # A saved run keeps the method that was the default when it began.
+            suits_sqp = suits_sqp and saved_method(checkpoint) != InteriorPoint.name
+            return constrained_method(method, self.options, suits_sqp)
+        is_small, has_bounds = is_plain and space.dimension <= FEW, self.unknowns.box is not None
+        return choose_method(method, self._hessian_kind(), has_bounds, self.options, is_small)
+
+    def _hessian_kind(self) -> HessianKind:
         """A preconditioner of the user's own serves L-BFGS. One that is named needs a Hessian."""
-        if self.has_hessian:
+        if self.functions.has_hessian:
             return "given"
-        if not is_automatic(self.jac) or name_of(precond) in ("user", "none"):
+        if not is_automatic(self.functions.jac) or self.precond.name in ("user", "none"):
             return "none"
-        if name_of(precond) != "auto":
+        if self.precond.needs_entries:
             return "given"
-        return "automatic" if metric is None else "none"
+        return "automatic" if self.unknowns.space.metric is None else "none"
 
-    def flattened(self, shape: Shape) -> "_Given":
-        return self._replace(
-            fun=shape.function(self.fun, shape.with_flat_gradient),
-            jac=shape.function(self.jac, shape.flat),
-            hess=shape.function(self.hess, shape.matrix),
-            hessp=shape.function(self.hessp, shape.flat, vectors=2),
+    def problem(self, solver: AnyMethod) -> Problem:
+        functions, unknowns, constraints, x_scale, precond, options = self
+        space = unknowns.space
+        if unknowns.box is not None and isinstance(solver, InteriorPoint):
+            unknowns.start = solver.first_x(unknowns.start, unknowns.box, x_scale)
+        if space.ranks.is_shared:
+            require_distributable(solver, functions, precond)
+        maxfun = options.number("maxfun", options.number("maxfev", math.inf))
+        limits = as_limits(options, space.ranks, max(15_000, 10 * space.dimension), maxfun)
+        functions = functions.differentiated(unknowns, bool(constraints))
+        objective = functions.objective(unknowns, limits, options)
+        objective.take_x_scale(x_scale)
+        hessian = functions.hessian(objective)
+        preconditioning = Unpreconditioned() if constraints else precond.built()
+        first = first_matrix(preconditioning, hessian, objective.scales)
+        if not constraints:
+            return Problem(space, objective, hessian, preconditioning, first, limits)
+        linear, objective = (
+            Factors(precond.built_for_kkt(constraints)),
+            Constrained(objective, constraints),
         )
-
-    def derived(self, size: int, box: Box | None, is_constrained: bool) -> "_Given":
-        """With automatic derivatives, if they were asked for."""
-        if not is_automatic(self.jac):
-            return self
-        wants_matrix = is_constrained and self.sparsity is None
-        fun, hess, hessp = by_library(
-            self.jac, self.fun, self.args, self.hess, self.hessp, box, wants_matrix
-        )
-        if is_constrained and not self.has_hessian and size > MOST_DENSE_COLUMNS:
-            hess = hessp = None
-        return self._replace(fun=fun, jac=True, hess=hess, hessp=hessp)
-
-
-def _box(space: Space, bounds: Any) -> Box | None:
-    if space.total(bounds is None, min):
-        return None
-    return as_box(space, *from_pairs((None, None) if bounds is None else bounds, space.size))
-
-
-def _problem(
-    given: _Given, x0: Vector, space: Space, box: Box | None, constraints: Constraints | None,
-    precond: Any, near_null: Any, options: Options,
-) -> Problem:  # fmt: skip
-    maxfun = options.number("maxfun", options.number("maxfev", math.inf))
-    limits = as_limits(options, space.ranks, max(15_000, 10 * space.dimension), maxfun)
-    fun, jac, hess, hessp, sparsity, args = given.derived(space.size, box, bool(constraints))
-    objective = as_objective(fun, jac, args, x0, space, limits, box, options)
-    hessian = as_hessian(hess, hessp, sparsity, args, objective)
-    preconditioning = as_preconditioning(None if constraints else precond, space.size, near_null)
-    parts = hessian, preconditioning, first_matrix(preconditioning, hessian, space), limits
-    if not constraints:
-        return Problem(space, objective, *parts)
-    linear = Factors(as_block_preconditioner(precond, constraints))
-    return KktProblem(space, Constrained(objective, constraints), *parts, linear=linear)
+        return KktProblem(space, objective, hessian, preconditioning, first, limits, linear=linear)
 
 
 def _is_verbose(options: Options) -> bool:

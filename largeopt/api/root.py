@@ -1,10 +1,8 @@
 """`root`."""
 
 import math
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,41 +10,60 @@ from numpy.typing import ArrayLike
 from largeopt.api.intake.callbacks import observers_of
 from largeopt.api.intake.functions import as_args, with_args
 from largeopt.api.intake.options import Options, as_number, known_name
-from largeopt.api.intake.runs import as_keeper, as_limits, as_watch
+from largeopt.api.intake.precond import Precond
+from largeopt.api.intake.runs import CheckpointLike, as_checkpointer, as_display, as_limits
 from largeopt.api.intake.shapes import Shape, raveled
+from largeopt.api.intake.unknowns import Unknowns
 from largeopt.api.least_squares import least_squares
 from largeopt.core.driver import run
 from largeopt.core.outcome import Outcome
-from largeopt.core.problem import Method, Problem
+from largeopt.core.problem import AnyMethod, Problem
 from largeopt.core.result import Result
-from largeopt.core.saving.checkpoint import Checkpoint
 from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.derivatives.automatic.differentiated import MOST_DENSE_COLUMNS
-from largeopt.derivatives.differences import Differences
+from largeopt.derivatives.differences import DifferencedJacobian, Differences
 from largeopt.derivatives.hessians import DifferencedProducts, HessianMatrix
-from largeopt.derivatives.jacobians import DifferencedJacobian
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Vector, as_real
 from largeopt.linalg.operators import is_operator
 from largeopt.linalg.precond.kinds import Unpreconditioned
-from largeopt.linalg.precond.named import as_preconditioning, name_of
 from largeopt.linalg.precond.nonsymmetric import NONSYMMETRIC
-from largeopt.linalg.ranks import ALONE
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.ranks import ALONE
+from largeopt.linalg.spaces.space import Space
 from largeopt.roots.anderson import Anderson
 from largeopt.roots.newton import NewtonKrylov
 from largeopt.roots.residual import DenseDifferences, Residual
-from largeopt.roots.stopping import RootRule, RootTolerances
+from largeopt.roots.stopping import RootConditions, RootTolerances
+from largeopt.typing import Callback, OperatorSource, OptionsLike, Unchecked, UserFunction
 
 METHODS = (
-    "newton-krylov", "anderson", "hybr", "lm", "krylov", "broyden1", "broyden2", "linearmixing",
-    "diagbroyden", "excitingmixing", "df-sane",
-)  # fmt: skip
+    "newton-krylov",
+    "anderson",
+    "hybr",
+    "lm",
+    "krylov",
+    "broyden1",
+    "broyden2",
+    "linearmixing",
+    "diagbroyden",
+    "excitingmixing",
+    "df-sane",
+)
 # They tune the insides of SciPy's methods, and have no effect.
 _SCIPYS_OWN = (
-    "band", "diag", "eps", "factor", "gtol", "line_search", "tol_norm", "fnorm", "eta_strategy",
-    "sigma_0", "sigma_eps", "M",
-)  # fmt: skip
+    "band",
+    "diag",
+    "eps",
+    "factor",
+    "gtol",
+    "line_search",
+    "tol_norm",
+    "fnorm",
+    "eta_strategy",
+    "sigma_0",
+    "sigma_eps",
+    "M",
+)
 _STATUS = {Outcome.converged: 1, Outcome.iteration_limit: 2, Outcome.evaluation_limit: 2}
 
 
@@ -55,18 +72,18 @@ class _Overdetermined(Exception):
 
 
 def root(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     x0: ArrayLike,
-    args: Any = (),
+    args: object = (),
     method: str | None = None,
-    jac: Any = None,
+    jac: Unchecked = None,
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+    options: OptionsLike = None,
     *,
-    precond: Any = "auto",
+    precond: OperatorSource = "auto",
     near_null: ArrayLike | None = None,
-    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    checkpoint: CheckpointLike = None,
     progress: bool = False,
 ) -> Result:
     """Solves F(x) = 0. The arguments are those of `scipy.optimize.root`.
@@ -103,53 +120,65 @@ def root(
         `outcome` says how the run ended. `fun` is F(x), and `optimality` its largest entry.
     """
     shape, settings = Shape(x0), Options(options)
-    start, name = (
-        shape.start(x0),
-        "newton-krylov" if method is None else known_name(method, METHODS),
-    )
-    if start.size == 0:
-        raise ValueError("x0 must have at least one entry")
+    unknowns = Unknowns(x0, shape)
+    start, name = unknowns.start, "newton-krylov" if method is None else known_name(method, METHODS)
     if name == "lm" and settings.raw("maxiter") == 0:  # SciPy's word for its default
         del settings.given["maxiter"]
     functions = _Functions(fun, jac, as_args(args), shape, settings.flag("col_deriv"), name == "lm")
     inner = Options(settings.raw("jac_options"))
-    if name_of(precond) == "auto" and inner.raw("inner_M") is not None:
-        precond = inner.raw("inner_M")
-    solver = _method(name, inner, precond)
-    problem = _problem(functions, start, solver, shape.function(precond), near_null, settings)
-    rule = partial(RootRule, asked=_tolerances(settings, tol, name))
+    choice = Precond.of(shape.function(precond), start.size, near_null)
+    if choice.name == "auto" and inner.raw("inner_M") is not None:
+        choice = Precond.of(shape.function(inner.raw("inner_M")), start.size, near_null)
+    solver = _method(name, inner, choice)
+    problem = _problem(functions, start, solver, choice, settings)
+    rule = partial(RootConditions, asked=_tolerances(settings, tol, name))
     observers = observers_of(
-        callback, ALONE, problem.objective.report, shape,
+        callback,
+        ALONE,
+        problem.objective.report,
+        shape,
         second=lambda result: shape.fields(result, "fun")["fun"],
-    )  # fmt: skip
-    keeper, disp = as_keeper(checkpoint, "root", solver, problem, start), settings.flag("disp")
+    )
+    checkpointer, disp = (
+        as_checkpointer(checkpoint, "root", solver, problem, start),
+        settings.flag("disp"),
+    )
     settings.picked(*_SCIPYS_OWN)
     settings.warn_of_unused(name)
     try:
-        with as_watch(problem, disp, progress, None) as watch:
-            result = run(solver, problem, start, rule, [watch, *observers], keeper)
+        with as_display(problem, disp, progress, None) as display:
+            result = run(solver, problem, start, rule, [display, *observers], checkpointer)
             result.update(njev=result.pop("nhev"), status=_STATUS.get(result.outcome, 5))
-            watch.finish(result)
+            display.finish(result)
     except _Overdetermined:
         result = least_squares(
-            functions.values, start, functions.jacobian or "2-point", xtol=tol,
-            options=settings.picked("maxiter", "time_limit"), checkpoint=checkpoint,
+            functions.values,
+            start,
+            functions.jacobian or "2-point",
+            xtol=tol,
+            options=settings.picked("maxiter", "time_limit"),
+            checkpoint=checkpoint,
             progress=progress,
             callback=callback and (lambda x, fit: callback(shape.shown(x), fit.fun)),
-        )  # fmt: skip
-    return shape.fields(result, "x", "fun")
+        )
+    return shape.fields(result, "x", "error", "fun")
 
 
 class _Functions:
     """F and its Jacobian, if there is one, as functions of a vector."""
 
     def __init__(
-        self, fun: Any, jac: Any, args: tuple[Any, ...], shape: Shape, is_transposed: bool,
+        self,
+        fun: Unchecked,
+        jac: Unchecked,
+        args: tuple[Unchecked, ...],
+        shape: Shape,
+        is_transposed: bool,
         may_be_tall: bool,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.shape, self.is_transposed, self.may_be_tall = shape, is_transposed, may_be_tall
         self._fun, self._last = shape.function(with_args(fun, "fun", args)), (np.empty(0), None)
-        self._source: Callable[[Vector], Any] | None = None
+        self._source: Callable[[Vector], Unchecked] | None = None
         self._returns_both = isinstance(jac, bool | np.bool_) and bool(jac)
         if is_automatic(jac):
             derived = differentiated(jac, self._fun, "fun")
@@ -167,7 +196,7 @@ class _Functions:
             )
         self.jacobian = self._source and self._jacobian
 
-    def values(self, x: Vector) -> Any:
+    def values(self, x: Vector) -> Unchecked:
         at, answer = x.copy() if self._returns_both else x, self._fun(x)
         if self._returns_both:
             if not (isinstance(answer, tuple | list) and len(answer) == 2):
@@ -179,22 +208,22 @@ class _Functions:
             raise _Overdetermined
         return answer
 
-    def _from_fun(self, x: Vector) -> Any:
+    def _from_fun(self, x: Vector) -> Unchecked:
         if not np.array_equal(x, self._last[0]):
             self.values(x)
         return self._last[1]
 
-    def _jacobian(self, x: Vector) -> Any:
+    def _jacobian(self, x: Vector) -> Unchecked:
         assert self._source
         matrix = self.shape.matrix(self._source(x))
         matrix = np.asarray(matrix) if isinstance(matrix, list | tuple) else matrix
         return matrix.T if self.is_transposed else matrix
 
 
-def _method(name: str, inner: Options, precond: Any) -> Method[Any]:
+def _method(name: str, inner: Options, precond: Precond) -> AnyMethod:
     if name != "anderson":
         return NewtonKrylov()
-    if name_of(precond) not in ("auto", "none"):
+    if precond.name not in ("auto", "none"):
         raise ValueError('"anderson" takes no precond. Apply it to the value of fun yourself')
     return Anderson(
         max(int(inner.number("M", Anderson.depth)), 1), inner.optional("alpha", -math.inf)
@@ -202,9 +231,12 @@ def _method(name: str, inner: Options, precond: Any) -> Method[Any]:
 
 
 def _problem(
-    functions: _Functions, x0: Vector, solver: Method[Any], precond: Any, near_null: Any,
+    functions: _Functions,
+    x0: Vector,
+    solver: AnyMethod,
+    precond: Precond,
     options: Options,
-) -> Problem:  # fmt: skip
+) -> Problem:
     space, maxfev = Space(x0.size), options.number("maxfev", 0) or math.inf
     usual = 10_000 if isinstance(solver, Anderson) else 500
     limits = as_limits(options, ALONE, options.number("nit", usual), maxfev, "maxfev")
@@ -215,8 +247,8 @@ def _problem(
     elif x0.size <= MOST_DENSE_COLUMNS and isinstance(solver, NewtonKrylov):
         jacobian = DenseDifferences(residual, DifferencedJacobian(Differences(), None, x0, None))
     residual.jacobian = jacobian
-    preconditioning = as_preconditioning(precond, x0.size, near_null, False, named=NONSYMMETRIC)
-    first = first_matrix(Unpreconditioned(), jacobian, space)
+    preconditioning = precond.built(is_symmetric=False, named=NONSYMMETRIC)
+    first = first_matrix(Unpreconditioned(), jacobian, residual.scales)
     return Problem(space, residual, jacobian, preconditioning, first, limits)
 
 

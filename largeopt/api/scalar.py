@@ -1,9 +1,7 @@
 """`minimize_scalar`."""
 
 import math
-from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +10,7 @@ from largeopt.api.intake.bounds import as_box, from_pairs
 from largeopt.api.intake.callbacks import Iterates
 from largeopt.api.intake.functions import as_args, with_args
 from largeopt.api.intake.options import Options, as_number, known_name
-from largeopt.api.intake.runs import as_limits, as_watch
+from largeopt.api.intake.runs import as_display, as_limits
 from largeopt.api.minimize import minimize
 from largeopt.core.driver import run
 from largeopt.core.outcome import Outcome
@@ -20,11 +18,12 @@ from largeopt.core.problem import Problem
 from largeopt.core.result import Result
 from largeopt.derivatives.hessians import DifferencedProducts
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
-from largeopt.descent.scalar import GOLDEN, BracketRule, Sectioning, ValuesOnly
+from largeopt.descent.scalar import GOLDEN, BracketConditions, Sectioning, ValuesOnly
 from largeopt.linalg.arrays import EPS, finite_vector
 from largeopt.linalg.precond.kinds import Unpreconditioned
-from largeopt.linalg.ranks import ALONE
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.ranks import ALONE
+from largeopt.linalg.spaces.space import Space
+from largeopt.typing import BoundsLike, OptionsLike, Unchecked, UserFunction
 
 METHODS = "brent", "bounded", "golden", "secant", "newton"
 # In one dimension the BFGS update is the secant slope.
@@ -33,16 +32,16 @@ NEAR_ZERO = 1e-11  # the absolute tolerance, relative to the first interval if t
 
 
 def minimize_scalar(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     bracket: ArrayLike | None = None,
-    bounds: Any = None,
-    args: Any = (),
+    bounds: BoundsLike = None,
+    args: object = (),
     method: str | None = None,
     tol: float | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: OptionsLike = None,
     *,
-    jac: Callable[..., Any] | None = None,
-    hess: Callable[..., Any] | None = None,
+    jac: UserFunction | None = None,
+    hess: UserFunction | None = None,
 ) -> Result:
     """Minimises a function of one number. The arguments are those of SciPy's `minimize_scalar`.
 
@@ -76,21 +75,26 @@ def minimize_scalar(
     if tol is not None:
         given.setdefault("xatol" if name == "bounded" else "xtol", as_number(tol, "tol"))
 
-    def of_a_vector(function: Any, label: str) -> Any:
+    def of_a_vector(function: Unchecked, label: str) -> Unchecked:
         bound = None if function is None else with_args(function, label, args)
         return bound and (lambda x: bound(x[0]))
 
     value = of_a_vector(fun, "fun")
     if name in _WITH_SLOPES:
         result = minimize(
-            value, points[1], method=_WITH_SLOPES[name], bounds=(lower, upper), options=given,
-            jac=of_a_vector(jac, "jac"), hess=of_a_vector(hess, "hess"),
-        )  # fmt: skip
+            value,
+            points[1],
+            method=_WITH_SLOPES[name],
+            bounds=(lower, upper),
+            options=given,
+            jac=of_a_vector(jac, "jac"),
+            hess=of_a_vector(hess, "hess"),
+        )
         result.update(method=name, jac=result.jac[0])
         result.pop("hess_inv", None)
     else:
         result = _by_values(value, name, points, (lower, upper), Options(given))
-    result.x, result.fun = result.x[0], np.float64(result.fun)
+    result.update(x=result.x[0], error=result.error[0], fun=np.float64(result.fun))
     if "allvecs" in result:
         result.allvecs = np.ravel(result.allvecs)
     return result
@@ -113,7 +117,7 @@ def _points(bracket: ArrayLike | None, lower: float, upper: float) -> list[float
 
 
 def _by_values(
-    fun: Any, name: str, points: list[float], bounds: tuple[float, float], options: Options
+    fun: Unchecked, name: str, points: list[float], bounds: tuple[float, float], options: Options
 ) -> Result:
     span = np.ptp(points) or bounds[1] - bounds[0]
     relative = options.number("xtol", math.sqrt(EPS))
@@ -123,19 +127,25 @@ def _by_values(
     space, plain = Space(1), Unpreconditioned()
     objective = ValuesOnly(fun, None, space, limits)
     hessian = DifferencedProducts(objective)
-    problem = Problem(space, objective, hessian, plain, first_matrix(plain, hessian, space), limits)
+    problem = Problem(
+        space, objective, hessian, plain, first_matrix(plain, hessian, objective.scales), limits
+    )
     iterates, disp = Iterates(options.flag("return_all")), options.flag("disp")
     options.warn_of_unused(name, stacklevel=4)
-    rule, watch = partial(BracketRule, method=method), as_watch(problem, disp, False, None)
+    rule, display = (
+        partial(BracketConditions, method=method),
+        as_display(problem, disp, False, None),
+    )
     for x in _starts(points, bounds):
-        result = run(method, problem, np.array([x]), rule, [watch, iterates])
+        result = run(method, problem, np.array([x]), rule, [display, iterates])
         if result.history.size or result.outcome != Outcome.evaluation_failed:
             break
     else:
         result.message = (
             "The function fails at every first guess. Give a bracket where it is defined."
         )
-    watch.finish(result)
+    result.error = np.array([result.optimality])
+    display.finish(result)
     return iterates.added_to(result)
 
 

@@ -1,23 +1,23 @@
 """`solve` and `analytic_center`."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from largeopt.api.intake.options import Options, known_name
+from largeopt.core.display import Display
 from largeopt.core.limits import Limits
 from largeopt.core.result import Result
-from largeopt.core.watch import Watch
 from largeopt.linalg.arrays import finite_vector
-from largeopt.linalg.matrices import as_csr
+from largeopt.linalg.sparse.matrices import as_csr
 from largeopt.lp.barrier.solver import Barrier, solve_by_barrier
 from largeopt.lp.frame import AIM, ENOUGH, Observer, Settings
-from largeopt.lp.log import print_record
 from largeopt.lp.program import Program, checked
+from largeopt.lp.reports.log import print_record
 from largeopt.lp.solver import solve_program
+from largeopt.typing import OptionsLike, Unchecked
 
 # SciPy's names all run the interior point.
 METHODS = ("interior-point", "highs", "highs-ipm", "highs-ds", "simplex", "revised simplex")
@@ -38,7 +38,7 @@ _WITHOUT_EFFECT = (
 def solve(
     program: Program,
     method: str | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: OptionsLike = None,
     *,
     progress: bool = False,
 ) -> Result:
@@ -79,7 +79,7 @@ def run(
     )
 
 
-def analytic_center(A: Any, b: ArrayLike, *, options: Mapping[str, Any] | None = None) -> Result:
+def analytic_center(A: Unchecked, b: ArrayLike, *, options: OptionsLike = None) -> Result:
     """The x that maximises Σ log(b − Ax), found by Newton's method from a start of its own.
 
     `fun` is the barrier −Σ log(b − Ax). The outcome is `unbounded` if the region is, `infeasible`
@@ -123,15 +123,15 @@ def _solved(
     options.known.update(_WITHOUT_EFFECT)
     options.warn_of_unused(barrier.name if barrier else METHODS[0], stacklevel=5)
 
-    printer: Any = print if barrier else print_record
-    with Watch(printer if disp else None, progress, limits, aim, disp) as watch:
-        settings = Settings(aim, enough, presolve, limits, [watch, *observers])
+    printer: Unchecked = print if barrier else print_record
+    with Display(printer if disp else None, progress, limits, aim, disp) as display:
+        settings = Settings(aim, enough, presolve, limits, [display, *observers])
         result = Result(
             solve_by_barrier(program, barrier, settings)
             if barrier
             else solve_program(program, settings)
         )
-        watch.finish(result)
+        display.finish(result)
     return result
 
 

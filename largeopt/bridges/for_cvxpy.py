@@ -1,7 +1,5 @@
 """Our LP and QP solver, for CVXPY."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,6 +8,7 @@ from largeopt.core.extras import optional
 from largeopt.core.outcome import Outcome
 from largeopt.core.result import Result
 from largeopt.lp.program import Program
+from largeopt.typing import Foreign
 
 NAME = "LARGEOPT"
 _STATUS = {
@@ -23,7 +22,7 @@ _STATUS = {
 _OF_CVXPY = "use_quad_obj", "canon_backend"
 
 
-def cvxpy_solver() -> Any:
+def cvxpy_solver() -> Foreign:
     """For `problem.solve(solver=...)`, whose other keywords are the options of our `solve`.
 
     Our own result is `problem.solver_stats.extra_stats`.
@@ -35,7 +34,7 @@ def cvxpy_solver() -> Any:
 class _Interface:
     """What CVXPY asks of a solver of min ½x·Px + q·x with Ax = b and Fx ≤ g."""
 
-    def __reduce__(self) -> tuple[Any, tuple[()]]:
+    def __reduce__(self) -> tuple[Foreign, tuple[()]]:
         return cvxpy_solver, ()
 
     def name(self) -> str:
@@ -44,11 +43,16 @@ class _Interface:
     def import_solver(self) -> None:
         pass
 
-    def cite(self, data: Any) -> str:
+    def cite(self, data: Foreign) -> str:
         return ""
 
     def solve_via_data(
-        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+        self,
+        data: Foreign,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: Foreign,
+        solver_cache: Foreign = None,
     ) -> Result:
         equal, ceilings, quadratic = data["b"], data["G"], data["P"]
         program = Program(
@@ -63,7 +67,7 @@ class _Interface:
         progress = options.pop("progress", False)
         return solve(program, options={"disp": verbose} | options, progress=progress)
 
-    def invert(self, result: Result, inverse_data: Any) -> Any:
+    def invert(self, result: Result, inverse_data: Foreign) -> Foreign:
         from cvxpy import settings
         from cvxpy.reductions.solution import Solution, failure_solution
 
@@ -74,7 +78,7 @@ class _Interface:
             settings.EXTRA_STATS: result,
         }
         if status not in settings.SOLUTION_PRESENT:
-            failure: Any = failure_solution(status, stats)
+            failure: Foreign = failure_solution(status, stats)
             if status == "infeasible" and result.certificate is not None:
                 failure.dual_vars = _by_constraint(-result.certificate, inverse_data)
             return failure
@@ -85,7 +89,7 @@ class _Interface:
         )
 
 
-def _by_constraint(duals: Any, inverse_data: Any) -> Any:
+def _by_constraint(duals: Foreign, inverse_data: Foreign) -> Foreign:
     from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
     constraints = [*inverse_data["eq_constr"], *inverse_data["other_constr"]]

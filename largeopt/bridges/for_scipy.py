@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
+from largeopt.api.intake.methods import MethodLike
 from largeopt.api.minimize import minimize
 from largeopt.core.result import Result
+from largeopt.typing import Unchecked
 
 _OURS = "precond", "metric", "hess_sparsity", "near_null", "checkpoint", "comm", "progress"
 
 
-def scipy_method(method: Any = None, **keywords: Any) -> Callable[..., Result]:
+def scipy_method(method: MethodLike = None, **keywords: Unchecked) -> Callable[..., Result]:
     """A `method=` for `scipy.optimize.minimize`, and so for `basinhopping`.
 
     `method` is as for our `minimize`, and `keywords` are the arguments that it adds, such as
@@ -21,7 +22,9 @@ def scipy_method(method: Any = None, **keywords: Any) -> Callable[..., Result]:
     return partial(_solved, method, **keywords)
 
 
-def _solved(method: Any, fun: Any, x0: Any, /, args: Any = (), **given: Any) -> Result:
+def _solved(
+    method: Unchecked, fun: Unchecked, x0: Unchecked, /, args: object = (), **given: Unchecked
+) -> Result:
     """SciPy hands over its arguments and its options all alike."""
     keys = "jac", "hess", "hessp", "bounds", "constraints", "callback", "tol", *_OURS
     arguments = {key: given.pop(key) for key in keys if key in given}

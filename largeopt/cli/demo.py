@@ -2,9 +2,9 @@
 
 import argparse
 import sys
-from typing import Any
 
 from largeopt.cli.arguments import BAD_INPUT, writable
+from largeopt.typing import Foreign
 
 NAME, HELP = "demo", "solve a nonlinear PDE of a million unknowns"
 
@@ -42,9 +42,13 @@ def run(options: argparse.Namespace) -> int:
     print("The first run also compiles the kernels.\n", flush=True)
     pde = reaction_diffusion(side)
     result = minimize(
-        pde.fun_and_grad, pde.x0, jac=True, hess=pde.hess, options={"disp": True},
+        pde.fun_and_grad,
+        pde.x0,
+        jac=True,
+        hess=pde.hess,
+        options={"disp": True},
         progress=sys.stderr.isatty(),
-    )  # fmt: skip
+    )
     if figures:
         _draw(figures.Figure(figsize=(9, 3.6), layout="constrained"), result, side).savefig(
             options.plot, dpi=110
@@ -52,7 +56,7 @@ def run(options: argparse.Namespace) -> int:
     return 0 if result.success else 1
 
 
-def _draw(figure: Any, result: Any, side: int) -> Any:
+def _draw(figure: Foreign, result: Foreign, side: int) -> Foreign:
     from largeopt.plot import convergence
 
     left, right = figure.subplots(1, 2)

@@ -64,14 +64,14 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _solve(options: argparse.Namespace) -> int:
+    from largeopt.core.display import Display
     from largeopt.core.limits import Limits
     from largeopt.core.report import report
-    from largeopt.core.watch import Watch
     from largeopt.linalg.kernels.jit import interpreted
     from largeopt.lp.frame import AIM, Settings
-    from largeopt.lp.log import print_record
     from largeopt.lp.mps.read import read_mps
-    from largeopt.lp.solution_files import write_solution
+    from largeopt.lp.reports.log import print_record
+    from largeopt.lp.reports.solution_files import write_solution
     from largeopt.lp.solver import solve_program
 
     if options.output and options.output.exists() and options.output.samefile(options.file):
@@ -89,11 +89,11 @@ def _solve(options: argparse.Namespace) -> int:
     )
     progress = sys.stderr.isatty() and not options.quiet
     with (
-        Watch(None if options.quiet else print_record, progress, limits, AIM) as watch,
+        Display(None if options.quiet else print_record, progress, limits, AIM) as display,
         interpreted() if is_tiny else nullcontext(),
     ):
-        fields = solve_program(program, Settings(limits=limits, observers=[watch]))
-        watch.finish(fields)
+        fields = solve_program(program, Settings(limits=limits, observers=[display]))
+        display.finish(fields)
     try:
         if options.output:
             write_solution(program, fields, options.output)

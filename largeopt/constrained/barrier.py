@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.constrained.kkt import FIRM, KktSystem
-from largeopt.constrained.objective import Constrained, Units
-from largeopt.core.objective import Point
+from largeopt.constrained.objective import Constrained
+from largeopt.constrained.units import Units
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
+from largeopt.core.scales import LEAST_SHARE
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.kkt.saddle import Saddle
 from largeopt.linalg.operators import Operator
@@ -20,21 +22,25 @@ PUSH = 1e-2  # of a start away from its bounds
 DAMPING = 1e-5  # a pull of this times μ, which keeps an entry with one bound from drifting off
 
 
-def pushed_inside(
-    w: Vector, lower: Vector, upper: Vector, sizes: Vector | float, push: float
-) -> Vector:
+def pushed_inside(w: Vector, lower: Vector, upper: Vector, sizes: Vector, push: float) -> Vector:
     with np.errstate(invalid="ignore"):
         inner = [
-            side + sign * push * np.minimum(np.maximum(np.abs(side), sizes), upper - lower)
+            side + sign * push * np.minimum(_size_at(np.abs(side), sizes), upper - lower)
             for side, sign in ((lower, 1), (upper, -1))
         ]
     return np.asarray(np.fmin(np.fmax(w, inner[0]), inner[1]))
 
 
-class Walls:
-    """Wall k says that sign[k]·(w[entry[k]] − level[k]) > 0."""
+def _size_at(level: Vector, sizes: Vector) -> Vector:
+    """A bound far from zero may only show that the origin is far away."""
+    return np.maximum(np.clip(level, sizes, sizes / PUSH), LEAST_SHARE * level)
 
-    saved = "sizes", "pull"  # They depend on the units, which were found at the start.
+
+class LogBarrier:
+    """Bound k says that sign[k]·(w[entry[k]] − level[k]) > 0."""
+
+    # They depend on the units, which were found at the start.
+    saved = {"sizes": "sizes", "linear_term": "pull"}
 
     def __init__(self, objective: Constrained, units: Units) -> None:
         box, constraints, self.n = objective.bounds, objective.constraints, objective.space.size
@@ -42,7 +48,7 @@ class Walls:
             np.append(box.lower, constraints.lower),
             np.append(box.upper, constraints.upper),
         )
-        self.sizes = np.append(np.ones(self.n), units.rows)
+        self.sizes = np.append(units.x, units.rows)
         self.is_fixed = self.lower >= self.upper - 8 * EPS * np.minimum(np.abs(self.upper), 1e300)
         below, above = (
             np.flatnonzero(np.isfinite(side) & ~self.is_fixed) for side in (self.lower, self.upper)
@@ -56,13 +62,13 @@ class Walls:
         self.least = 2 * EPS * np.abs(self.level) + 1e-300
 
     def distances(self, w: Vector) -> Vector:
-        """Rounding may put w on a wall, but never past it."""
+        """Rounding may put w on a bound, but never past it."""
         return np.asarray(np.maximum(self.sign * (w[self.entry] - self.level), self.least))
 
     def summed(self, terms: Vector) -> Vector:
         return np.bincount(self.entry, terms, self.sizes.size).astype(np.float64, copy=False)
 
-    def barrier(self, w: Vector) -> float:
+    def value(self, w: Vector) -> float:
         d = self.distances(w)
         return float((self.pull * d - np.log(d)).sum())
 
@@ -89,33 +95,39 @@ class NewtonSystem:
     """At one iterate, with the duals z and the slacks eliminated."""
 
     def __init__(
-        self, problem: Problem, point: Point, walls: Walls, w: Vector, z: Vector,
-        hessian: Operator, units: Units,
-    ) -> None:  # fmt: skip
-        self.walls, self.z, self.d, n = walls, z, walls.distances(w), walls.n
+        self,
+        problem: Problem,
+        point: Point,
+        barrier: LogBarrier,
+        w: Vector,
+        z: Vector,
+        hessian: Operator,
+        units: Units,
+    ) -> None:
+        self.barrier, self.z, self.d, n = barrier, z, barrier.distances(w), barrier.n
         local = point.details
         self.gradient = np.append(point.g + local.jacobian.transposed_times(local.y), -local.y)
         self.residual = local.c - w[n:]
-        sigma = walls.summed(z / self.d)
+        sigma = barrier.summed(z / self.d)
         # The compliance of a row with no bounds is all but infinite.
-        self.compliance = ~walls.is_fixed[n:] / np.maximum(
-            sigma[n:], units.f / units.rows**2 / FIRM
-        )
-        sigma = sigma[:n] + FIRM * units.f * walls.is_fixed[:n]
+        self.compliance = ~barrier.is_fixed[n:] / np.maximum(sigma[n:], 1 / units.compliance / FIRM)
+        sigma = sigma[:n] + FIRM * units.curvature * barrier.is_fixed[:n]
         self.kkt = KktSystem(
             problem, point.x, Saddle(hessian, local.jacobian, sigma, self.compliance), units
         )
 
     def direction(self, products: Vector, mu: float, residual: Vector) -> Direction:
         """The step that makes d·z equal to `products`, and removes `residual`."""
-        walls, n = self.walls, self.walls.n
-        force = walls.summed(walls.sign * (products / self.d - mu * walls.pull)) - self.gradient
-        force[walls.is_fixed] = 0.0
+        barrier, n = self.barrier, self.barrier.n
+        force = (
+            barrier.summed(barrier.sign * (products / self.d - mu * barrier.pull)) - self.gradient
+        )
+        force[barrier.is_fixed] = 0.0
         dx, dy = self.kkt.solve(force[:n], self.compliance * force[n:] - residual)
         # A loose slack follows its row, and a stiff one its multiplier: each is the more exact.
         by_row = self.kkt.matrix.jacobian.times(dx) + residual
-        is_loose = self.compliance * self.kkt.units.f > self.kkt.units.rows**2
+        is_loose = self.compliance > self.kkt.units.compliance
         dw = np.append(dx, np.where(is_loose, by_row, self.compliance * (force[n:] + dy)))
-        dw[walls.is_fixed] = 0.0
-        dd = walls.sign * dw[walls.entry]
+        dw[barrier.is_fixed] = 0.0
+        dd = barrier.sign * dw[barrier.entry]
         return Direction(dw, dy, dd, (products - self.z * dd) / self.d - self.z, products)

@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from largeopt.constrained.objective import Units
+from largeopt.constrained.units import Units
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kkt.saddle import NormalEquations, Saddle
 from largeopt.linalg.operators import DiagonalOperator, OpaqueOperator, Operator, row_sizes
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 LEAST = 1e-8  # of a diagonal entry, relative to the units
 
@@ -31,10 +31,12 @@ def default_preconditioner(matrix: Saddle, units: Units) -> Operator:
     diagonal = matrix.hessian.diagonal()
     if diagonal is None:
         signs = np.sign(Space(matrix.n).random(0))
-        diagonal = np.full(matrix.n, np.abs(matrix.hessian.times(signs)).mean())
-    sizes = np.abs(diagonal)
-    weights = 1 / (np.maximum(sizes, 1e-3 * sizes.mean()) + matrix.sigma + LEAST * units.f)
-    floor = matrix.delta + LEAST**2 * units.rows**2 / units.f
+        diagonal = np.abs(units.x * matrix.hessian.times(units.x * signs)).mean() / units.x**2
+    sizes = np.abs(diagonal) / units.curvature
+    weights = 1 / (
+        (np.maximum(sizes, 1e-3 * sizes.mean()) + LEAST) * units.curvature + matrix.sigma
+    )
+    floor = matrix.delta + LEAST**2 * units.compliance
     entries, bottom = matrix.jacobian.entries(), None
     if entries is not None:
         with suppress(MemoryError):

@@ -2,25 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.core.objective import EvaluationFailed
+from largeopt.core.point import EvaluationFailed
 from largeopt.core.saving.snapshot import Unsuited
-from largeopt.derivatives.jacobians import DifferencedJacobian
+from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.linalg.arrays import Vector, as_bounds, as_real, as_vector, checksum
 from largeopt.linalg.operators import (
+    DenseOperator,
     OpaqueOperator,
     Operator,
     SparseOperator,
     as_operator,
     with_every_entry,
 )
+from largeopt.typing import Unchecked
 
 # Points are remembered, since restoration starts and ends at ones that the method evaluates too.
 FEWEST_KEPT, KEPT_BYTES = 3, 1e6
+MOST_DENSE = 400  # unknowns and rows together, up to which dense algebra is the quicker
 
 
 @dataclass
@@ -28,15 +32,15 @@ class Constraint:
     """One of the user's. `hess(x, v)` is the Hessian of v·c, not needed if it `is_linear`."""
 
     name: str
-    fun: Callable[[Any], Any]
-    jac: Callable[[Vector], Any] | DifferencedJacobian
+    fun: Callable[[Any], Unchecked]
+    jac: Callable[[Vector], Unchecked] | DifferencedJacobian
     lower: Any
     upper: Any
-    hess: Callable[[Vector, Vector], Any] | None = None
+    hess: Callable[[Vector, Vector], Unchecked] | None = None
     is_linear: bool = False
     size: int | None = None  # known from the first value
 
-    saved = ("jac",)
+    saved = {"differences": "jac"}
 
     def values(self, x: Any) -> Any:
         answer = self.fun(x.copy())
@@ -72,7 +76,7 @@ class Constraint:
 
 
 class Constraints:
-    saved = "parts", "_checksum"
+    saved = {"parts": "parts", "checksum": "_checksum"}
 
     def __init__(self, parts: Sequence[Constraint]) -> None:
         self.parts = parts
@@ -101,7 +105,8 @@ class Constraints:
         return any(isinstance(part.jac, DifferencedJacobian) for part in self.parts)
 
     def split(self, rows: Vector) -> list[Vector]:
-        return list(np.split(rows, np.cumsum([part.size or 0 for part in self.parts])[:-1]))
+        ends = accumulate((part.size or 0 for part in self.parts), initial=0)
+        return [rows[start:end] for start, end in pairwise(ends)]
 
     def name_of(self, row: int) -> str:
         for part in self.parts:
@@ -122,7 +127,7 @@ class Constraints:
 
     def excess(self, values: Vector) -> Vector:
         """How far each value lies above its upper bound, or, if negative, below its lower one."""
-        return values - np.clip(values, self.lower, self.upper)
+        return values - np.minimum(np.maximum(values, self.lower), self.upper)
 
     def jacobian(self, x: Vector, values: Vector) -> Operator:
         def stack() -> Operator:
@@ -140,17 +145,13 @@ class Constraints:
             if part.hess is not None
         ]
 
-    def sharpen(self) -> bool:
-        """Turns from forward differences to central ones. Returns whether there were any."""
-        crude = [
-            p.jac
-            for p in self.parts
-            if isinstance(p.jac, DifferencedJacobian) and p.jac.scheme == "2-point"
-        ]
-        for jacobian in crude:
-            jacobian.scheme = "3-point"
+    def sharpen(self, x: Vector) -> bool:
+        """Returns whether the next Jacobian, at x, will be more accurate than the last."""
+        differenced = [p.jac for p in self.parts if isinstance(p.jac, DifferencedJacobian)]
+        if any([jacobian.sharpen(x) for jacobian in differenced]):  # noqa: C419
             self._jacobians.clear()
-        return bool(crude)
+            return True
+        return False
 
 
 T = TypeVar("T")
@@ -165,15 +166,22 @@ def _recalled(memory: dict[bytes, T], x: Vector, compute: Callable[[], T]) -> T:
     return memory[key]
 
 
+def _finite(jacobian: SparseOperator | DenseOperator) -> Operator:
+    if not np.isfinite(jacobian.arrays[2]).all():
+        raise EvaluationFailed("the Jacobian of a constraint is not finite")
+    return jacobian
+
+
 def _stacked(blocks: list[Operator]) -> Operator:
-    """A private sparse matrix if the entries of all the blocks are known."""
+    """A private matrix if the entries of all the blocks are known."""
+    dense = [block.matrix for block in blocks if isinstance(block, DenseOperator)]
+    if len(dense) == len(blocks) and sum(map(len, dense)) + blocks[0].shape[1] <= MOST_DENSE:
+        return _finite(DenseOperator(np.concatenate(dense)))
     entries = [with_every_entry(block) for block in blocks]
     if all(each is not None for each in entries):
         matrix = sp.csr_array(sp.vstack(entries, "csr"), copy=True)
         matrix.sum_duplicates()
-        if not np.isfinite(matrix.data).all():
-            raise EvaluationFailed("the Jacobian of a constraint is not finite")
-        return SparseOperator(matrix)
+        return _finite(SparseOperator(matrix))
     ends = np.cumsum([block.shape[0] for block in blocks])
     return OpaqueOperator(
         (int(ends[-1]), blocks[0].shape[1]),

@@ -5,30 +5,40 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from largeopt.constrained.objective import Units, constrained
+from largeopt.constrained.objective import constrained
 from largeopt.constrained.refit import Pair, damped, refitted
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.constrained.units import Units
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.derivatives.hessians import DifferencedProducts
 from largeopt.descent.quasi_newton.dense import by_exchange
 from largeopt.descent.quasi_newton.secants import stretch
-from largeopt.linalg.arrays import Matrix
-from largeopt.linalg.operators import DenseOperator, LowRank, Operator, SparseOperator, summed
+from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.operators import (
+    DenseOperator,
+    LowRank,
+    Operator,
+    has_entries,
+    summed,
+)
 
 MOST_REFITTED, REFITTED_PAIRS = 100, 20  # unknowns, up to which the matrix is built anew each step
 
 
 @dataclass
 class Curvature:
-    """The approximation is the dense `matrix`, or is built from the last `most_pairs` pairs."""
+    """The approximation is the dense `matrix`, or is built from the last `most_pairs` pairs. It
+    is kept for x divided by its units."""
 
     is_exact: bool
     scale: float
+    x_units: Vector
     most_pairs: int | None
     matrix: Matrix | None = None
     pairs: list[Pair] = field(default_factory=list)
+    _last: tuple[Point, Operator] | None = None
 
-    saved = "scale", "matrix", "pairs"
+    saved = {"scale": "scale", "x_units": "x_units", "matrix": "matrix", "pairs": "pairs"}
 
     @classmethod
     def of(
@@ -36,21 +46,32 @@ class Curvature:
     ) -> "Curvature":
         is_exact = constrained(problem).constraints.have_hessians
         is_exact &= not isinstance(problem.hessian, DifferencedProducts)
-        return cls(is_exact, units.f, None if point.x.size <= MOST_REFITTED else most_pairs)
+        return cls(
+            is_exact, units.f, units.x, None if point.x.size <= MOST_REFITTED else most_pairs
+        )
 
     def at(self, problem: Problem, point: Point) -> Operator:
-        if self.is_exact:
+        if self.is_exact and (exact := self._exact(problem, point)) is not None:
+            return exact
+        scaled, sizes = self._approximation(point.x.size), self.x_units
+        if isinstance(scaled, LowRank):
+            return LowRank(self.scale / sizes**2, scaled.rows / sizes, scaled.signs)
+        return DenseOperator(scaled.matrix / sizes / sizes[:, None])
+
+    def _exact(self, problem: Problem, point: Point) -> Operator | None:
+        if self._last is None or self._last[0] is not point:
+            self._last = None  # Free it before the next is built.
             with suppress(EvaluationFailed):
                 terms = constrained(problem).constraints.hessians(point.x, point.details.y)
                 total = summed([problem.hessian.at(point), *terms])
-                if not isinstance(total, SparseOperator) or np.isfinite(total.matrix.data).all():
-                    return total
-        return self._approximation(point.x.size)
+                if not has_entries(total) or np.isfinite(total.arrays[2]).all():
+                    self._last = point, total
+        return self._last and self._last[1]
 
-    def _approximation(self, n: int) -> Operator:
+    def _approximation(self, n: int) -> DenseOperator | LowRank:
         if self.most_pairs is None:
             matrix = self.scale * np.eye(n) if self.matrix is None else self.matrix
-            return summed([DenseOperator(matrix)])
+            return DenseOperator(matrix)
         rows, signs = np.empty((2 * len(self.pairs), n)), np.tile([-1.0, 1.0], len(self.pairs))
         for k, (s, y) in enumerate(self.pairs):
             image = LowRank(self.scale, rows[: 2 * k], signs[: 2 * k]).times(s)
@@ -62,14 +83,14 @@ class Curvature:
         if self.is_exact or not s.any():
             return None
         before, after = (p.g + p.details.jacobian.transposed_times(multipliers) for p in (old, new))
-        y = (after - before) * (s != 0)
+        sizes, y = self.x_units, (after - before) * (s != 0)
         if s.size > MOST_REFITTED:
-            return self._update(s, y)
+            return self._update(s / sizes, y * sizes)
         rise = new.f - old.f + multipliers @ (new.details.c - old.details.c)
         terms = abs(new.f) + np.abs(new.x) @ (np.abs(new.g) + np.abs(after - new.g))
         factor = stretch(rise, before @ s, after @ s, problem.objective.rounding(terms))
-        self.pairs = [*self.pairs, (s, factor * y)][-REFITTED_PAIRS:]
-        self.matrix = refitted(self.pairs, np.maximum(np.abs(new.x), 1.0), self.scale)
+        self.pairs = [*self.pairs, (s / sizes, factor * y * sizes)][-REFITTED_PAIRS:]
+        self.matrix = refitted(self.pairs, np.maximum(np.abs(new.x) / sizes, 1.0), self.scale)
         return None
 
     def _update(self, s: Matrix, y: Matrix) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from largeopt.constrained.barrier import Direction, NewtonSystem, longest
 from largeopt.constrained.objective import Constrained
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.linalg.arrays import EPS, Vector
 
 Entry = tuple[float, float]  # θ and φ
@@ -31,26 +31,33 @@ class Accepted(NamedTuple):
 
 class FilterSearch:
     def __init__(
-        self, objective: Constrained, system: NewtonSystem, point: Point, w: Vector, mu: float,
-        pairs: list[Entry], first_theta: float,
-    ) -> None:  # fmt: skip
+        self,
+        objective: Constrained,
+        system: NewtonSystem,
+        point: Point,
+        w: Vector,
+        mu: float,
+        pairs: list[Entry],
+        first_theta: float,
+    ) -> None:
         self.objective, self.system, self.point, self.w, self.mu = objective, system, point, w, mu
-        self.units, self.walls, self.pairs = system.kkt.units, system.walls, pairs
+        self.units, self.barrier, self.pairs = system.kkt.units, system.barrier, pairs
         self.small_theta, self.largest_theta = 1e-4 * first_theta, 1e4 * first_theta
+        self.largest_theta = max(self.largest_theta, self.units.length(point.x))
         self.theta, self.phi = self._measured(point.f, point.details.c, w)
         self.rounding = 10 * EPS * abs(self.phi) + objective.rounding(point.f) / self.units.f
-        self.share = min(max(0.99, 1 - mu / self.units.f), 1 - 1e-6)  # of the way to a wall
+        self.share = min(max(0.99, 1 - mu / self.units.f), 1 - 1e-6)  # of the way to a bound
 
     def _measured(self, f: float, c: Vector, w: Vector) -> Entry:
-        phi = (f + self.mu * self.walls.barrier(w)) / self.units.f
-        return self.units.violation(c - w[self.walls.n :]), phi
+        phi = (f + self.mu * self.barrier.value(w)) / self.units.f
+        return self.units.violation(c - w[self.barrier.n :]), phi
 
     def along(self, direction: Direction, backtrack: bool) -> Accepted | None:
-        system, n = self.system, self.walls.n
-        by_walls = ((self.walls.pull - 1 / system.d) * direction.d).sum()
-        slope = float(self.point.g @ direction.w[:n] + self.mu * by_walls) / self.units.f
+        system, n = self.system, self.barrier.n
+        by_barrier = ((self.barrier.pull - 1 / system.d) * direction.d).sum()
+        slope = float(self.point.g @ direction.w[:n] + self.mu * by_barrier) / self.units.f
         first = longest(system.d, direction.d, self.share)
-        t = min(first, self.objective.trusted_share(self.point.x, direction.w[:n]))
+        t = min(first, self.objective.trusted_share(self.point.x, direction.w[:n], self.units))
         if (abs(direction.w[:n]) <= TINY_STEP * abs(self.point.x)).all():  # Only the rest moves.
             w = self.w + t * direction.w
             w[:n] = self.point.x
@@ -101,8 +108,8 @@ class FilterSearch:
         self, direction: Direction, t: float, predicted: float, slope: float
     ) -> tuple[Accepted | None, Vector | None]:
         """The step if it is acceptable, and c − s there if that can be evaluated."""
-        walls, n = self.walls, self.walls.n
-        w = (self.w + t * direction.w).clip(walls.lower, walls.upper)
+        barrier, n = self.barrier, self.barrier.n
+        w = (self.w + t * direction.w).clip(barrier.lower, barrier.upper)
         try:
             trial = self.objective.value(w[:n].copy())
             theta, phi = self._measured(trial.f, trial.details, w)

@@ -4,33 +4,36 @@
 its barrier problem is solved (Nocedal, Wächter and Waltz 2009).
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from largeopt.constrained.barrier import (
     PUSH,
     Direction,
+    LogBarrier,
     NewtonSystem,
-    Walls,
     longest,
     pushed_inside,
 )
 from largeopt.constrained.curvature import Curvature
 from largeopt.constrained.filter import Accepted, Entry, FilterSearch
 from largeopt.constrained.kkt import first_multipliers, linear_of
-from largeopt.constrained.objective import Units, constrained, start_afresh, with_multipliers
+from largeopt.constrained.objective import constrained, with_multipliers
 from largeopt.constrained.restoration import restored
 from largeopt.constrained.second_order import escape
-from largeopt.core.objective import Point
+from largeopt.constrained.state import start_afresh
+from largeopt.constrained.units import Units
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem, Stall
 from largeopt.linalg.arrays import Vector, inner
-from largeopt.linalg.box import Box
+from largeopt.linalg.spaces.box import Box
+from largeopt.typing import Fields
 
 LEAST_MU = 1e-16
-LEAD = 0.01  # μ stays above this share of the other errors, or the walls would pin x too early.
+LEAD = 0.01  # μ stays above this share of the other errors, or the bounds would pin x too early.
 REMEMBERED_ERRORS = 4
 SOLVED = 10  # A barrier problem is, once its errors are this many times μ.
 SPREAD = 1e10  # of the products d·z around μ
@@ -43,7 +46,7 @@ MOST_RESTARTS = 2  # in a row
 class InteriorState:
     point: Point
     units: Units
-    walls: Walls
+    barrier: LogBarrier
     curvature: Curvature
     first_theta: float
     s: Vector
@@ -55,6 +58,22 @@ class InteriorState:
     escapes: int = 0
     is_fresh: bool = True  # Whether the multipliers are to be estimated anew.
 
+    saved = {
+        "point": "point",
+        "units": "units",
+        "curvature": "curvature",
+        "s": "s",
+        "z": "z",
+        "held_mu": "held_mu",
+        "errors": "errors",
+        "restarts": "restarts",
+        "escapes": "escapes",
+        "is_fresh": "is_fresh",
+        "barrier": "barrier",
+        "first_violation": "first_theta",
+        "filter_entries": "pairs",
+    }
+
 
 @dataclass(frozen=True)
 class InteriorPoint:
@@ -62,29 +81,41 @@ class InteriorPoint:
 
     name = "interior-point"
 
-    def first_x(self, x0: Vector, box: Box) -> Vector:
-        return pushed_inside(x0, box.lower, box.upper, 1.0, PUSH)
+    def first_x(self, x0: Vector, box: Box, units: Vector | None = None) -> Vector:
+        """Until the units are known, a tiny entry is taken to be meant."""
+        if units is None:
+            sizes = np.nan_to_num(np.abs([x0, box.lower, box.upper]), posinf=0.0).max(axis=0)
+            units = np.where((sizes > 0) & (sizes < PUSH), sizes, 1.0)
+        return pushed_inside(x0, box.lower, box.upper, units, PUSH)
 
     def start(self, problem: Problem, point: Point) -> InteriorState:
         objective = constrained(problem)
         units = objective.units(point, problem.hessian)
-        walls = Walls(objective, units)
-        s = walls.slacks(point.details.c, PUSH)
+        barrier = LogBarrier(objective, units)
+        s = barrier.slacks(point.details.c, PUSH)
         first_theta = max(units.violation(point.details.c - s), 1.0)
-        z = units.f / walls.sizes[walls.entry]
+        z = units.f / barrier.sizes[barrier.entry]
         return InteriorState(
-            point, units, walls, Curvature.of(problem, point, units, self.pairs), first_theta, s, z
+            point,
+            units,
+            barrier,
+            Curvature.of(problem, point, units, self.pairs),
+            first_theta,
+            s,
+            z,
         )
 
     def step(self, problem: Problem, state: InteriorState) -> None:
-        old, walls, objective = state.point, state.walls, constrained(problem)
+        old, barrier, objective = state.point, state.barrier, constrained(problem)
+        if not state.errors and state.held_mu is None and self._starts_further_in(problem, state):
+            return None
         if state.is_fresh:
             old = with_multipliers(
-                old, first_multipliers(problem, old, state.units, walls.is_fixed), old.details.z
+                old, first_multipliers(problem, old, state.units, barrier.is_fixed), old.details.z
             )
         w = np.append(old.x, state.s)
         system = NewtonSystem(
-            problem, old, walls, w, state.z, state.curvature.at(problem, old), state.units
+            problem, old, barrier, w, state.z, state.curvature.at(problem, old), state.units
         )
         held, error = self._held_mu(state, system)
         mu, second_order = (held, None) if held else _probed_mu(state, system)
@@ -103,13 +134,21 @@ class InteriorPoint:
         state.held_mu, state.restarts = held, 0
         # Dependent rows let the multipliers drift far along a null vector.
         drift = np.abs(accepted.direction.y * state.units.rows).max(initial=0.0)
-        steepness = max(state.units.f, problem.space.largest(old.g))
+        steepness = max(state.units.f, state.units.steepness(old.g))
         state.is_fresh = system.kkt.dependent > 0 and drift > DRIFT * steepness
         _take(state, old, accepted, mu, search.share)
         state.curvature.learn(problem, old, state.point)
         if objective.has_outgrown(state.point, state.units):
             start_afresh(self, problem, state, state.point)
         return None
+
+    def _starts_further_in(self, problem: Problem, state: InteriorState) -> bool:
+        objective, x = constrained(problem), state.point.x
+        box, units = objective.bounds, state.units.x
+        if (pushed_inside(x, box.lower, box.upper, units, PUSH**2) != x).any():
+            with suppress(EvaluationFailed):
+                start_afresh(self, problem, state, objective.evaluate(self.first_x(x, box, units)))
+        return state.point.x is not x
 
     def _held_mu(self, state: InteriorState, system: NewtonSystem) -> tuple[float | None, float]:
         """None if μ may be free, and the error of the optimality conditions."""
@@ -130,9 +169,9 @@ class InteriorPoint:
 
     def _restart(self, problem: Problem, state: InteriorState, mu: float) -> None:
         """After a failed search: restores feasibility if need be, and recentres."""
-        box, units, walls = constrained(problem).bounds, state.units, state.walls
+        box, units, barrier = constrained(problem).bounds, state.units, state.barrier
         push = min(PUSH, max(mu / units.f, 1e-8))
-        inside = partial(pushed_inside, lower=box.lower, upper=box.upper, sizes=1.0, push=push)
+        inside = partial(pushed_inside, lower=box.lower, upper=box.upper, sizes=units.x, push=push)
         try:
             point, restarts = restored(problem, state.point, units, inside), 0
         except Stall:
@@ -140,13 +179,13 @@ class InteriorPoint:
                 raise
             point, restarts = state.point, state.restarts + 1
         state.s, state.held_mu, state.restarts = (
-            walls.slacks(point.details.c, push),
+            barrier.slacks(point.details.c, push),
             push * units.f,
             restarts,
         )
         state.z = np.minimum(
-            push * units.f / walls.distances(np.append(point.x, state.s)),
-            1e3 * units.f / walls.sizes[walls.entry],
+            push * units.f / barrier.distances(np.append(point.x, state.s)),
+            1e3 * units.f / barrier.sizes[barrier.entry],
         )
         state.point, state.pairs, state.is_fresh = point, [], True
         state.curvature.forget()
@@ -154,15 +193,19 @@ class InteriorPoint:
     def escape(self, problem: Problem, state: InteriorState) -> bool:
         return escape(self, problem, state)
 
-    def report(self, problem: Problem, state: InteriorState) -> dict[str, Any]:
+    def report(self, problem: Problem, state: InteriorState) -> Fields:
         return {"factorization": linear_of(problem).description}
 
 
 def _infeasibility(state: InteriorState, system: NewtonSystem) -> float:
     """Primal and dual, scaled. Large multipliers excuse some of the dual."""
-    walls, units = state.walls, state.units
-    dual = (system.gradient - walls.summed(walls.sign * system.z)) * walls.sizes * ~walls.is_fixed
-    typical = np.abs(system.gradient[walls.n :] * units.rows).mean() if units.rows.size else 0.0
+    barrier, units = state.barrier, state.units
+    dual = (
+        (system.gradient - barrier.summed(barrier.sign * system.z))
+        * barrier.sizes
+        * ~barrier.is_fixed
+    )
+    typical = np.abs(system.gradient[barrier.n :] * units.rows).mean() if units.rows.size else 0.0
     primal = np.abs(system.residual / units.rows).max(initial=0.0)
     return float(max(primal, np.abs(dual).max() / max(units.f, typical / 100)))
 
@@ -206,10 +249,10 @@ def _dual_length(
     state: InteriorState, point: Point, y: Vector, dy: Vector, steps: tuple[float, float]
 ) -> float:
     """Between the steps of x and z, the one for y that leaves the least dual residual."""
-    walls, jacobian = state.walls, point.details.jacobian
-    weights = walls.sizes * ~walls.is_fixed
+    barrier, jacobian = state.barrier, point.details.jacobian
+    weights = barrier.sizes * ~barrier.is_fixed
     gradient = np.append(point.g + jacobian.transposed_times(y), -y)
-    residual = (gradient - walls.summed(walls.sign * state.z)) * weights / state.units.f
+    residual = (gradient - barrier.summed(barrier.sign * state.z)) * weights / state.units.f
     change = np.append(jacobian.transposed_times(dy), -dy) * weights / state.units.f
     return float(
         np.clip(-inner(residual, change) / (inner(change, change) or 1.0), min(steps), max(steps))
@@ -217,8 +260,8 @@ def _dual_length(
 
 
 def _take(state: InteriorState, old: Point, accepted: Accepted, mu: float, share: float) -> None:
-    walls, n, (point, w, t, direction, _) = state.walls, state.walls.n, accepted
-    centre = mu / walls.distances(w)
+    barrier, n, (point, w, t, direction, _) = state.barrier, state.barrier.n, accepted
+    centre = mu / barrier.distances(w)
     dual = longest(state.z, direction.z, share)
     z = state.z + dual * direction.z
     state.s, state.z = w[n:], np.clip(z, centre / SPREAD, centre * SPREAD)
@@ -226,9 +269,9 @@ def _take(state: InteriorState, old: Point, accepted: Accepted, mu: float, share
         old.details.y
         + _dual_length(state, point, old.details.y, direction.y, (t, dual)) * direction.y
     )
-    pushes = walls.summed(walls.sign * state.z)[:n]
-    if walls.is_fixed[:n].any():
+    pushes = barrier.summed(barrier.sign * state.z)[:n]
+    if barrier.is_fixed[:n].any():
         pushes = np.where(
-            walls.is_fixed[:n], point.g + point.details.jacobian.transposed_times(y), pushes
+            barrier.is_fixed[:n], point.g + point.details.jacobian.transposed_times(y), pushes
         )
     state.point = with_multipliers(point, y, pushes)

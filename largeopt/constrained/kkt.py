@@ -7,30 +7,37 @@ Given the entries it factors, and shifts H by τI until the inertia is right (W�
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.constrained.blocks import default_preconditioner
-from largeopt.constrained.objective import Units
-from largeopt.core.objective import Point
+from largeopt.constrained.units import Units
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Mask, Vector
-from largeopt.linalg.kkt.saddle import Augmented, NormalEquations, Saddle
+from largeopt.linalg.direct.definite import densified
+from largeopt.linalg.kkt.saddle import Augmented, DenseAugmented, NormalEquations, Saddle
 from largeopt.linalg.krylov.minres import Minres
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
-from largeopt.linalg.matrices import have_one_pattern
-from largeopt.linalg.operators import LowRank, Operator, SparseOperator
-from largeopt.linalg.space import Space
+from largeopt.linalg.operators import (
+    DenseOperator,
+    LowRank,
+    Operator,
+    has_entries,
+    with_every_entry,
+)
+from largeopt.linalg.spaces.space import Space
+from largeopt.linalg.sparse.matrices import have_one_pattern
+from largeopt.typing import SparseMatrix
 
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e40
 DEPENDENT = 1e-8  # δ, once the rows of J have proved dependent
 STATIC = 1e-11  # stands in for a zero pivot in a factor that does not pivot
 ACCURATE, POOR, MOST_REFINEMENTS = 1e-10, 1e-5, 8  # relative residuals
 KRYLOV_ACCURACY, MOST_KRYLOV_STEPS = 1e-7, 5000
-FIRM = 1e20  # a spring that holds an entry still
+FIRM = 1e20  # a penalty that holds an entry still
 MOST_ESTIMATED, LARGEST_ESTIMATE = 20_000, 1e3  # unknowns, and a scaled multiplier
 
 
@@ -45,30 +52,44 @@ class Factors:
     last_shift: float = 0.0
     description: str = "none"
 
-    saved = "may_condense", "last_shift", "description"
+    saved = {
+        "may_condense": "may_condense",
+        "last_shift": "last_shift",
+        "description": "description",
+    }
 
 
 @dataclass
 class KktProblem(Problem):
     linear: Factors = field(default_factory=Factors)
 
-    saved = *Problem.saved, "linear"
+    saved = Problem.saved | {"linear": "linear"}
 
 
 class KktSystem:
     """See `linalg/kkt/saddle.py`. Making one ends the use of the one before."""
 
-    def __init__(self, problem: Problem, x: Vector, matrix: Saddle, units: Units) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        x: Vector,
+        matrix: Saddle,
+        units: Units,
+        accuracy: float = KRYLOV_ACCURACY,
+    ) -> None:
+        self.accuracy = accuracy  # of a solve by MINRES
         assert isinstance(problem, KktProblem)
         self.problem, self.linear, self.x, self.units = problem, problem.linear, x, units
         self.plain, self.shift, self.dependent = matrix, 0.0, 0.0
-        self.is_direct = self.linear.precond is None and isinstance(matrix.jacobian, SparseOperator)
-        self.is_direct &= isinstance(matrix.hessian, SparseOperator | LowRank)
+        self.is_direct = self.linear.precond is None and has_entries(matrix.jacobian)
+        self.is_direct &= has_entries(matrix.hessian) or isinstance(matrix.hessian, LowRank)
+        self._scale = np.concatenate([units.f / units.x, units.rows])  # of a right-hand side
         self._inverse: Callable[[Vector], Vector]
+        self._factored: Augmented | DenseAugmented | NormalEquations | None
         self._settle()
 
     def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
-        rhs = np.append(top, bottom)
+        rhs = np.concatenate([top, bottom])
         while True:
             solution = self._refined(rhs) if self.is_direct else self._by_minres(rhs)
             if solution is not None:
@@ -79,9 +100,9 @@ class KktSystem:
         """Finds the shifts, and factors."""
         plain, units = self.plain, self.units
         while True:
-            delta = plain.delta + self.dependent * units.rows**2 / units.f
+            delta = plain.delta + self.dependent * units.compliance
             self.matrix = Saddle(
-                plain.hessian, plain.jacobian, plain.sigma + self.shift * units.f, delta
+                plain.hessian, plain.jacobian, plain.sigma + self.shift * units.curvature, delta
             )
             surplus = self._factor() if self.is_direct else self._precondition()
             if surplus == 0:
@@ -102,19 +123,24 @@ class KktSystem:
 
     def _factor(self) -> int | None:
         matrix, linear, units = self.matrix, self.linear, self.units
+        if isinstance(matrix.jacobian, DenseOperator):
+            self._factored = dense = DenseAugmented()
+            linear.description, self._inverse = dense.description, dense.solve
+            blocks = densified(matrix.hessian), matrix.jacobian.matrix
+            return dense.factor(matrix, *blocks, units.f**0.5 / self._scale)
         jacobian, hessian = matrix.jacobian.entries(), matrix.hessian
-        entries: Any = hessian.entries()
+        entries: SparseMatrix = with_every_entry(hessian)
         if isinstance(hessian, LowRank):
-            entries = hessian.scale * sp.eye_array(matrix.n, format="csr")
-        self._factored: Augmented | NormalEquations | None = self._condensed(entries, jacobian)
+            entries = sp.diags_array(hessian.scale, format="csr")
+        self._factored = self._condensed(entries, jacobian)
         surplus: int | None = 0
         if self._factored is None:
             self._factored = linear.augmented
             linear.augmented.analyse(entries, jacobian)
             static = 0.0 if linear.augmented.is_pivoted else STATIC
             sigma, delta = (
-                matrix.sigma + static * units.f,
-                matrix.delta + static * units.rows**2 / units.f,
+                matrix.sigma + static * units.curvature,
+                matrix.delta + static * units.compliance,
             )
             surplus = linear.augmented.factor(entries, jacobian, sigma, delta)
         linear.description, self._inverse = self._factored.description, self._factored.solve
@@ -122,7 +148,7 @@ class KktSystem:
             self._inverse = _with_low_rank(self._inverse, hessian, matrix.m)
         return surplus
 
-    def _condensed(self, hessian: Any, jacobian: Any) -> NormalEquations | None:
+    def _condensed(self, hessian: SparseMatrix, jacobian: SparseMatrix) -> NormalEquations | None:
         linear, diagonal = self.linear, hessian.diagonal()
         is_diagonal = np.count_nonzero(hessian.data) == np.count_nonzero(diagonal)
         diagonal = diagonal + self.matrix.sigma
@@ -150,7 +176,7 @@ class KktSystem:
             return best[1]
         if isinstance(self._factored, NormalEquations):
             self.linear.may_condense = False
-        elif not self.linear.augmented.is_pivoted:
+        elif isinstance(self._factored, Augmented) and not self._factored.is_pivoted:
             self.linear.augmented.turn_to_pivoting()
         elif not self.dependent:
             self.dependent = DEPENDENT
@@ -160,8 +186,7 @@ class KktSystem:
 
     def _error(self, rhs: Vector, solution: Vector, residual: Vector) -> float:
         """In the scaled system, relative to the right-hand side or to the solution's rounding."""
-        f, rows = self.units
-        scale = np.append(np.full(self.matrix.n, f), rows)
+        f, scale = self.units.f, self._scale
         left, wanted, found = (
             np.abs(v).max() for v in (residual / scale, rhs / scale, solution * scale / f)
         )
@@ -174,14 +199,17 @@ class KktSystem:
 
     def _by_minres(self, rhs: Vector) -> Vector | None:
         matrix, space, n = self.matrix, Space(rhs.size), self.matrix.n
-        scale = 1 / np.append(np.full(n, self.units.f), self.units.rows)
-        target = KRYLOV_ACCURACY * space.residual_norm(rhs * scale)
+        scale = 1 / self._scale
+        target = self.accuracy * space.residual_norm(rhs * scale)
 
         def enough(solve: Krylov) -> bool:
             return space.residual_norm(solve.residual * scale) <= target
 
-        most, pulse = min(MOST_KRYLOV_STEPS, 50 + 20 * rhs.size), self.problem.limits.check_time
-        solve = Minres(System(space, matrix, rhs, 0.0, most, pulse=pulse, enough=enough))
+        most, check_time = (
+            min(MOST_KRYLOV_STEPS, 50 + 20 * rhs.size),
+            self.problem.limits.check_time,
+        )
+        solve = Minres(System(space, matrix, rhs, 0.0, most, check_time=check_time, enough=enough))
         try:
             solve.run(self._precond)
         finally:
@@ -193,8 +221,8 @@ class KktSystem:
         left = space.residual_norm((rhs - matrix.times(solve.x)) * scale)
         # Curvature across the constraints is harmless, and the last term allows for it.
         curvature = dx @ (matrix.hessian.times(dx) + matrix.sigma * dx) + dy @ (matrix.delta * dy)
-        is_curved = curvature + abs(dy @ rhs[n:]) >= STATIC * self.units.f * (dx @ dx)
-        if is_curved and left <= 0.1 * target / KRYLOV_ACCURACY:
+        is_curved = curvature + abs(dy @ rhs[n:]) >= STATIC * (self.units.curvature * dx) @ dx
+        if is_curved and left <= 0.1 * target / self.accuracy:
             return solve.x
         if is_curved and not self.dependent:
             self.dependent = DEPENDENT
@@ -228,11 +256,11 @@ def linear_of(problem: Problem) -> Factors:
 def first_multipliers(problem: Problem, point: Point, units: Units, is_fixed: Mask) -> Vector:
     """Of the equations, by least squares. They are zero if that is dear, or gives huge ones."""
     n, local = point.x.size, point.details
-    is_direct = linear_of(problem).precond is None and isinstance(local.jacobian, SparseOperator)
+    is_direct = linear_of(problem).precond is None and has_entries(local.jacobian)
     if not (is_direct and is_fixed[n:].any()) or n > MOST_ESTIMATED:
         return np.zeros(local.c.size)
-    identity = SparseOperator(units.f * sp.eye_array(n, format="csr"))
-    delta = np.where(is_fixed[n:], DEPENDENT, FIRM) * units.rows**2 / units.f
-    matrix = Saddle(identity, local.jacobian, np.where(is_fixed[:n], FIRM * units.f, 0.0), delta)
+    metric = LowRank(units.curvature, np.empty((0, n)), np.empty(0))
+    delta = np.where(is_fixed[n:], DEPENDENT, FIRM) * units.compliance
+    matrix = Saddle(metric, local.jacobian, FIRM * units.curvature * is_fixed[:n], delta)
     y = KktSystem(problem, point.x, matrix, units).solve(-point.g, 0 * local.c)[1] * is_fixed[n:]
     return y if np.abs(y * units.rows).max() <= LARGEST_ESTIMATE * units.f else 0 * y

@@ -1,25 +1,29 @@
-"""An objective whose points carry the constraints too, and the sizes that make it free of units."""
+"""An objective whose points carry the constraints too."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from largeopt.constrained.constraints import Constraints
-from largeopt.core.objective import EvaluationFailed, Objective, Point, Revisited, Trial
+from largeopt.constrained.units import Units, unit_of, units_of_x
+from largeopt.core.objective import Objective
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed, Point, Revisited, Trial
 from largeopt.core.problem import Hessian, Problem
 from largeopt.core.saving.snapshot import Unsuited
-from largeopt.derivatives.jacobians import DifferencedJacobian
-from largeopt.linalg.arrays import Vector
-from largeopt.linalg.box import Box
-from largeopt.linalg.operators import Operator, row_sizes
+from largeopt.derivatives.differences import DifferencedJacobian
+from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.operators import Operator, SparseOperator, has_entries, row_sizes
+from largeopt.linalg.spaces.box import Box
+from largeopt.typing import Fields
 
-STEEPEST = 100.0  # Gradients from 1 up to this are left unscaled.
 OUTGROWN = 1e3  # factor by which a row's unit may change before a method starts afresh
 FURTHEST = 100.0  # step, relative to x
 WRONG = 1e-3  # error in a row of the Jacobian, relative to it
+CLEAR = 100.0  # times its error, for a differenced entry to say anything of the units
 
 
 class Local(NamedTuple):
@@ -35,62 +39,56 @@ def with_multipliers(point: Point, y: Vector, z: Vector) -> Point:
     return point._replace(details=point.details._replace(y=y, z=z))
 
 
-class Units(NamedTuple):
-    """Of f and of each constraint. The methods' constants are for the problem divided by these."""
-
-    f: float
-    rows: Vector
-
-    def violation(self, residuals: Vector) -> float:
-        return float(np.abs(residuals / self.rows).sum())
-
-
 class Constrained(Objective):
     """It leaves f to `plain`. The details of a trial are the constraints' values."""
 
     gradient_is_dear = True
-    saved = *Objective.saved, "plain", "constraints"
+    saved = {
+        "plain": "plain",
+        "constraints": "constraints",
+        "precision": "precision",
+        "x_units": "_x_units",
+    }
 
     def __init__(self, plain: Objective, constraints: Constraints) -> None:
-        super().__init__(plain.fun, None, plain.space, plain.limits, plain.box)
-        self.plain, self.constraints, self.visited = plain, constraints, plain.visited
+        super().__init__(plain.fun, None, plain.space, plain.calls.limits, plain.box)
+        self.plain, self.constraints = plain, constraints
+        self.calls, self.noise, self.scales = plain.calls, plain.noise, plain.scales
         self.is_differenced, self.suspect = plain.is_differenced, plain.suspect
         infinite = np.full(plain.space.size, np.inf)
         self.bounds = plain.box or Box(plain.space, -infinite, infinite)
+        self._x_units = self.scales.given
 
     @contextmanager
-    def _counting(self) -> Iterator[None]:
+    def _counting_failures(self) -> Iterator[None]:
         try:
             yield
         except EvaluationFailed as failure:
-            self.failures += not isinstance(failure, Revisited)
+            self.calls.failures += not isinstance(failure, Revisited)
             raise
-        finally:
-            self.nfev, self.njev = self.plain.nfev, self.plain.njev
 
     def value(self, x: Vector) -> Trial:
-        with self._counting():
-            return self.plain.value(x)._replace(details=self.constraints.values(x))
+        trial = self.plain.value(x)
+        with self._counting_failures():
+            return trial._replace(details=self.constraints.values(x))
 
     def differentiate(self, trial: Trial) -> Point:
-        with self._counting():
-            point, c = self.plain.differentiate(trial._replace(details=None)), trial.details
+        point, c = self.plain.differentiate(trial._replace(details=None)), trial.details
+        with self._counting_failures():
             jacobian = self.constraints.jacobian(trial.x, c)
         return point._replace(projected=point.g, details=Local(c, jacobian, 0 * c, 0 * point.x))
 
     def lagrangian_gradient(self, x: Vector, y: Vector) -> Vector:
         """Without f, if the gradient can be had alone."""
-        with self._counting():
-            jacobian = self.constraints.jacobian(x, self.constraints.values(x))
-            return self.plain.gradient_alone(x) + jacobian.transposed_times(y)
+        jacobian = self.constraints.jacobian(x, self.constraints.values(x))
+        return self.plain.gradient_alone(x) + jacobian.transposed_times(y)
 
-    def gradient_error(self, point: Point) -> float:
+    def gradient_error(self, point: Point) -> Vector | None:
         return self.plain.gradient_error(point)
 
     def sharpen(self, point: Point) -> Point | None:
-        with self._counting():
-            sharper, c = self.plain.sharpen(point), point.details.c
-        if not (self.constraints.sharpen() or sharper):
+        sharper, c = self.plain.sharpen(point), point.details.c
+        if not (self.constraints.sharpen(point.x) or sharper):
             return None
         try:
             new = self.differentiate(Trial(point.x, point.f, (sharper or point).g, c))
@@ -105,7 +103,7 @@ class Constrained(Objective):
         """The constraints are evaluated anew, which also shows whether they are the same."""
         c, saved = self.constraints.values(point.x), point.details
         jacobian = self.constraints.jacobian(point.x, c)
-        allowed = 1e-8 * (np.abs(c) + row_sizes(jacobian, self.entry_sizes(point.x)))
+        allowed = 1e-8 * (np.abs(c) + row_sizes(jacobian, self.scales.for_probes(point.x)))
         if c.size != saved["c"].size or (np.abs(c - saved["c"]) > allowed).any():
             raise Unsuited
         return Local(c, jacobian, saved["y"], saved["z"])
@@ -116,40 +114,64 @@ class Constrained(Objective):
     def units(self, point: Point, hessian: Hessian) -> Units:
         """A gradient may be small at the start by chance, so f's curvature counts too, and a
         row's distance from its bound."""
-        space, size = self.space, self.space.largest(point.g)
+        space, x_units = self.space, self._units_of_x(point)
+        size = float(np.abs(point.g * x_units).max())
         if size < 1 and hessian.is_given:
             with suppress(EvaluationFailed):
-                bend = space.largest(hessian.at(point).times(space.random(0)))
+                bend = space.largest(x_units * hessian.at(point).times(x_units * space.random(0)))
                 size = max(size, bend) if bend < np.inf else size
-        return Units(_unit(np.array(size)).item(), self._row_units(point))
+        return Units(unit_of(np.array(size)).item(), self._row_units(point, x_units), x_units)
 
-    def _row_units(self, point: Point) -> Vector:
-        local, reach = point.details, max(self.space.largest(point.x), 1.0)
-        rows = row_sizes(local.jacobian, np.ones(self.space.size))
-        lower, upper = self.constraints.lower, self.constraints.upper
-        gap = np.minimum(np.abs(local.c - lower), np.abs(upper - local.c))
-        return _unit(np.maximum(rows, np.minimum(gap / reach, 1.0)))
+    def _units_of_x(self, point: Point) -> Vector:
+        if self._x_units is None:
+            c, errors = point.details.c, self.gradient_error(point)
+            g = point.g if errors is None else point.g * (np.abs(point.g) > CLEAR * errors)
+            distances = self._gaps(c), self.constraints.excess(c)
+            self._x_units = units_of_x(point.x, g, self._clear(point), self.bounds, *distances)
+            self.scales.typical = self._x_units if (self._x_units != 1).any() else None
+        return self._x_units
+
+    def _clear(self, point: Point) -> Operator:
+        """The Jacobian, without the entries that differences cannot tell from zero."""
+        local: Local = point.details
+        c, jacobian = local.c, local.jacobian
+        sources = [p.jac for p in self.constraints.parts if isinstance(p.jac, DifferencedJacobian)]
+        if not (sources and has_entries(jacobian)):
+            return jacobian
+        steps = np.min([source.steps(point.x, "3-point") for source in sources], axis=0)
+        rounding = CLEAR * EPS * (np.abs(c) + row_sizes(jacobian, np.abs(point.x) + steps))
+        i, j, entries = sp.find(jacobian.matrix)
+        entries = entries * (np.abs(entries) * steps[j] > rounding[i])
+        return SparseOperator(sp.csr_array((entries, (i, j)), jacobian.shape))
+
+    def _gaps(self, c: Vector) -> Vector:
+        return np.minimum(np.abs(c - self.constraints.lower), np.abs(self.constraints.upper - c))
+
+    def _row_units(self, point: Point, x_units: Vector) -> Vector:
+        (c, jacobian, _, _), reach = point.details, np.abs(point.x / x_units).max(initial=1.0)
+        rows = row_sizes(jacobian, x_units)
+        return unit_of(np.maximum(rows, np.minimum(self._gaps(c) / reach, 1.0)))
 
     def has_outgrown(self, point: Point, units: Units) -> bool:
         """A row that has become flat does not count, since it may be degenerate at the solution."""
         if self.constraints.are_linear:
             return False
-        growth = np.maximum(self._row_units(point), 1.0) / np.maximum(units.rows, 1.0)
+        growth = np.maximum(self._row_units(point, units.x), 1.0) / np.maximum(units.rows, 1.0)
         return bool((np.maximum(growth, 1 / growth) > OUTGROWN).any())
 
-    def trusted_share(self, x: Vector, step: Vector) -> float:
+    def trusted_share(self, x: Vector, step: Vector, units: Units) -> float:
         """Where a curved row is nearly flat, its tangent meets the bound absurdly far away."""
         if self.constraints.are_linear:
             return 1.0
-        furthest = FURTHEST * max(self.space.largest(x), 1.0)
-        return furthest / max(self.space.largest(step), furthest)
+        furthest = FURTHEST * max(units.length(x), 1.0)
+        return furthest / max(units.length(step), furthest)
 
     def check_jacobian(self, point: Point) -> None:
         """Ends the run if differences of two lengths agree with each other and not with J."""
         local, constraints = point.details, self.constraints
         if all(isinstance(p.jac, DifferencedJacobian) or p.is_linear for p in constraints.parts):
             return
-        direction = self.space.random(point.serial) * self.entry_sizes(point.x)
+        direction = self.space.random(point.serial) * self.scales.for_probes(point.x)
         direction *= np.where(self.bounds.allows(point.x + 1e-6 * direction), 1, -1)
         errors = []
         for t in (1e-6, 1e-7):
@@ -166,7 +188,7 @@ class Constrained(Objective):
             message = f"The Jacobian of {constraints.name_of(int(row))} disagrees with its values."
             raise Halt(Outcome.bad_derivative, f"{message} Look for a wrong sign, factor or term.")
 
-    def report(self, point: Point) -> dict[str, Any]:
+    def report(self, point: Point) -> Fields:
         fields = {"x": point.x.copy(), "fun": point.f, "jac": point.g.copy()}
         if point.details is None:
             unknown = dict.fromkeys(("violation", "constr_violation"), np.nan)
@@ -187,14 +209,6 @@ class Constrained(Objective):
             "bound_multipliers": z.copy(),
             "v": split(y.copy()) + ([-z] if self.box else []),
         }
-
-
-def _unit(sizes: Vector) -> Vector:
-    return np.where(sizes > 0, sizes / np.clip(sizes, 1.0, STEEPEST), 1.0)
-
-
-def start_afresh(method: Any, problem: Problem, state: Any, point: Point) -> None:
-    vars(state).update(vars(method.start(problem, point)), escapes=state.escapes)
 
 
 def constrained(problem: Problem) -> Constrained:

@@ -7,24 +7,28 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.constrained.objective import Units, constrained
+from largeopt.constrained.objective import constrained
+from largeopt.constrained.units import Units
 from largeopt.core.driver import run
 from largeopt.core.limits import pass_on_halt
-from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem, Stall
 from largeopt.core.result import Result
-from largeopt.core.stopping import Tolerances
+from largeopt.core.stopping.conditions import Tolerances
+from largeopt.core.stopping.estimate import LAST_PLACES
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.operators import OpaqueOperator, row_sizes
+from largeopt.linalg.operators import DenseOperator, OpaqueOperator, row_sizes
 from largeopt.linalg.precond.normal import AutomaticNormal
+from largeopt.linalg.spaces.box import Box
 from largeopt.lsq.levenberg import LevenbergMarquardt
 from largeopt.lsq.objective import SumOfSquares
-from largeopt.lsq.stopping import FitRule
+from largeopt.lsq.stopping import FitConditions
 
 GAIN = 1e-2  # The excess falls by this factor, if it can.
 MOST_STEPS = 300
 SHAKES = 1e-3, 0.1, 1.0, 1.0, 10.0  # of x, relative to its size
+WILD = 1e8  # growth of x. A row that is nearly flat would send the fit further still.
 NEGLIGIBLE = 1e-7  # excess, relative to a row's terms
 
 
@@ -38,27 +42,33 @@ def restored(
     """
     objective, x = constrained(problem), point.x
     constraints, (c, jacobian, _, _) = objective.constraints, point.details
-    negligible = NEGLIGIBLE * np.minimum(row_sizes(jacobian, objective.entry_sizes(x)), 1.0)
+    terms = row_sizes(jacobian, objective.scales.for_probes(x))
+    negligible = np.maximum(NEGLIGIBLE * np.minimum(terms, units.rows), LAST_PLACES * terms)
     if (np.abs(constraints.excess(c)) <= negligible).all():
         raise Stall(point.g)
-    constraints.sharpen()  # Forward differences can be lost in the rounding of a large value.
+    constraints.sharpen(x)  # Forward differences can be lost in the rounding of a large value.
     first = _cost(problem, c, units)
     fit = _fitted(problem, x, units, GAIN**2 * first)
     for seed, shake in enumerate(SHAKES):
         if not (fit.success and fit.cost > GAIN**2 * first):
             break
-        move = shake * problem.space.random(seed) * np.maximum(np.abs(fit.x), 1.0)
-        move *= np.where(objective.bounds.allows(fit.x + move), 1, -1)
-        shaken = objective.bounds.moved(fit.x, 1.0, move)
+        origin = x if _is_wild(fit.x, x, units) else fit.x
+        move = shake * problem.space.random(seed) * np.maximum(np.abs(origin), units.x)
+        move *= np.where(objective.bounds.allows(origin + move), 1, -1)
+        shaken = objective.bounds.moved(origin, 1.0, move)
         other = _fitted(problem, shaken, units, GAIN**2 * first)
         fit = other if other.cost < 0.999 * fit.cost else fit
     if fit.cost > GAIN**2 * first:
         objective.check_jacobian(point)
         is_least = fit.success or (fit.outcome == Outcome.stalled and fit.cost > first / 2)
-        if is_least and (np.abs(fit.fun * units.rows) > negligible).any():
+        if (
+            is_least
+            and not _is_wild(fit.x, x, units)
+            and (np.abs(fit.fun * units.rows) > negligible).any()
+        ):
             raise Halt(
                 Outcome.infeasible,
-                _message(problem, fit.fun * units.rows),
+                infeasibility_message(problem, fit.fun * units.rows),
                 _near(problem, point, fit.x) or point,
             )
     if not fit.cost < 0.99 * first:
@@ -69,6 +79,10 @@ def restored(
     return new
 
 
+def _is_wild(end: Vector, start: Vector, units: Units) -> bool:
+    return units.length(end) > WILD / 2 * max(units.length(start), 1.0)
+
+
 def _cost(problem: Problem, c: Vector, units: Units) -> float:
     return float(np.square(constrained(problem).constraints.excess(c) / units.rows).sum()) / 2
 
@@ -76,7 +90,7 @@ def _cost(problem: Problem, c: Vector, units: Units) -> float:
 def _drawn_back(problem: Problem, start: Vector, end: Vector, units: Units, cost: float) -> Vector:
     """An inequality is met however far the fit overshoots it."""
     objective = constrained(problem)
-    if objective.trusted_share(start, end - start) == 1:
+    if objective.trusted_share(start, end - start, units) == 1:
         return end
     with suppress(EvaluationFailed):
         for _ in range(MOST_STEPS):
@@ -87,7 +101,7 @@ def _drawn_back(problem: Problem, start: Vector, end: Vector, units: Units, cost
     return end
 
 
-def _message(problem: Problem, excess: Vector) -> str:
+def infeasibility_message(problem: Problem, excess: Vector) -> str:
     name_of, sizes = constrained(problem).constraints.name_of, np.abs(excess)
     worst = [
         row
@@ -116,6 +130,8 @@ def _fitted(problem: Problem, x: Vector, units: Units, goal: float) -> Result:
         values = constraints.values(x)
         whole = constraints.jacobian(x, values)
         weights = ((values <= constraints.lower) | (values >= constraints.upper)) / units.rows
+        if isinstance(whole, DenseOperator):
+            return weights[:, None] * whole.matrix
         if (entries := whole.entries()) is not None:
             scaled = entries.data * np.repeat(weights, np.diff(entries.indptr))
             matrix = sp.csr_array((scaled, entries.indices, entries.indptr), entries.shape)
@@ -127,14 +143,21 @@ def _fitted(problem: Problem, x: Vector, units: Units, goal: float) -> Result:
             lambda v: whole.transposed_times(weights * v),
         )
 
-    own = limits.for_inner_solve(MOST_STEPS)
+    own, box = limits.for_inner_solve(MOST_STEPS), problem.objective.box
+    if not constraints.are_linear:
+        bounds, most = constrained(problem).bounds, WILD * max(units.length(x), 1.0) * units.x
+        box = Box(problem.space, np.maximum(bounds.lower, -most), np.minimum(bounds.upper, most))
     squares = SumOfSquares(
         lambda x: constraints.excess(constraints.values(x)) / units.rows,
-        jacobian, None, problem.space, own, problem.objective.box,
-    )  # fmt: skip
+        jacobian,
+        None,
+        problem.space,
+        own,
+        box,
+    )
     squares.suspect = None  # The excess has kinks.
     inner = Problem(problem.space, squares, squares, AutomaticNormal(), problem.first_matrix, own)
-    rule = partial(FitRule, tolerances=Tolerances(), discrepancy=(2 * goal) ** 0.5)
-    fit = run(LevenbergMarquardt(scales=np.maximum(np.abs(x), 1.0)), inner, x, rule)
+    rule = partial(FitConditions, tolerances=Tolerances(), discrepancy=(2 * goal) ** 0.5)
+    fit = run(LevenbergMarquardt(scales=np.maximum(np.abs(x), units.x)), inner, x, rule)
     pass_on_halt(fit)
     return fit

@@ -1,32 +1,35 @@
 """Leaving a KKT point that is a saddle or a maximum along the constraints, on a small problem."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from largeopt.constrained.objective import Units, constrained, start_afresh
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.constrained.objective import constrained
+from largeopt.constrained.state import ConstrainedMethod, ConstrainedState, start_afresh
+from largeopt.core.noise import probing_direction
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.spaces.space import Space
 
 MOST_UNKNOWNS, MOST_DIRECTIONS = 100, 10
 MOST_ESCAPES = 3
 NEAR = 1e-3  # A bound this near counts as holding, so that no probe crosses one.
 PROBE, LEAP = 1e-4, 0.1  # relative to x
 SHORTEST, TRIED = 1e-8, 1e-4  # step that shows a direction, and its share along a tangent
+AGREED = 0.1  # difference of a measured curvature from the model's, relative to that
 CLEARLY = 1e-2  # negative: a curvature, relative to the largest or to the gradient
 
 
-def escape(method: Any, problem: Problem, state: Any) -> bool:
+def escape(method: ConstrainedMethod, problem: Problem, state: ConstrainedState) -> bool:
     """The last checks before a success. If there is a way down, the method starts again there."""
     objective = constrained(problem)
     objective.check_jacobian(state.point)
-    if state.escapes >= MOST_ESCAPES or (x := _way_down(problem, state.point, state.units)) is None:
+    if state.escapes >= MOST_ESCAPES or (x := _way_down(problem, state)) is None:
         return False
     try:
-        point = objective.evaluate(method.first_x(x, objective.bounds))
+        point = objective.evaluate(method.first_x(x, objective.bounds, state.units.x))
     except EvaluationFailed:
         return False
     start_afresh(method, problem, state, point)
@@ -34,23 +37,35 @@ def escape(method: Any, problem: Problem, state: Any) -> bool:
     return True
 
 
-def _way_down(problem: Problem, point: Point, units: Units) -> Vector | None:
-    """A point along a tangent of negative curvature. It costs a gradient for each tangent."""
+def _way_down(problem: Problem, state: ConstrainedState) -> Vector | None:
+    """A point along a tangent of negative curvature. It costs a gradient for each tangent, unless
+    one that mixes them all shows the method's own curvature to be right."""
+    point, units = state.point, state.units
     if point.x.size > MOST_UNKNOWNS:
         return None
     objective, y = constrained(problem), point.details.y
-    sizes = objective.entry_sizes(point.x)
+    sizes = objective.scales.for_probes(point.x)
     tangents = _untried(problem, _tangents(problem, point, sizes), sizes) * sizes
     if not 0 < len(tangents) <= MOST_DIRECTIONS:
         return None
     with suppress(EvaluationFailed):
         here = point.g + point.details.jacobian.transposed_times(y)
-        near = [
-            objective.lagrangian_gradient(objective.moved(point.x, PROBE, t), y) for t in tangents
-        ]
-        reduced = (np.array(near) - here) @ tangents.T / PROBE
+
+        def curvatures(along: Vector) -> Vector:
+            near = objective.lagrangian_gradient(objective.moved(point.x, PROBE, along), y)
+            return np.asarray(tangents @ (near - here) / PROBE)
+
+        model = state.curvature.at(problem, point)
+        reduced = np.array([tangents @ model.times(t) for t in tangents])
+        if not state.curvature.is_exact:
+            mixture = probing_direction(Space(len(tangents)), 0)
+            measured, foreseen = curvatures(mixture @ tangents), mixture @ reduced
+            if (np.abs(measured - foreseen) <= AGREED * np.abs(foreseen)).all():
+                return None
+            others = np.reshape([curvatures(t) for t in tangents[1:]], (-1, len(tangents)))
+            reduced = np.vstack([(measured - mixture[1:] @ others) / mixture[0], others])
         values, vectors = np.linalg.eigh((reduced + reduced.T) / 2)
-        steepness = max(np.abs(point.g * sizes).max(), min(units.f, 1.0) * sizes.max())
+        steepness = max(np.abs(point.g * sizes).max(), min(units.f, 1.0) * units.length(sizes))
         if values[0] < -CLEARLY * max(values[-1], steepness):
             return objective.moved(point.x, LEAP, vectors[:, 0] @ tangents)
     return None

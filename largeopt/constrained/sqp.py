@@ -3,22 +3,25 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
 from largeopt.constrained.curvature import Curvature
 from largeopt.constrained.kkt import first_multipliers, linear_of
-from largeopt.constrained.objective import Units, constrained, start_afresh, with_multipliers
+from largeopt.constrained.objective import constrained, with_multipliers
 from largeopt.constrained.restoration import restored
 from largeopt.constrained.second_order import escape
+from largeopt.constrained.state import start_afresh
 from largeopt.constrained.subproblem import Step, Subproblem
-from largeopt.core.objective import EvaluationFailed, Point, Trial
+from largeopt.constrained.units import Units
+from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.core.problem import Problem, Stall
 from largeopt.core.settings import require_one_of
 from largeopt.linalg.arrays import EPS, Vector
-from largeopt.linalg.box import Box
-from largeopt.linalg.definite import require_small
+from largeopt.linalg.direct.definite import require_small
+from largeopt.linalg.spaces.box import Box
+from largeopt.typing import Fields
 
 Kind = Literal["penalty", "shifted", "augmented"]
 
@@ -94,6 +97,18 @@ class SqpState:
     elastic_steps: int = 0
     short_steps: int = 0
 
+    saved = {
+        "point": "point",
+        "units": "units",
+        "curvature": "curvature",
+        "sides": "sides",
+        "escapes": "escapes",
+        "is_fresh": "is_fresh",
+        "elastic_steps": "elastic_steps",
+        "short_steps": "short_steps",
+        "penalty": "sigma",
+    }
+
 
 @dataclass(frozen=True)
 class Sqp:
@@ -109,7 +124,7 @@ class Sqp:
     def __post_init__(self) -> None:
         require_one_of("merit", self.merit, get_args(Kind))
 
-    def first_x(self, x0: Vector, box: Box) -> Vector:
+    def first_x(self, x0: Vector, box: Box, units: Vector | None = None) -> Vector:
         return x0
 
     def start(self, problem: Problem, point: Point) -> SqpState:
@@ -123,7 +138,9 @@ class Sqp:
         old, objective = state.point, constrained(problem)
         if state.is_fresh:
             box, constraints = objective.bounds, objective.constraints
-            is_fixed = np.append(box.lower == box.upper, constraints.lower == constraints.upper)
+            is_fixed = np.concatenate(
+                [box.lower == box.upper, constraints.lower == constraints.upper]
+            )
             old = with_multipliers(
                 old, first_multipliers(problem, old, state.units, is_fixed), old.details.z
             )
@@ -150,17 +167,21 @@ class Sqp:
         objective, old = constrained(sub.problem), sub.point
         is_lost = (np.abs(step.d) <= 4 * EPS * np.abs(old.x)).all()
         if is_lost or (
-            not is_exact and (np.abs(step.d) <= SLIGHT * objective.entry_sizes(old.x)).all()
+            not is_exact and (np.abs(step.d) <= SLIGHT * objective.scales.for_probes(old.x)).all()
         ):
             # The new multipliers may be all that is missing, and they cost no evaluation.
-            new, known = np.append(step.y, step.z), np.append(old.details.y, old.details.z)
-            if np.abs(new - known).max() > 1e-10 * np.abs(new).max():
+            new, known = (
+                np.concatenate([step.y, step.z]),
+                np.concatenate([old.details.y, old.details.z]),
+            )
+            sizes = np.concatenate([sub.units.rows, sub.units.x])
+            if np.abs((new - known) * sizes).max() > 1e-10 * np.abs(new * sizes).max():
                 return old, 0.0
             if is_lost:
                 return None
-        t = objective.trusted_share(old.x, step.d) if self.line_search else 1.0
+        t = objective.trusted_share(old.x, step.d, sub.units) if self.line_search else 1.0
         if self.line_search and step.is_mended:
-            t = min(t, LONGEST * max(np.abs(old.x).max(), 1.0) / np.abs(step.d).max())
+            t = min(t, LONGEST * max(sub.units.length(old.x), 1.0) / sub.units.length(step.d))
         may_bend = self.line_search and self.correction and not step.is_elastic
         for _ in range(MOST_TRIALS):
             x, shorter = objective.moved(old.x, t, step.d), t / 2
@@ -185,7 +206,7 @@ class Sqp:
     def escape(self, problem: Problem, state: SqpState) -> bool:
         return escape(self, problem, state)
 
-    def report(self, problem: Problem, state: SqpState) -> dict[str, Any]:
+    def report(self, problem: Problem, state: SqpState) -> Fields:
         return {"factorization": linear_of(problem).description, "penalty": state.sigma}
 
 
@@ -197,14 +218,14 @@ def _bent(sub: Subproblem, step: Step, merit: Merit, end: Vector) -> Vector:
     objective, old = constrained(sub.problem), sub.point
     if objective.constraints.are_linear:
         return end
-    x, length = end, np.linalg.norm(step.d)
+    x, length = end, np.linalg.norm(step.d / sub.units.x)
     for _ in range(MOST_BENDS):
         s, c = x - old.x, objective.constraints.values(x)
         curved = s @ sub.hessian.times(s) / 2 - step.y @ (c - old.details.c - sub.jacobian.times(s))
         if merit.accepts(Trial(x, old.f + old.g @ s + curved, None, c), 1.0):
             return x
         back = sub.corrected(step, c - merit.foreseen)
-        if not 0 < np.linalg.norm(back) < length:
+        if not 0 < np.linalg.norm(back / sub.units.x) < length:
             break
-        x, length = objective.moved(x, 1.0, back), np.linalg.norm(back)
+        x, length = objective.moved(x, 1.0, back), np.linalg.norm(back / sub.units.x)
     return end

@@ -1,21 +1,21 @@
 """The quadratic subproblem of SQP: min g·d + ½d·Hd within the linearised constraints."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from largeopt.constrained.convex_qp import ScaledQp
 from largeopt.constrained.kkt import FIRM, KktSystem
-from largeopt.constrained.objective import STEEPEST, Units, constrained
-from largeopt.core.limits import pass_on_halt
-from largeopt.core.objective import Point
+from largeopt.constrained.objective import constrained
+from largeopt.constrained.units import STEEPEST, Units
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
-from largeopt.linalg.arrays import INFINITE, Vector
+from largeopt.linalg.arrays import INFINITE, AnyMatrix, Mask, Vector
+from largeopt.linalg.composite.held import shifted
+from largeopt.linalg.direct.definite import densified
 from largeopt.linalg.kkt.saddle import Saddle
-from largeopt.linalg.operators import Operator, SparseOperator
-from largeopt.lp.frame import Settings
-from largeopt.lp.program import Program
-from largeopt.lp.solver import solve_program
+from largeopt.linalg.operators import DenseOperator, Operator, has_entries
 
 SLACK = 1e-9  # relative error that a step on a guessed active set may have
 LEAST_SHIFT = 1e-6
@@ -41,14 +41,14 @@ class Subproblem:
             point.x.size,
         )
         here, box, constraints = (
-            np.append(point.x, point.details.c),
+            np.concatenate([point.x, point.details.c]),
             objective.bounds,
             objective.constraints,
         )
-        self.lower = np.append(box.lower, constraints.lower) - here
-        self.upper = np.append(box.upper, constraints.upper) - here
-        self.is_fixed, self.sizes = self.lower == self.upper, np.append(np.ones(self.n), units.rows)
-        self.worth = max(problem.space.largest(point.g) / units.f / STEEPEST, 1.0)  # as g has grown
+        self.lower = np.concatenate([box.lower, constraints.lower]) - here
+        self.upper = np.concatenate([box.upper, constraints.upper]) - here
+        self.is_fixed, self.sizes = self.lower == self.upper, np.concatenate([units.x, units.rows])
+        self.worth = max(units.steepness(point.g) / units.f / STEEPEST, 1.0)  # as g has grown
         self.is_free = np.isinf(self.lower) & np.isinf(self.upper)
 
     def solve(self, sides: Vector) -> Step | None:
@@ -57,6 +57,8 @@ class Subproblem:
         If that is not optimal either, the QP's step is carried on towards it. Making H convex
         shortens the QP's step, often far more than the active set calls for.
         """
+        if isinstance(self.jacobian, DenseOperator) and (step := self._unmodified()):
+            return step
         has_inequalities = not (self.is_fixed | self.is_free).all()
         newton, is_optimal = self._on(sides, may_shift=not has_inequalities)
         if is_optimal:
@@ -69,7 +71,7 @@ class Subproblem:
 
     def _carried_on(self, convex: Step, newton: Step) -> Step:
         onward, g = newton.d - convex.d, self.point.g
-        here, moves = (np.append(d, self.jacobian.times(d)) for d in (convex.d, onward))
+        here, moves = (np.concatenate([d, self.jacobian.times(d)]) for d in (convex.d, onward))
         can_block = (convex.sides == 0) & ~self.is_fixed & (moves != 0)
         room = (np.where(moves > 0, self.upper, self.lower) - here)[can_block] / moves[can_block]
         d = convex.d + float(np.clip(room.min(initial=1.0), 0.0, 1.0)) * onward
@@ -83,10 +85,10 @@ class Subproblem:
         back = self._system(held).solve(0 * step.d, -missed * held[self.n :])[0]
         return np.where(held[: self.n], 0.0, back)
 
-    def _system(self, held: Any) -> KktSystem:
+    def _system(self, held: Mask) -> KktSystem:
         units, n = self.units, self.n
-        delta = FIRM * ~held[n:] * units.rows**2 / units.f
-        matrix = Saddle(self.hessian, self.jacobian, FIRM * units.f * held[:n], delta)
+        delta = FIRM * ~held[n:] * units.compliance
+        matrix = Saddle(self.hessian, self.jacobian, FIRM * units.curvature * held[:n], delta)
         return KktSystem(self.problem, self.point.x, matrix, units)
 
     def _on(self, sides: Vector, may_shift: bool) -> tuple[Step, bool]:
@@ -98,11 +100,14 @@ class Subproblem:
         d, dy = system.solve(top, (targets[n:] - self.jacobian.times(start)) * held[n:])
         d, y = start + d * ~held[:n], (y + dy) * held[n:]
         z = (g + self.hessian.times(d) + self.jacobian.transposed_times(y)) * held[:n]
-        moves, duals = np.append(d, self.jacobian.times(d)), np.append(-z, y) * self.sizes
+        moves, duals = (
+            np.concatenate([d, self.jacobian.times(d)]),
+            np.concatenate([-z, y]) * self.sizes,
+        )
         outside = np.abs(moves - np.clip(moves, self.lower, self.upper)) / self.sizes
         slack = (
             np.where(held, 1e-3 * np.abs(targets / self.sizes).max(), 0.0)
-            + SLACK * np.abs(d).max()
+            + SLACK * self.units.length(d)
             + 1e-13
         )
         is_wrong = sides * duals * ~self.is_fixed < -SLACK * self.units.f
@@ -114,54 +119,61 @@ class Subproblem:
         )
 
     def _convex_step(self) -> Step | None:
-        entries, units, n = self.jacobian.entries(), self.units, self.n
-        if entries is None or self.hessian.entries() is None:
+        if not (has_entries(self.jacobian) and has_entries(self.hessian)):
             if (self.is_fixed | self.is_free).all():
                 return None
             raise ValueError('with inequalities, "sqp" needs matrices. Use method="interior-point"')
-        rows, m = sp.diags_array(1 / units.rows) @ entries, units.rows.size
-        lower, upper = (
+        units, n, largest = self.units, self.n, LARGEST_MULTIPLIER * self.worth
+        qp = self._scaled_qp(self._convexified())
+        found = qp.solved(self.problem.limits)
+        if is_elastic := found is None or np.abs(found[1][n:]).max(initial=0) > largest:
+            price = 2 * np.abs(self.point.details.y * units.rows / units.f).max(initial=0)
+            price = min(max(price, LEAST_PRICE), HIGHEST_PRICE) * self.worth
+            found = qp.solved_elastically(price, self.problem.limits)
+        if found is None:
+            return None
+        return self._unscaled(qp, *found)._replace(is_mended=True, is_elastic=bool(is_elastic))
+
+    def _unmodified(self) -> Step | None:
+        """The QP's own solution, if H is definite and rounding has not spoilt it."""
+        if not has_entries(self.hessian):
+            return None
+        qp = self._scaled_qp(densified(self.hessian))
+        if (found := qp.solved(self.problem.limits)) is None or not qp.is_solved_by(*found):
+            return None
+        is_sane = np.abs(found[1]).max() <= LARGEST_MULTIPLIER * self.worth
+        return self._unscaled(qp, *found) if is_sane else None
+
+    def _scaled_qp(self, hessian: AnyMatrix) -> ScaledQp:
+        units = self.units
+        return ScaledQp(
+            self.point.g * units.x / units.f,
+            _scaled(hessian, units.x / units.f, units.x),
+            _scaled(self.jacobian.matrix, 1 / units.rows, units.x),
             np.minimum(self.lower / self.sizes, INFINITE / 10),
             np.maximum(self.upper / self.sizes, -INFINITE / 10),
         )
-        g, quadratic = self.point.g / units.f, self._convexified() / units.f
-        found = self._solved(
-            Program(g, rows, lower[n:], upper[n:], lower[:n], upper[:n], Q=quadratic)
-        )
-        if (
-            is_elastic := found is None
-            or np.abs(found["row_dual"]).max(initial=0) > LARGEST_MULTIPLIER * self.worth
-        ):
-            price = max(
-                LEAST_PRICE, 2 * np.abs(self.point.details.y * units.rows / units.f).max(initial=0)
-            )
-            stretch = sp.hstack([rows, sp.eye_array(m), -sp.eye_array(m)])
-            costs = np.append(g, np.full(2 * m, min(price, HIGHEST_PRICE) * self.worth))
-            ends = (
-                np.append(lower[:n], np.zeros(2 * m)),
-                np.append(upper[:n], np.full(2 * m, np.inf)),
-            )
-            quadratic = sp.block_diag([quadratic, sp.csr_array((2 * m, 2 * m))])
-            found = self._solved(Program(costs, stretch, lower[n:], upper[n:], *ends, Q=quadratic))
-        if found is None:
-            return None
-        d, duals = found["x"][:n], np.append(found["column_dual"][:n], found["row_dual"])
-        moves = np.append(d, rows @ d)
-        sides = 1.0 * (-duals > upper - moves) - (duals > moves - lower)
-        duals = duals * units.f / self.sizes * ((sides != 0) | self.is_fixed)
-        return Step(d, -duals[n:], duals[:n], sides, True, bool(is_elastic))
 
-    def _convexified(self) -> Any:
+    def _unscaled(self, qp: ScaledQp, d: Vector, duals: Vector) -> Step:
+        moves, n = np.concatenate([d, qp.rows @ d]), self.n
+        sides = 1.0 * (-duals > qp.upper - moves) - (duals > moves - qp.lower)
+        duals = duals * self.units.f / self.sizes * ((sides != 0) | self.is_fixed)
+        return Step(d * self.units.x, -duals[n:], duals[:n], sides, is_mended=False)
+
+    def _convexified(self) -> AnyMatrix:
         """The shift is relative to the size of each entry of x."""
-        weights = sp.diags_array(self.units.f / np.maximum(np.abs(self.point.x), 1.0) ** 2)
-        metric, shift = SparseOperator(weights.tocsr()), LEAST_SHIFT
-        while self.problem.factorer.inverse(self.hessian, shift, metric) is None:
+        weights = self.units.f / np.maximum(np.abs(self.point.x), self.units.x) ** 2
+        shift, hessian = LEAST_SHIFT, self.hessian
+        if isinstance(self.jacobian, DenseOperator):
+            hessian = DenseOperator(densified(hessian))
+        while self.problem.factorer.inverse(shifted(hessian, shift * weights), 0.0, None) is None:
             shift *= 4
-        entries: Any = self.hessian.entries()
-        return entries / 2 + entries.T / 2 + 2 * shift * weights
+        convex = shifted(hessian, 2 * shift * weights)
+        assert has_entries(convex)
+        return convex.matrix / 2 + convex.matrix.T / 2
 
-    def _solved(self, program: Program) -> dict[str, Any] | None:
-        own = self.problem.limits.for_inner_solve(100)
-        found = solve_program(program, Settings(aim=1e-9, enough=1e-5, limits=own))
-        pass_on_halt(found)
-        return found if found["optimality"] < 1e-5 and found["certificate"] is None else None
+
+def _scaled(matrix: AnyMatrix, rows: Vector, columns: Vector) -> AnyMatrix:
+    if isinstance(matrix, np.ndarray):
+        return rows[:, None] * matrix * columns
+    return sp.diags_array(rows) @ matrix @ sp.diags_array(columns)

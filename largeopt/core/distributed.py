@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from largeopt.core.objective import EvaluationFailed, Objective
+from largeopt.core.objective import Objective
+from largeopt.core.point import EvaluationFailed, Trial
 from largeopt.linalg.arrays import Vector
 
 DISAGREEMENT = 1e-6  # between the ranks' values of f, relative to the largest so far
@@ -15,9 +15,9 @@ class SharedObjective(Objective):
 
     _largest_f = 0.0
 
-    def _call_fun(self, x: Any) -> tuple[float, Vector | None]:
+    def _trial(self, x: Vector, copy: Vector) -> Trial:
         with self._failing_as_one():
-            f, g = super()._call_fun(x)
+            _, f, g, _ = super()._trial(x, copy)
             low, high = self.space.total((f, f), lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
         self._largest_f = max(self._largest_f, -low, high)
         if high - low > DISAGREEMENT * self._largest_f:
@@ -25,7 +25,7 @@ class SharedObjective(Objective):
                 f"with comm, fun must return the global value on every rank, but the ranks "
                 f"returned from {low:.6g} to {high:.6g}. Sum their parts with comm.allreduce"
             )
-        return high, g
+        return Trial(x, high, g)
 
     def _call_jac(self, x: Vector) -> Vector:
         with self._failing_as_one():
@@ -35,10 +35,10 @@ class SharedObjective(Objective):
 
     @contextmanager
     def _failing_as_one(self) -> Iterator[None]:
-        failures = self.failures
+        failures = self.calls.failures
         try:
             yield
         except EvaluationFailed as failure:
-            self.failures = failures + 1
+            self.calls.failures = failures + 1
             self.space.ranks.announce(failure)
             raise

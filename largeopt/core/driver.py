@@ -8,14 +8,16 @@ import numpy as np
 
 from largeopt.core.history import Record, as_table
 from largeopt.core.limits import interruption, notify
-from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.probes import check_pole, check_slope, spot_check
-from largeopt.core.problem import Method, Problem, S, Stall
+from largeopt.core.problem import AnyMethod, Method, Problem, S, Stall
 from largeopt.core.result import Result
-from largeopt.core.saving.checkpoint import Keeper
+from largeopt.core.saving.checkpoint import Checkpointer
 from largeopt.core.saving.resume import resumed
-from largeopt.core.stopping import StopRule
+from largeopt.core.stopping.conditions import Conditions
+from largeopt.core.stopping.progress import FROZEN, Progress
+from largeopt.core.stopping.rule import StopRule
 from largeopt.linalg.arrays import Vector
 
 # Sees the start and every iterate. It may raise StopIteration.
@@ -23,21 +25,22 @@ Observer = Callable[[Record, Point], None]
 
 
 def run(
-    method: Method[Any],
+    method: AnyMethod,
     problem: Problem,
     x0: Vector,
-    rule: Callable[[Problem, Point], StopRule],
+    conditions: Callable[[Progress], Conditions],
     observers: Sequence[Observer] = (),
-    keeper: Keeper | None = None,
+    checkpointer: Checkpointer | None = None,
 ) -> Result:
     def begin(point: Point) -> _Driver[Any]:
-        return _Driver(method, problem, rule(problem, point), observers, keeper, point)
+        return _Driver(method, StopRule(problem, point, conditions), observers, checkpointer)
 
-    f0, box, tree = math.nan, problem.objective.box, keeper and keeper.load()
+    f0, box, tree = math.nan, problem.objective.box, checkpointer and checkpointer.load()
+    problem.objective.scales.start_at(x0)
     try:
-        if keeper and tree:
+        if checkpointer and tree:
             x0, f0 = tree["points"][0]["x"], tree["points"][0]["f"]
-            driver = resumed(keeper, tree, problem, begin)
+            driver = resumed(checkpointer, tree, problem, begin)
             driver.is_unseen = False
         else:
             trial = problem.objective.value(x0)
@@ -46,7 +49,7 @@ def run(
             del trial
     except EvaluationFailed as failure:
         if box is not None and box.back_off(x0, np.full_like(x0, np.nan)):
-            return run(method, problem, box.clipped(x0), rule, observers, keeper)
+            return run(method, problem, box.clipped(x0), conditions, observers, checkpointer)
         reason = str(failure) or "it raised EvaluationFailed"
         message = f"The function failed at x0: {reason}. Start where it is defined."
         halt = Halt(Outcome.evaluation_failed, message)
@@ -59,26 +62,34 @@ def run(
         del x0, tree  # They would hold vectors for the whole run.
         return driver.run()
     unknown = np.full_like(x0, np.nan)
-    return _result(method, problem, halt, Point(x0, f0, unknown, 0, unknown), math.nan, [])
+    result = _result(method, problem, halt, Point(x0, f0, unknown, 0, unknown), [])
+    return Result(result, optimality=math.nan, error=unknown)
 
 
 class _Driver(Generic[S]):
-    saved = "state", "rule", "problem", "failures_before", "rounding_before"
+    saved = {
+        "state": "state",
+        "rule": "rule",
+        "problem": "problem",
+        "failures_before": "failures_before",
+        "rounding_before": "rounding_before",
+        "is_sharp": "is_sharp",
+    }
 
     def __init__(
         self,
         method: Method[S],
-        problem: Problem,
         rule: StopRule,
         observers: Sequence[Observer],
-        keeper: Keeper | None,
-        start: Point,
+        checkpointer: Checkpointer | None,
     ) -> None:
-        self.method, self.problem, self.observers = method, problem, observers
-        self.rule, self.keeper, self.is_unseen = rule, keeper, True
-        self.state = method.start(problem, start)
+        self.method, self.problem, self.observers = method, rule.problem, observers
+        self.rule, self.checkpointer, self.is_unseen = rule, checkpointer, True
+        self.progress, self.conditions = rule.progress, rule.conditions
+        self.state = method.start(self.problem, start := self.progress.point)
+        self.is_sharp = False  # Whether forward differences, if any, have been left behind.
         # What the objective knew before the last step that was taken.
-        self.failures_before, self.rounding_before = 0, problem.objective.rounding(start.f)
+        self.failures_before, self.rounding_before = 0, self.problem.objective.rounding(start.f)
 
     def run(self) -> Result:
         try:
@@ -86,36 +97,38 @@ class _Driver(Generic[S]):
                 with self.problem.space.ranks.together():
                     self._iterate()
             finally:
-                if self.keeper is not None:
-                    self.keeper.close()
+                if self.checkpointer is not None:
+                    self.checkpointer.close()
         except Halt as halt:
             return self._finish(halt)
         except KeyboardInterrupt as stop:
             return self._finish(interruption(str(stop) or "Ctrl-C"))
 
     def _iterate(self) -> NoReturn:
-        rule = self.rule
+        rule, conditions = self.rule, self.conditions
         while True:
             # Nothing that can end the run comes between a step and its mark.
-            if self.keeper is not None:
-                self.keeper.mark(self)
+            if self.checkpointer is not None:
+                self.checkpointer.mark(self)
             if self.is_unseen:
                 self._notify()
-            if rule.outgrows_differences():
+            if not (self.is_sharp or rule.verdict) and conditions.needs_sharper_gradient():
                 self._sharpen()
-            if reason := rule.convergence():
+            if reason := rule.verdict or conditions.met(stuck=False):
                 self._conclude(reason)
                 continue
-            rule.check_runaway()
-            self.problem.limits.check_iterations(rule.last.nit)
-            if rule.is_idle():
+            conditions.check_divergence(stuck=False)
+            if rule.is_due() and (self._sharpen() or self._examine(stuck=False)):
+                continue
+            self.problem.limits.check_iterations(self.progress.last.nit)
+            if conditions.is_idle():
                 self._recover(self.state.point.projected)
             else:
                 self._step()
 
     def _step(self) -> None:
         objective = self.problem.objective
-        before = objective.failures, objective.rounding(self.state.point.f)
+        before = objective.calls.failures, objective.rounding(self.state.point.f)
         try:
             self.method.step(self.problem, self.state)
         except Stall as stall:
@@ -132,22 +145,45 @@ class _Driver(Generic[S]):
 
     def _notify(self) -> None:
         self.is_unseen = False
-        notify(self.observers, self.rule.last, self.state.point)
+        notify(self.observers, self.progress.last, self.state.point)
 
     def _sharpen(self) -> bool:
-        sharper = self.problem.objective.sharpen(self.state.point)
+        sharper, self.is_sharp = self.problem.objective.sharpen(self.state.point), True
         if sharper is not None:
             self.state.point = sharper
             self.rule.revise(sharper)
         return sharper is not None
 
+    def _examine(self, stuck: bool) -> bool:
+        """Estimates the error. Returns whether that gave a verdict or a better point."""
+        old, estimate = self.state.point, self.rule.estimate(self.state, stuck)
+        if estimate is None:
+            return False
+        limits, nit = self.problem.limits, self.progress.last.nit
+        if estimate.reason and nit >= limits.maxiter:  # A run that carries on takes the last step.
+            self.rule.accept(estimate)
+            self._conclude(estimate.reason)
+        is_odd = not estimate.is_conclusive or (nit and self.progress.last.step <= FROZEN)
+        if is_odd and not (stuck or estimate.reason):  # A wrong gradient is the usual cause.
+            check_slope(self.problem, old, old.projected)
+        if estimate.point is not old:
+            limits.check_iterations(nit)
+            self.state.point = estimate.point
+            if stuck and not estimate.reason:
+                self.state = self.method.start(self.problem, estimate.point)
+            self._record()
+            if estimate.reason and self.conditions.wants_polish() and nit + 1 < limits.maxiter:
+                estimate = estimate._replace(reason=None, is_contracting=True)
+        self.rule.accept(estimate)
+        return bool(estimate.reason) or self.state.point is not old
+
     def _conclude(self, reason: str) -> None:
         """Ends the run as converged, unless a closer look finds more to do."""
-        if self._sharpen():
+        if not self.rule.verdict and self._sharpen():
             return
-        nit = self.rule.last.nit
+        nit = self.progress.last.nit
         check_pole(self.problem, self.state.point)
-        spot_check(self.problem, self.state.point, self.rule.first_gradient_norm)
+        spot_check(self.problem, self.state.point, self.progress.first_gradient_norm)
         if not self.method.escape(self.problem, self.state):
             raise Halt(Outcome.converged, reason)
         self.problem.limits.check_iterations(nit)
@@ -155,14 +191,16 @@ class _Driver(Generic[S]):
 
     def _recover(self, direction: Vector) -> None:
         """No progress is being made. Ends the run with the cause, unless that can be mended."""
-        objective, point, rule = self.problem.objective, self.state.point, self.rule
+        objective, point, conditions = self.problem.objective, self.state.point, self.conditions
         if self._sharpen():
             return
-        blocked = objective.failures > self.failures_before
-        rule.check_runaway(stuck=True)
-        if reason := rule.convergence(stuck=True):
+        blocked = objective.calls.failures > self.failures_before
+        if reason := conditions.met(stuck=True):
             self._conclude(reason)
             return
+        if self._examine(stuck=True):
+            return
+        conditions.check_divergence(stuck=True)
         check_slope(self.problem, point, direction)
         objective.check_jacobian(point)
         if blocked:
@@ -174,7 +212,7 @@ class _Driver(Generic[S]):
         if objective.rounding(point.f) > 2 * self.rounding_before:
             self.rounding_before = objective.rounding(point.f)
             return  # f is noisier than was thought, so the slopes may lead on where values cannot.
-        if (doubt := objective.gradient_error(point)) > rule.last.optimality / 10:
+        if (doubt := conditions.gradient_error()) > self.progress.last.optimality / 10:
             raise Halt(
                 Outcome.stalled,
                 f"The gradient is zero as far as differences of f can tell, but rounding leaves "
@@ -183,38 +221,36 @@ class _Driver(Generic[S]):
             )
         raise Halt(
             Outcome.stalled,
-            rule.why_stalled()
+            conditions.why_stalled()
             + (" An exact gradient, as jac, would help." if objective.is_differenced else ""),
         )
 
     def _finish(self, halt: Halt) -> Result:
         point = self.state.point
         if halt.outcome != Outcome.converged:
-            point = halt.point or self.rule.best_point(point)
-        optimality = self.rule.optimality_of(point)
-        result = _result(self.method, self.problem, halt, point, optimality, self.rule.records())
+            point = halt.point or self.conditions.best_point(point)
+        result = _result(self.method, self.problem, halt, point, self.progress.records())
+        result.update(optimality=self.rule.optimality_of(point), error=self.rule.error_of(point))
         result.update(self.method.report(self.problem, self.state))
         if result.success:
-            result.update(self.rule.report())
+            self.conditions.complete(result)
         return result
 
 
 def _result(
-    method: Method[Any],
+    method: AnyMethod,
     problem: Problem,
     halt: Halt,
     point: Point,
-    optimality: float,
     history: list[Record],
 ) -> Result:
     return Result(
         **halt.fields(),
         **problem.objective.report(point),
-        optimality=optimality,
         method=method.name,
         nit=max(len(history) - 1, 0),
-        nfev=problem.objective.nfev,
-        njev=problem.objective.njev,
+        nfev=problem.objective.calls.nfev,
+        njev=problem.objective.calls.njev,
         nhev=problem.nhev,
         ncg=problem.ncg,
         time=problem.time,

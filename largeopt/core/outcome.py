@@ -3,6 +3,8 @@
 from enum import StrEnum
 from typing import Any
 
+from largeopt.typing import Fields
+
 
 class Outcome(StrEnum):
     """How a solve ended. Only `converged` is a success."""
@@ -47,7 +49,7 @@ class Halt(Exception):
     def __reduce__(self) -> tuple[type, tuple[Outcome, str]]:
         return Halt, (self.outcome, self.message)
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self) -> Fields:
         return {
             "outcome": self.outcome,
             "success": self.outcome == Outcome.converged,

@@ -7,52 +7,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.core.objective import ROUNDING, EvaluationFailed, Objective, Point
+from largeopt.core.noise import ROUNDING, probing_direction
+from largeopt.core.objective import Objective
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.box import Box
+from largeopt.linalg.spaces.box import Box
 
-# The probe goes this much further than the floor, so that a kink, whose jump does not
-# grow with the step, cannot pass.
-MAGNIFICATION = 1e4
+_NEARBY = (1.0, -1.0, 0.61, -0.61, 0.037, -0.037, 0.0011, -0.0011)
 _DIFFERENCE_STEPS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _SPOT_STEP = 1e-7
-_SPOT_ERROR = 1e-3  # An error below this share of the first gradient is let pass.
+_SPOT_ERROR = 1e-4  # An error below this share of the first gradient is let pass.
 _NEAR, _MARGIN, _MOST_BORNE_OUT = 1e-2, 10, 30
 
 
-def is_at_rounding_floor(problem: Problem, point: Point, unit: float, ulps: int) -> bool:
-    """Whether changing x by `ulps` in its last place changes each entry of g by its own size."""
-    objective = problem.objective
-    scale = np.maximum(np.abs(point.x), unit)
-    step = ulps * objective.gradient_precision * MAGNIFICATION
-    floor = np.full_like(scale, -objective.gradient_error(point))
-    # Up to three probes, because one can miss an entry by chance.
-    for seed in range(3):
-        shake = problem.space.random(point.serial + seed)
-        shake *= scale
-        try:
-            taken, change = objective.gradient_change(point, step, shake)
-        except EvaluationFailed:
-            return False
-        floor += np.abs(change, out=change) * (step / abs(taken) / MAGNIFICATION)
-        if problem.space.all(np.abs(point.projected) <= floor):
-            return True
-    return False
+def gradient_change(
+    objective: Objective, point: Point, step: float, direction: Vector
+) -> tuple[float, Vector]:
+    """t, and how g changes over t·direction. t is `step` unless f cannot be evaluated there."""
+    for factor in _NEARBY:
+        with suppress(EvaluationFailed):
+            return factor * step, _gradient_change(objective, point, factor * step, direction)
+    raise EvaluationFailed("the gradient cannot be evaluated anywhere near x")
+
+
+def _gradient_change(objective: Objective, point: Point, t: float, direction: Vector) -> Vector:
+    """The entries that have no room to go forward go backward, to a second point."""
+    space, box, x = objective.space, objective.box, point.x
+    ahead = space.moved(x, t, direction)
+    if box is None or space.all(fits := box.allows(ahead)):
+        return space.moved(objective.gradient_alone(ahead), -1.0, point.g)
+    turned = ~fits & box.allows(space.moved(x, -t, direction))
+    ends = box.moved(x, t, direction * fits), box.moved(x, -t, direction * turned)
+    front, back = (
+        point.g if space.all(end == x) else objective.gradient_alone(end) for end in ends
+    )
+    return front - back
 
 
 def check_pole(problem: Problem, point: Point) -> None:
     """Ends the run if f falls as fast as log does towards a bound at which it has no value."""
     objective = problem.objective
-    if objective.box is None or (hairs := objective.box.hairs(point.x, point.g)) is None:
+    if objective.box is None or (insets := objective.box.insets(point.x, point.g)) is None:
         return
     with suppress(EvaluationFailed):
-        near, far = (objective.value(objective.moved(point.x, t, hairs)).f for t in (1e2, 1e4))
+        near, far = (objective.value(objective.moved(point.x, t, insets)).f for t in (1e2, 1e4))
         if near - point.f > max(0.8 * abs(far - near), 1e3 * objective.rounding(point.f)):
             raise Halt(
                 Outcome.unbounded,
-                "f seems to fall to −∞ towards a bound at which it has no value. x is a hair "
+                "f seems to fall to −∞ towards a bound at which it has no value. x is just "
                 "inside it. If that is not the answer wanted, move the bound inward.",
             )
 
@@ -62,8 +66,7 @@ def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> No
     space, objective = problem.space, problem.objective
     if not objective.suspect or _is_borne_out(problem, point, _SPOT_ERROR * first_gradient_norm):
         return
-    direction = space.random(point.serial)
-    direction *= objective.entry_sizes(point.x)
+    direction = probing_direction(space, point.serial) * objective.scales.for_probes(point.x)
     if (box := objective.box) is not None:
         forward, backward = (box.allows(point.x + t * direction) for t in (_SPOT_STEP, -_SPOT_STEP))
         direction *= np.where(forward, 1.0, -1.0 * backward)
@@ -88,7 +91,7 @@ def _is_borne_out(problem: Problem, point: Point, error: float) -> bool:
     if len(problem.trail) < 2 or space.dimension > _MOST_BORNE_OUT or space.ranks.is_shared:
         return False
     xs, fs, gs = (np.array(column) for column in zip(*problem.trail, strict=True))
-    steps, near = np.diff(xs, axis=0), _NEAR * objective.entry_sizes(point.x)
+    steps, near = np.diff(xs, axis=0), _NEAR * objective.scales.for_probes(point.x)
     by_slopes = np.einsum("ij,ij->i", gs[1:] + gs[:-1], steps) / 2
     doubts = np.abs(np.diff(fs) - by_slopes) + [objective.rounding(f) for f in fs[:-1].tolist()]
     would_show = _MARGIN * doubts[:, None] < error * np.abs(steps)
@@ -112,7 +115,7 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
     gradient is not to blame, the noise that the differences showed is noted in the objective.
     """
     space, objective = problem.space, problem.objective
-    length = space.largest(direction / objective.entry_sizes(point.x))
+    length = space.largest(direction / objective.scales.for_probes(point.x))
     if not 0 < length < math.inf:
         return
     direction, slopes = direction / length, []
@@ -140,7 +143,7 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
                 f"{objective.suspect}.",
             )
     if leftovers:
-        objective.note_noise(4 * noise, point.f)
+        objective.noise.note(4 * noise, point.f)
 
 
 def _with_room(

@@ -1,15 +1,17 @@
 """What a method is given, and what it must offer the driver."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from largeopt.core.limits import Limits
-from largeopt.core.objective import Objective, Point
+from largeopt.core.objective import Objective
+from largeopt.core.point import Point
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.definite import Factorer
+from largeopt.linalg.direct.definite import Factorer
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.precond.kinds import Preconditioning
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
+from largeopt.typing import Fields
 
 FEW = 1000  # unknowns, up to which evaluations are worth more than the solver's own work
 
@@ -48,7 +50,13 @@ class Problem:
     _earlier_nhev: int = 0  # of the calls that this one carries on
     _earlier_time: float = 0.0
 
-    saved: ClassVar[tuple[str, ...]] = "objective", "trail", "ncg", "nhev", "time"
+    saved = {
+        "objective": "objective",
+        "trail": "trail",
+        "ncg": "ncg",
+        "nhev": "nhev",
+        "time": "time",
+    }
 
     @property
     def nhev(self) -> int:
@@ -97,5 +105,8 @@ class Method(Protocol[S]):
     def escape(self, problem: Problem, state: S) -> bool:
         """Called at a stationary point. Moves on, and says so, if it is not a minimum."""
 
-    def report(self, problem: Problem, state: S) -> dict[str, Any]:
+    def report(self, problem: Problem, state: S) -> Fields:
         """Further fields of the result."""
+
+
+AnyMethod: TypeAlias = Method[Any]

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from largeopt.core.extras import optional
 from largeopt.core.report import report, report_html
+from largeopt.typing import Fields
 
 # Fields that SciPy has for some methods.
 _INSTEAD = {
@@ -46,7 +47,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
     def _repr_html_(self) -> str | None:
         return report_html(self) if "outcome" in self else None
 
-    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+    def __reduce__(self) -> tuple[type, tuple[Fields]]:
         """An operator that cannot be pickled, as one around a lambda, becomes None."""
         return Result, ({key: _if_picklable(value) for key, value in self.items()},)
 

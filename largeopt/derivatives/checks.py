@@ -6,12 +6,13 @@ on the direction's entries finds one that is to blame.
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed
+from largeopt.core.point import EvaluationFailed
 from largeopt.linalg.arrays import EPS, Vector
+from largeopt.typing import Unchecked
 
 Map = Callable[[Vector], Vector]
 
@@ -143,8 +144,8 @@ def dot_product_test(name: str, tangent: Map, adjoint: Map, sizes: Vector) -> Fi
 
 def _located(
     name: str,
-    claimed: Callable[[Vector], Any],
-    measured: Callable[[Vector], Any],
+    claimed: Callable[[Vector], Unchecked],
+    measured: Callable[[Vector], Unchecked],
     v: Vector,
     error: float,
 ) -> Finding:

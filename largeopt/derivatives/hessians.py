@@ -5,10 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from largeopt.core.objective import Objective, Point
+import numpy as np
+
+from largeopt.core.objective import Objective
+from largeopt.core.point import Point
+from largeopt.core.probes import gradient_change
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.coloring import SymmetricColoring
 from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator, as_operator
+from largeopt.linalg.sparse.coloring import SymmetricColoring
+from largeopt.typing import SparseMatrix, Unchecked
 
 
 class OncePerPoint:
@@ -32,7 +37,7 @@ class HessianMatrix(OncePerPoint):
 
     is_given = True
 
-    def __init__(self, hess: Callable[[Vector], Any], name: str = "hess(x)") -> None:
+    def __init__(self, hess: Callable[[Vector], Unchecked], name: str = "hess(x)") -> None:
         self.hess, self.name, self.evaluations = hess, name, 0
 
     def _built(self, point: Point) -> Operator:
@@ -51,7 +56,7 @@ class HessianProducts(OncePerPoint):
 
     is_given = True
 
-    def __init__(self, hessp: Callable[[Vector, Vector], Any]) -> None:
+    def __init__(self, hessp: Callable[[Vector, Vector], Unchecked]) -> None:
         self.hessp, self.evaluations = hessp, 0
 
     def _built(self, point: Point) -> Operator:
@@ -62,12 +67,6 @@ class HessianProducts(OncePerPoint):
             return self.hessp(x.copy(), p)
 
         return OpaqueOperator((x.size, x.size), "hessp", product)
-
-
-def difference_steps(objective: Objective, x: Vector) -> Vector:
-    """How far each entry of x may move in a difference of gradients."""
-    relative = math.sqrt(objective.gradient_precision) * (30 if objective.is_differenced else 1)
-    return relative * objective.entry_sizes(x)
 
 
 class DifferencedProducts(OncePerPoint):
@@ -85,20 +84,24 @@ class DifferencedProducts(OncePerPoint):
         return super().at(point)
 
     def _built(self, point: Point) -> Operator:
-        objective, space = self.objective, self.objective.space
-        steps = difference_steps(objective, point.x)
+        return differenced_products(self.objective, point, self.objective.hessian_steps(point.x))
 
-        def product(p: Vector) -> Vector:
-            length = space.residual_norm(p / steps) / math.sqrt(space.dimension)
-            if not 0 < length < math.inf:
-                return length * p
-            h, difference = objective.gradient_change(point, 1 / length, p)
-            difference /= h
-            return difference
 
-        operator = OpaqueOperator((space.size, space.size), "the gradient", product)
-        operator.scales = steps
-        return operator
+def differenced_products(objective: Objective, point: Point, steps: Vector) -> Operator:
+    """Each product moves the entries of x by about their `steps`."""
+    space = objective.space
+
+    def product(p: Vector) -> Vector:
+        length = space.residual_norm(p / steps) / math.sqrt(space.dimension)
+        if not 0 < length < math.inf:
+            return np.full(p.size, length)
+        h, difference = gradient_change(objective, point, 1 / length, p)
+        difference /= h
+        return difference
+
+    operator = OpaqueOperator((space.size, space.size), "the gradient", product)
+    operator.scales = steps
+    return operator
 
 
 def centrally(forward: Operator) -> Operator:
@@ -113,7 +116,9 @@ class ColoredHessian(OncePerPoint):
 
     is_given = False
 
-    def __init__(self, objective: Objective, pattern: Any, exact: HessianProducts | None) -> None:
+    def __init__(
+        self, objective: Objective, pattern: SparseMatrix, exact: HessianProducts | None
+    ) -> None:
         self.objective, self.exact = objective, exact
         self.coloring = SymmetricColoring(pattern)
 
@@ -122,11 +127,11 @@ class ColoredHessian(OncePerPoint):
         return self.exact.evaluations if self.exact else 0
 
     def _built(self, point: Point) -> Operator:
-        steps = difference_steps(self.objective, point.x)
+        steps = self.objective.hessian_steps(point.x)
         return SparseOperator(self.coloring.matrix(partial(self._product, point), steps))
 
     def _product(self, point: Point, step: Vector) -> Vector:
         if self.exact:
             return self.exact.at(point).times(step)
-        h, difference = self.objective.gradient_change(point, 1.0, step)
+        h, difference = gradient_change(self.objective, point, 1.0, step)
         return difference / h

@@ -1,21 +1,25 @@
 """Coordinate descent. An iteration is one sweep over all the blocks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point, Revisited, Trial
+from largeopt.core.objective import Objective
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed, Point, Revisited, Trial
 from largeopt.core.problem import Problem, Stall
 from largeopt.core.settings import require_part
+from largeopt.core.stopping.progress import CREEPING
 from largeopt.descent.descent import LineSearch, follow, steepest_descent
 from largeopt.descent.gradient import ConjugateGradient, ConjugateMemory
 from largeopt.descent.search.wolfe import StrongWolfe
 from largeopt.linalg.arrays import Indices, Vector, as_vector
+from largeopt.typing import Fields, Unchecked
 
-Update = Callable[[Vector], Any]
+Update = Callable[[Vector], Unchecked]
 
 MOST_INNER_STEPS = 10
 RISE = 1e-9  # of f, relative to it, that rounding in an exact update may explain
@@ -25,9 +29,9 @@ RISE = 1e-9  # of f, relative to it, that rounding in an exact update may explai
 class SweepState:
     point: Point
     blocks: list[Indices]
-    strides: Vector  # for each block, the length of its last step and the curvature along it
+    last_steps: Vector  # for each block, the length of its last step and the curvature along it
 
-    saved = "point", "strides"
+    saved = {"point": "point", "last_steps": "last_steps"}
 
 
 @dataclass(frozen=True)
@@ -63,13 +67,13 @@ class BlockCoordinate:
         return SweepState(point, blocks, np.zeros((len(blocks), 2)))
 
     def step(self, problem: Problem, state: SweepState) -> None:
-        sweep, strides = _Sweep(problem, state.point), state.strides.copy()
+        sweep, last_steps = _Sweep(problem, state.point), state.last_steps.copy()
         try:
             for k, block in enumerate(state.blocks):
                 if self.updates and (update := self.updates[k]):
                     sweep.assign(block, update, f"the value of updates[{k}]")
                 else:
-                    self._relax(problem, sweep, block, strides[k])
+                    self._relax(problem, sweep, block, last_steps[k])
             new = sweep.point_for(None)
         except Revisited:
             new = state.point
@@ -77,29 +81,50 @@ class BlockCoordinate:
             message = "An update failed, or led to a point where the function fails."
             raise Halt(Outcome.evaluation_failed, message) from None
         if new is state.point:
+            if self.updates and all(self.updates):
+                _require_stationary(problem, new)
             raise Stall(-new.projected)
-        state.point, state.strides = new, strides
+        state.point, state.last_steps = new, last_steps
 
-    def _relax(self, problem: Problem, sweep: "_Sweep", block: Indices, stride: Vector) -> None:
-        point, memory = sweep.point_for(block), ConjugateMemory(*stride.tolist())
+    def _relax(self, problem: Problem, sweep: "_Sweep", block: Indices, last_step: Vector) -> None:
+        point, memory = sweep.point_for(block), ConjugateMemory(*last_step.tolist())
         for _ in range(min(block.size, MOST_INNER_STEPS)):
             part = np.zeros_like(point.g)
             part[block] = point.projected[block]
             steepest = steepest_descent(problem, point._replace(projected=part), None)
             proposal = self._inner.conjugated(problem.space, memory, part, steepest)
-            with problem.objective.focused_on(block):
+            with _focused(problem.objective, block):
                 new = follow(problem, point, proposal, self.line_search, diagnose=False)
             if new is None:
-                stride[:] = 0.0
+                last_step[:] = 0.0
                 return
             self._inner.learn(problem, memory, point, new, proposal)
-            point, stride[:] = sweep.move_to(new), (memory.length, memory.curvature)
+            point, last_step[:] = sweep.move_to(new), (memory.length, memory.curvature)
 
     def escape(self, problem: Problem, state: SweepState) -> bool:
         return False
 
-    def report(self, problem: Problem, state: SweepState) -> dict[str, Any]:
+    def report(self, problem: Problem, state: SweepState) -> Fields:
         return {"line_search": self.line_search.name}
+
+
+def _require_stationary(problem: Problem, point: Point) -> None:
+    """As a point is that exact updates leave alone."""
+    lower = follow(problem, point, steepest_descent(problem, point, None), StrongWolfe())
+    largest = problem.space.largest
+    if lower and largest(lower.x - point.x) > CREEPING * largest(point.x):
+        message = "No step of the updates moves x, though f can still fall. One is not exact."
+        raise Halt(Outcome.stalled, message)
+
+
+@contextmanager
+def _focused(objective: Objective, block: Indices | None) -> Iterator[None]:
+    """Meanwhile a differenced gradient has only these entries, and zeros for the rest."""
+    objective.focus = block if objective.is_differenced else None
+    try:
+        yield
+    finally:
+        objective.focus = None
 
 
 class _Sweep:
@@ -130,7 +155,7 @@ class _Sweep:
             if trial.f > point.f + max(objective.rounding(point.f), RISE * abs(point.f)):
                 message = f"The updates raised f by {trial.f - point.f:.3g}, so one is not exact."
                 raise Halt(Outcome.stalled, message)
-        with objective.focused_on(block):
+        with _focused(objective, block):
             return self.move_to(objective.differentiate(trial))
 
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
-from largeopt.core.objective import Point
+import numpy as np
+
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import Point
 from largeopt.core.probes import check_slope
 from largeopt.core.problem import Problem, Stall
 from largeopt.core.settings import require_part
@@ -15,10 +17,12 @@ from largeopt.descent.search.wolfe import StrongWolfe
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import DiagonalOperator, Operator
 from largeopt.linalg.precond.kinds import warn_not_definite
+from largeopt.typing import Fields
 
 M = TypeVar("M")
 
 BEYOND = 1 + 1e-9  # A step this far past a bound reaches it despite rounding.
+TELLING = 10.0  # A box wider than this, relative to x, says nothing of the way to go.
 
 
 class Proposal(NamedTuple):
@@ -56,7 +60,7 @@ class Direction(Generic[M]):
         """A way on from a stationary point that is not a minimum."""
         return None
 
-    def report(self, problem: Problem, memory: M) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: M) -> Fields:
         return {}
 
 
@@ -71,6 +75,8 @@ class LineSearch(Protocol):
 class DescentState(Generic[M]):
     point: Point
     memory: M
+
+    saved = {"point": "point", "memory": "memory"}
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,7 @@ class Descent(Generic[M]):
             state.point, state.memory = lower, self.direction.start(problem, lower)
         return lower is not None
 
-    def report(self, problem: Problem, state: DescentState[M]) -> dict[str, Any]:
+    def report(self, problem: Problem, state: DescentState[M]) -> Fields:
         return {"line_search": self._search.name} | self.direction.report(problem, state.memory)
 
 
@@ -161,9 +167,23 @@ def steepest_descent(problem: Problem, point: Point, inverse: Operator | None) -
     return Proposal(direction, slope, t, unit=size)
 
 
+def across_the_box(problem: Problem, point: Point, first: Proposal) -> Proposal:
+    """Bounds on both sides show how far x may have to go, unless they only stand for infinity."""
+    if (box := problem.objective.box) is None:
+        return first
+    space, widths = problem.space, box.upper - box.lower
+    if not space.all(widths <= TELLING * max(space.largest(point.x), 1.0)):
+        return first
+    crossings = space.largest(first.direction / np.where(widths > 0, widths, math.inf))
+    return first._replace(first_step=max(first.first_step, 1 / (crossings or math.inf)))
+
+
 def inverse_diagonal(problem: Problem) -> DiagonalOperator | None:
     """Of the Hessian, if differences have shown it."""
-    curvatures = problem.objective.curvatures
+    objective = problem.objective
+    curvatures = (
+        objective.scales.curvatures if objective.curvatures is None else objective.curvatures
+    )
     if curvatures is None or not 0 < curvatures.min() <= curvatures.max() < math.inf:
         return None
     return DiagonalOperator(1 / curvatures)

@@ -2,29 +2,32 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
 from largeopt.core.settings import require_between, require_one_of
 from largeopt.descent.descent import Direction, Proposal, steepest_descent
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
+from largeopt.typing import Fields
 
 LONGEST, WITHOUT_CURVATURE = 100.0, 4.0  # first steps, relative to the last step
 
 
 @dataclass
-class Stride:
+class LastStep:
     """The length of the last step and the curvature along it. These directions have no scale of
     their own, so the next line search starts from those."""
 
     length: float = 0.0
     curvature: float = 0.0
     iteration: int = 0
+
+    saved = {"length": "length", "curvature": "curvature", "iteration": "iteration"}
 
     def note(self, space: Space, old: Point, new: Point) -> None:
         step = space.moved(new.x, -1.0, old.x)
@@ -43,27 +46,27 @@ class Stride:
 
 
 @dataclass(frozen=True)
-class Steepest(Direction[Stride]):
+class Steepest(Direction[LastStep]):
     """d = −Pg, where P is the preconditioner, the inverse of the metric, or the identity."""
 
     name = "steepest"
 
-    def start(self, problem: Problem, point: Point) -> Stride:
-        return Stride()
+    def start(self, problem: Problem, point: Point) -> LastStep:
+        return LastStep()
 
-    def first_matrix(self, problem: Problem, memory: Stride, point: Point) -> Operator | None:
+    def first_matrix(self, problem: Problem, memory: LastStep, point: Point) -> Operator | None:
         return problem.first_matrix.at(point, memory.iteration)
 
-    def propose(self, problem: Problem, memory: Stride, point: Point) -> Proposal | None:
+    def propose(self, problem: Problem, memory: LastStep, point: Point) -> Proposal | None:
         first = self.first_matrix(problem, memory, point)
         return memory.timed(problem.space, steepest_descent(problem, point, first))
 
     def learn(
-        self, problem: Problem, memory: Stride, old: Point, new: Point, taken: Proposal | None
+        self, problem: Problem, memory: LastStep, old: Point, new: Point, taken: Proposal | None
     ) -> None:
         memory.note(problem.space, old, new)
 
-    def report(self, problem: Problem, memory: Stride) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: LastStep) -> Fields:
         return {"precond": problem.first_matrix.name}
 
 
@@ -74,7 +77,7 @@ class GreedyCoordinate(Steepest):
     name = "greedy-coordinate"
     c2 = 0.1
 
-    def propose(self, problem: Problem, memory: Stride, point: Point) -> Proposal | None:
+    def propose(self, problem: Problem, memory: LastStep, point: Point) -> Proposal | None:
         i, part = np.abs(point.projected).argmax(), np.zeros_like(point.g)
         part[i] = point.projected[i]
         proposal = steepest_descent(problem, point._replace(projected=part), None)
@@ -85,13 +88,15 @@ Beta = Literal["fletcher-reeves", "polak-ribiere", "hestenes-stiefel"]
 
 
 @dataclass
-class ConjugateMemory(Stride):
+class ConjugateMemory(LastStep):
     """Of the last step. `direction` is None when the next one must restart."""
 
     direction: Vector | None = None
     g: Vector | None = None
     gz: float = 0.0
     unit: float = 1.0
+
+    saved = LastStep.saved | {"direction": "direction", "g": "g", "gz": "gz", "unit": "unit"}
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class ConjugateGradient(Direction[ConjugateMemory]):
     def start(self, problem: Problem, point: Point) -> ConjugateMemory:
         return ConjugateMemory()
 
-    def first_matrix(self, problem: Problem, memory: Stride, point: Point) -> Operator | None:
+    def first_matrix(self, problem: Problem, memory: LastStep, point: Point) -> Operator | None:
         return problem.first_matrix.at(point, memory.iteration)
 
     def propose(self, problem: Problem, memory: ConjugateMemory, point: Point) -> Proposal | None:
@@ -159,5 +164,5 @@ class ConjugateGradient(Direction[ConjugateMemory]):
             memory.direction, memory.unit = taken.direction, taken.unit
             memory.g, memory.gz = taken.notes
 
-    def report(self, problem: Problem, memory: ConjugateMemory) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: ConjugateMemory) -> Fields:
         return {"precond": problem.first_matrix.name}

@@ -2,15 +2,19 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Objective, Point, Trial
+from largeopt.core.objective import Objective
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.core.problem import Problem
-from largeopt.core.stopping import StopRule, Tolerances
+from largeopt.core.stopping.conditions import Conditions, Tolerances
+from largeopt.core.stopping.progress import Progress
 from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.spaces.space import Survey
+from largeopt.typing import Fields
 
 GOLDEN = (3 - math.sqrt(5)) / 2
 EXPANSION = (1 + math.sqrt(5)) / 2
@@ -51,10 +55,10 @@ class ValuesOnly(Objective):
 
     suspect = None
 
-    def _call_fun(self, x: Any) -> tuple[float, Vector]:
-        return self._finite_value(self._counted_fun(x)), np.zeros(1)
+    def _trial(self, x: Vector, copy: Vector) -> Trial:
+        return Trial(x, self.calls.finite_value(self.calls.counted(self.fun, copy)), np.zeros(1))
 
-    def report(self, point: Point) -> dict[str, Any]:
+    def report(self, point: Point) -> Fields:
         fields = {"x": point.x.copy(), "fun": point.f}
         return fields | (
             {"bracket": tuple(end.x for end in point.details)} if point.details else {}
@@ -140,7 +144,7 @@ class Sectioning:
                 return True
         return False
 
-    def report(self, problem: Problem, state: BracketState) -> dict[str, Any]:
+    def report(self, problem: Problem, state: BracketState) -> Fields:
         return {}
 
 
@@ -164,22 +168,24 @@ def _parabola(best: Value, a: Value, b: Value) -> float:
     return (to_a - slope_a / bend) / 2 if 0 < bend < math.inf else math.nan
 
 
-class BracketRule(StopRule):
-    """Its measure of optimality is the width of the bracket."""
+class BracketConditions(Conditions):
+    """The width of the bracket is both its optimality and a bound on its error."""
 
-    def __init__(self, problem: Problem, start: Point, method: Sectioning) -> None:
+    def __init__(self, progress: Progress, method: Sectioning) -> None:
+        super().__init__(progress, Tolerances())
         self.method, self.first_depth = method, 0.0
-        super().__init__(problem, start, Tolerances())
 
-    def _measure(self, before: Point, point: Point) -> float:
-        super()._measure(before, point)
+    def optimality(self, point: Point, survey: Survey) -> float:
         width: float = point.details.width if point.details else np.diff(self.method.bounds).item()
         return width
 
-    def convergence(self, stuck: bool = False) -> str | None:
-        bracket: Bracket | None = self.point.details
+    def tolerance(self, stuck: bool) -> None:
+        return None
+
+    def met(self, stuck: bool) -> str | None:
+        bracket: Bracket | None = self.progress.point.details
         if bracket is None:
-            return "The bounds are equal." if self.last.optimality == 0 else None
+            return "The bounds are equal." if self.progress.last.optimality == 0 else None
         left, best, right = bracket
         depth = min(left.f - best.f, right.f - best.f)
         if bracket.width < math.inf and not self.first_depth and math.isfinite(left.f + right.f):
@@ -198,6 +204,6 @@ class BracketRule(StopRule):
     def is_idle(self) -> bool:
         return False
 
-    def check_runaway(self, stuck: bool = False) -> None:
-        if self.last.optimality == math.inf:
-            super().check_runaway()
+    def check_divergence(self, stuck: bool) -> None:
+        if self.progress.last.optimality == math.inf:
+            super().check_divergence(stuck=False)

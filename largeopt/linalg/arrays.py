@@ -7,10 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from largeopt.typing import SparseMatrix
+
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
+AnyMatrix: TypeAlias = Matrix | SparseMatrix
 
 EPS = float(np.finfo(np.float64).eps)
 INFINITE = 1e20  # A bound this large is no bound.

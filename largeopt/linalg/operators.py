@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,14 +11,15 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from largeopt.linalg.arrays import Matrix, Vector, as_vector
 from largeopt.linalg.kernels import csr, vectors
 from largeopt.linalg.kernels.threads import row_blocks, span
-from largeopt.linalg.matrices import as_csr, as_dense, require_real
+from largeopt.linalg.sparse.matrices import as_csr, as_dense, require_real
+from largeopt.typing import Fields, SparseMatrix, Unchecked
 
 PROBES = 6
 _WrappedMatrix = type(aslinearoperator(np.zeros((1, 1))))
 
 
 @lru_cache(maxsize=64)
-def _as_initialised(shape: tuple[int, int]) -> dict[str, Any]:
+def _as_initialised(shape: tuple[int, int]) -> Fields:
     """What SciPy's `__init__` sets. Its checks take longer than a product with a small matrix."""
     blank = object.__new__(LinearOperator)
     LinearOperator.__init__(blank, np.float64, shape)
@@ -43,7 +44,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """The diagonal, if the entries are known."""
         return None
 
-    def entries(self) -> Any | None:
+    def entries(self) -> SparseMatrix | None:
         """The matrix in CSR form, if the entries are known."""
         return None
 
@@ -70,7 +71,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
 class SparseOperator(Operator):
     """A CSR matrix. It may share memory with the user's, so it is never written to or sorted."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: SparseMatrix) -> None:
         super().__init__(matrix.shape)
         self.matrix = matrix
         self.arrays = csr.csr_arrays(matrix)
@@ -88,7 +89,7 @@ class SparseOperator(Operator):
         csr.diagonal.over(self.blocks, self.arrays, out)
         return out
 
-    def entries(self) -> Any:
+    def entries(self) -> SparseMatrix:
         return self.matrix
 
     @cached_property
@@ -97,7 +98,11 @@ class SparseOperator(Operator):
         return vectors.fingerprint(span(self.arrays[2].size), self.arrays[2])
 
     def _rmatvec(self, x: Vector) -> Any:
-        return self.matrix.T @ x
+        return self._transposed @ x
+
+    @cached_property
+    def _transposed(self) -> SparseMatrix:
+        return self.matrix.T
 
 
 class DenseOperator(Operator):
@@ -117,7 +122,7 @@ class DenseOperator(Operator):
     def diagonal(self) -> Vector:
         return self.matrix.diagonal().copy()
 
-    def entries(self) -> Any:
+    def entries(self) -> SparseMatrix:
         return sp.csr_array(self.matrix)
 
     def _rmatvec(self, x: Vector) -> Vector:
@@ -143,7 +148,7 @@ class DiagonalOperator(Operator):
     def diagonal(self) -> Vector:
         return self.weights
 
-    def entries(self) -> Any:
+    def entries(self) -> SparseMatrix:
         return sp.diags_array(self.weights, format="csr")
 
     def _adjoint(self) -> Operator:
@@ -151,14 +156,15 @@ class DiagonalOperator(Operator):
 
 
 class LowRank(Operator):
-    """scale·I + Uᵀ diag(signs) U."""
+    """diag(scale) + Uᵀ diag(signs) U."""
 
-    def __init__(self, scale: float, rows: Matrix, signs: Vector) -> None:
+    def __init__(self, scale: float | Vector, rows: Matrix, signs: Vector) -> None:
         super().__init__((rows.shape[1], rows.shape[1]))
         self.scale, self.rows, self.signs = scale, rows, signs
 
     def apply(self, x: Vector, out: Vector) -> None:
-        out[:] = self.scale * x + (self.signs * (self.rows @ x)) @ self.rows
+        with np.errstate(all="ignore"):  # The caller tests what comes out.
+            out[:] = self.scale * x + (self.signs * (self.rows @ x)) @ self.rows
 
     def diagonal(self) -> Vector:
         return np.asarray(self.scale + self.signs @ np.square(self.rows))
@@ -214,7 +220,7 @@ def is_operator(value: object) -> bool:
     return hasattr(value, "matvec") or not callable(value)
 
 
-def as_operator(value: Any, name: str, shape: tuple[int, int] | None = None) -> Operator:
+def as_operator(value: Unchecked, name: str, shape: tuple[int, int] | None = None) -> Operator:
     """Any sparse matrix, dense array or linear operator as an `Operator`. Nothing is made dense."""
     if type(value) is _WrappedMatrix:
         value = value.A
@@ -233,7 +239,11 @@ def as_operator(value: Any, name: str, shape: tuple[int, int] | None = None) -> 
     return operator
 
 
-def with_every_entry(matrix: Operator) -> Any | None:
+def has_entries(matrix: Operator) -> TypeGuard[SparseOperator | DenseOperator]:
+    return isinstance(matrix, SparseOperator | DenseOperator)
+
+
+def with_every_entry(matrix: Operator) -> SparseMatrix | None:
     """The entries in CSR form. A dense matrix keeps its zeros, so its pattern never changes."""
     if not isinstance(matrix, DenseOperator):
         return matrix.entries()
@@ -243,11 +253,11 @@ def with_every_entry(matrix: Operator) -> Any | None:
 
 
 def summed(terms: list[Operator]) -> Operator:
-    """A sparse matrix that keeps the zeros of its terms, if the entries of all are known."""
+    """A matrix that keeps the zeros of its terms, if the entries of all are known."""
     shape = terms[0].shape
     dense = [term.matrix for term in terms if isinstance(term, DenseOperator)]
     if len(dense) == len(terms):
-        terms = [DenseOperator(np.sum(dense, axis=0))]
+        return DenseOperator(sum(dense[1:], dense[0].copy()))
     entries: list[Any] = [with_every_entry(term) for term in terms]
     if any(each is None for each in entries):
         return OpaqueOperator(shape, "a Hessian", lambda x: sum(term.times(x) for term in terms))
@@ -260,7 +270,9 @@ def summed(terms: list[Operator]) -> Operator:
 
 def row_sizes(matrix: Operator, x: Vector) -> Vector:
     """|A|·|x|, or for an operator an estimate of it."""
-    if isinstance(matrix, SparseOperator | DenseOperator):
+    if isinstance(matrix, DenseOperator):
+        return np.asarray(np.abs(matrix.matrix) @ np.abs(x))
+    if isinstance(matrix, SparseOperator):
         return np.asarray(abs(matrix.matrix.copy()) @ np.abs(x))  # `abs` sorts in place.
     rng = np.random.default_rng(0)
     images = (matrix.times(rng.normal(size=x.size) * x) for _ in range(PROBES))

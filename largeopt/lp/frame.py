@@ -9,8 +9,9 @@ import numpy as np
 from largeopt.core.limits import Limits, interruption, notify
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
-from largeopt.lp.checks import Errors, Judge
 from largeopt.lp.model import Solution
+from largeopt.lp.verdicts.checks import Checker, Errors
+from largeopt.typing import Fields
 
 AIM, ENOUGH = 1e-8, 1e-6
 
@@ -47,14 +48,12 @@ class Candidate(NamedTuple):
     errors: Errors
 
 
-def judged(judge: Judge, x: Vector, y: Vector) -> Candidate:
-    solution = judge.completed(x, y)
-    return Candidate(solution, judge.errors(solution))
+def checked(checker: Checker, x: Vector, y: Vector) -> Candidate:
+    solution = checker.completed(x, y)
+    return Candidate(solution, checker.errors(solution))
 
 
-def until_halted(
-    solve: Callable[[], NoReturn], fields: Callable[[Halt], dict[str, Any]]
-) -> dict[str, Any]:
+def until_halted(solve: Callable[[], NoReturn], fields: Callable[[Halt], Fields]) -> Fields:
     with np.errstate(all="ignore"):  # Whatever overflows fails the checks.
         try:
             solve()
@@ -64,15 +63,13 @@ def until_halted(
             return fields(interruption())
 
 
-def answer(
-    halt: Halt, judge: Judge, sign: float, best: Candidate, limits: Limits
-) -> dict[str, Any]:
+def answer(halt: Halt, checker: Checker, sign: float, best: Candidate, limits: Limits) -> Fields:
     """`sign` is −1 if the program was a maximisation."""
     (x, y, z), errors = best
     return halt.fields() | {
         "status": _STATUS.get(halt.outcome, _STOPPED_EARLY),
         "x": x,
-        "fun": sign * judge.model.objective(x),
+        "fun": sign * checker.model.objective(x),
         "row_dual": sign * y + 0.0,
         "column_dual": sign * z + 0.0,
         "optimality": errors.worst,

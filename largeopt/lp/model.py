@@ -1,21 +1,22 @@
 """The checked arrays of a minimisation, as the solver passes them around."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from largeopt.linalg.arrays import Vector, inner
 from largeopt.lp.program import Program
+from largeopt.typing import SparseMatrix
 
 
 class Model(NamedTuple):
     c: Vector
-    A: Any
+    A: SparseMatrix
     row_lower: Vector
     row_upper: Vector
     lower: Vector
     upper: Vector
-    Q: Any | None = None
+    Q: SparseMatrix | None = None
     offset: float = 0.0
 
     def curvature(self, x: Vector) -> Vector:

@@ -1,14 +1,15 @@
 """`Program`, the public description of an LP or a QP."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from largeopt.linalg.arrays import as_bounds, finite_vector
-from largeopt.linalg.matrices import finite_csr
+from largeopt.linalg.sparse.matrices import finite_csr
+from largeopt.typing import MatrixLike, SparseMatrix
 
 _FIELDS = (
     *("c", "A", "row_lower", "row_upper", "lower", "upper"),
@@ -27,13 +28,13 @@ class Program:
     def __init__(
         self,
         c: ArrayLike,
-        A: Any = None,
+        A: MatrixLike | None = None,
         row_lower: ArrayLike | None = None,
         row_upper: ArrayLike | None = None,
         lower: ArrayLike | None = 0.0,
         upper: ArrayLike | None = None,
         *,
-        Q: Any = None,
+        Q: MatrixLike | None = None,
         offset: float = 0.0,
         sense: Literal["min", "max"] = "min",
         name: str = "",
@@ -83,7 +84,7 @@ def column_names(program: Program) -> list[str]:
     return program.column_names or [f"C{j}" for j in range(program.c.size)]
 
 
-def _symmetric(value: object, n: int) -> Any | None:
+def _symmetric(value: object, n: int) -> SparseMatrix | None:
     matrix = finite_csr(value, "Q", n)
     if matrix.shape[0] != n:
         raise ValueError(f"Q must have shape {(n, n)}, got shape {matrix.shape}")

@@ -2,23 +2,30 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from largeopt.core.history import as_table
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
-from largeopt.lp import auxiliary
-from largeopt.lp.certificates import EXACT, MOST_DOUBT, Verdict, proof_of_infeasibility, ray
-from largeopt.lp.checks import Errors, Judge
-from largeopt.lp.convexity import DOUBLE, SIX_DIGITS, is_semidefinite
-from largeopt.lp.frame import Candidate, Settings, answer, judged, until_halted
-from largeopt.lp.log import Record
+from largeopt.lp.frame import Candidate, Settings, answer, checked, until_halted
+from largeopt.lp.interior.path import Attempt, Iterate, follow_path
+from largeopt.lp.interior.start import Scales
 from largeopt.lp.model import Model, Solution, as_minimisation, largest
-from largeopt.lp.path import Iterate, Tactic, follow_path
 from largeopt.lp.program import Program, column_names, row_names
-from largeopt.lp.start import Scales
+from largeopt.lp.reports.log import Record
+from largeopt.lp.verdicts import auxiliary
+from largeopt.lp.verdicts.certificates import (
+    EXACT,
+    MOST_DOUBT,
+    Verdict,
+    proof_of_infeasibility,
+    ray,
+)
+from largeopt.lp.verdicts.checks import Checker, Errors
+from largeopt.lp.verdicts.convexity import DOUBLE, SIX_DIGITS, is_semidefinite
+from largeopt.typing import Fields
 
 LAST_TRIES = 3  # iterations that may fail to improve on an answer that is good enough
 NEARLY_SOLVED = 1e-4
@@ -26,7 +33,7 @@ FEWEST_TO_PRESOLVE = 4000  # nonzeros. With fewer, presolve takes longer than it
 EXHAUSTED = 1e-13  # An auxiliary LP solved this well has no more to give.
 
 
-def solve_program(program: Program, settings: Settings) -> dict[str, Any]:
+def solve_program(program: Program, settings: Settings) -> Fields:
     """The fields of the result. Raises `ValueError` if the objective is not convex."""
     search = _Search(program, settings)
     return until_halted(search.run, search.fields)
@@ -46,9 +53,9 @@ class _Search:
         self.program, self.settings = program, settings
         self.sign = 1.0 if program.sense == "min" else -1.0
         self.model = as_minimisation(program)
-        self.judge = Judge(self.model)
+        self.checker = Checker(self.model)
         self.best: Candidate | None = None
-        self.unjudged: Iterate | None = None
+        self.unchecked: Iterate | None = None
         self.feasible: Vector | None = None
         self.certificate: Vector | None = None
         self.doubtful: Verdict | None = None
@@ -61,17 +68,17 @@ class _Search:
         self._require_convex()
         presolve = self.settings.presolve
         worthwhile = self.model.A.nnz > FEWEST_TO_PRESOLVE or _has_costly_fixed_column(self.model)
-        tactics = [
-            Tactic(presolve and worthwhile),
-            Tactic(presolve, 1e-12, 1e6),
-            Tactic(presolve, reach=Scales(1e10, 1e3)),
-            Tactic(False, 1e-8, 1e2),
-            Tactic(presolve, reach=Scales(1e8, 1e8)),
+        attempts = [
+            Attempt(presolve and worthwhile),
+            Attempt(presolve, 1e-12, 1e6),
+            Attempt(presolve, reach=Scales(1e10, 1e3)),
+            Attempt(False, 1e-8, 1e2),
+            Attempt(presolve, reach=Scales(1e8, 1e8)),
         ]
         diagnosed = False
-        for tactic in tactics:
-            self._optimise(tactic)
-            if not diagnosed and (self._error > NEARLY_SOLVED or tactic is tactics[-1]):
+        for attempt in attempts:
+            self._optimise(attempt)
+            if not diagnosed and (self._error > NEARLY_SOLVED or attempt is attempts[-1]):
                 self._diagnose()
                 diagnosed = True
         if self.doubtful and self.doubtful.certificate.doubt <= MOST_DOUBT:
@@ -93,7 +100,7 @@ class _Search:
             for k in np.flatnonzero(lower > upper)[:1]:
                 m, n = self.model.A.shape
                 excess = Errors(float((lower[k] - upper[k]) / (1 + abs(upper[k]))), 0.0, 0.0)
-                self.best = judged(self.judge, np.zeros(n), np.zeros(m))._replace(errors=excess)
+                self.best = checked(self.checker, np.zeros(n), np.zeros(m))._replace(errors=excess)
                 raise Halt(
                     Outcome.infeasible,
                     f"The model is infeasible: {kind} {k} ({names(p)[k]}) has the lower bound "
@@ -113,10 +120,10 @@ class _Search:
                 "semidefinite, and it is not."
             )
 
-    def _iterates(self, phase: str, model: Model, tactic: Tactic) -> Iterator[Iterate]:
+    def _iterates(self, phase: str, model: Model, attempt: Attempt) -> Iterator[Iterate]:
         """The path, with the log and the limits kept."""
         limits, sign = self.settings.limits, self.sign if model is self.model else 1.0
-        for count, iterate in enumerate(follow_path(model, tactic, limits)):
+        for count, iterate in enumerate(follow_path(model, attempt, limits)):
             self.nit += count > 0
             if model is self.model or self.factorization == "none":
                 self.factorization = iterate.factorization
@@ -128,17 +135,17 @@ class _Search:
             yield iterate
             limits.check_iterations(self.nit)
 
-    def _optimise(self, tactic: Tactic) -> None:
+    def _optimise(self, attempt: Attempt) -> None:
         aim, enough = self.settings.aim, self.settings.enough
         least, tries, acceptable = math.inf, 0, False
         inside: Iterate | None = None  # the first that looked feasible
-        for iterate in self._iterates("optimum", self.model, tactic):
+        for iterate in self._iterates("optimum", self.model, attempt):
             error = iterate.progress.error
             if error < least:
-                least, self.unjudged = error, iterate
+                least, self.unchecked = error, iterate
             before = self._error
             if error <= 10 * aim or (error <= enough and error > least):
-                self._judge_pending()
+                self._check_pending()
                 acceptable = self._error <= enough
             tries += acceptable and not self._error < before / 2
             if acceptable and ((self._error <= 10 * aim and error <= aim) or tries >= LAST_TRIES):
@@ -148,9 +155,11 @@ class _Search:
                 inside = None
             elif iterate.progress.primal <= aim and inside is None:
                 inside = iterate
-        self._judge_pending()
+        self._check_pending()
         self.least_scaled_error = min(self.least_scaled_error, least)
         if max(least, self._error) <= enough:
+            if solution := iterate.polished():
+                self._offer(solution.x, solution.y)
             message = f"Optimal: feasibility and the duality gap hold to {self._error:.1e}."
             raise Halt(Outcome.converged, message + self.caveat)
 
@@ -158,14 +167,14 @@ class _Search:
     def _error(self) -> float:
         return math.inf if self.best is None else self.best.errors.worst
 
-    def _judge_pending(self) -> None:
-        if self.unjudged is not None:
-            x, y, _ = self.unjudged.solution()
+    def _check_pending(self) -> None:
+        if self.unchecked is not None:
+            x, y, _ = self.unchecked.solution()
             self._offer(x, y)
-            self.unjudged = None
+            self.unchecked = None
 
     def _offer(self, x: Vector, y: Vector) -> None:
-        candidate = judged(self.judge, x, y)
+        candidate = checked(self.checker, x, y)
         if candidate.errors.worst < self._error:
             self.best = candidate
         if candidate.errors.primal <= self.settings.aim:
@@ -179,17 +188,17 @@ class _Search:
         self._end_if_unbounded(solution.x)
 
     def _diagnose(self) -> None:
-        tactics = [Tactic(self.settings.presolve), Tactic(False, 1e-12, 1e2)]
-        for tactic in tactics:
+        attempts = [Attempt(self.settings.presolve), Attempt(False, 1e-12, 1e2)]
+        for attempt in attempts:
             if self.feasible is None:
-                self._seek_feasibility(tactic)
-        for tactic in tactics:
+                self._seek_feasibility(attempt)
+        for attempt in attempts:
             if self.feasible is not None:
-                self._seek_ray(tactic)
+                self._seek_ray(attempt)
 
-    def _seek_feasibility(self, tactic: Tactic) -> None:
+    def _seek_feasibility(self, attempt: Attempt) -> None:
         model, n = auxiliary.least_violation(self.model), self.model.c.size
-        for iterate in self._iterates("feasibility", model, tactic):
+        for iterate in self._iterates("feasibility", model, attempt):
             if min(iterate.progress.primal, iterate.progress.dual) < NEARLY_SOLVED:
                 x, y, z = iterate.solution()
                 if iterate.progress.error < NEARLY_SOLVED:
@@ -198,19 +207,19 @@ class _Search:
             if self.feasible is not None or iterate.progress.error < EXHAUSTED:
                 return
 
-    def _seek_ray(self, tactic: Tactic) -> None:
-        for iterate in self._iterates("ray", auxiliary.steepest_ray(self.model), tactic):
+    def _seek_ray(self, attempt: Attempt) -> None:
+        for iterate in self._iterates("ray", auxiliary.steepest_ray(self.model), attempt):
             if iterate.progress.primal < NEARLY_SOLVED:
                 self._end_if_unbounded(iterate.solution().x)
             if iterate.progress.error < EXHAUSTED:
                 return
 
     def _end_if_infeasible(self, solution: Solution) -> None:
-        if proof := proof_of_infeasibility(self.judge, solution.y):
+        if proof := proof_of_infeasibility(self.checker, solution.y):
             self._consider(Verdict(Outcome.infeasible, proof, solution.x))
 
     def _end_if_unbounded(self, direction: Vector) -> None:
-        if self.feasible is not None and (proof := ray(self.judge, direction)):
+        if self.feasible is not None and (proof := ray(self.checker, direction)):
             self._consider(Verdict(Outcome.unbounded, proof, self.feasible))
 
     def _consider(self, verdict: Verdict) -> None:
@@ -222,17 +231,17 @@ class _Search:
 
     def _end_with(self, verdict: Verdict) -> None:
         self.certificate = verdict.certificate.vector
-        self.best, self.unjudged = (
-            judged(self.judge, verdict.x, np.zeros(self.model.A.shape[0])),
+        self.best, self.unchecked = (
+            checked(self.checker, verdict.x, np.zeros(self.model.A.shape[0])),
             None,
         )
         raise Halt(verdict.outcome, verdict.message(self.program))
 
-    def fields(self, halt: Halt) -> dict[str, Any]:
-        self._judge_pending()
+    def fields(self, halt: Halt) -> Fields:
+        self._check_pending()
         m, n = self.model.A.shape
-        best = self.best or judged(self.judge, np.zeros(n), np.zeros(m))
-        return answer(halt, self.judge, self.sign, best, self.settings.limits) | {
+        best = self.best or checked(self.checker, np.zeros(n), np.zeros(m))
+        return answer(halt, self.checker, self.sign, best, self.settings.limits) | {
             "certificate": self.certificate,
             "method": "interior-point",
             "factorization": self.factorization,

@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
-from largeopt.core.stopping import Tolerances
+from largeopt.core.stopping.conditions import Tolerances
 from largeopt.descent.descent import Direction, Proposal
-from largeopt.linalg.normal import undamped
+from largeopt.linalg.composite.normal import undamped
 from largeopt.linalg.precond.kinds import described
 from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after, look_further
+from largeopt.typing import Fields
 
 REGULARISED_GAIN = 0.3  # of the cost, in one step
 
@@ -18,6 +18,8 @@ REGULARISED_GAIN = 0.3  # of the cost, in one step
 @dataclass
 class Forcing:
     value: float
+
+    saved = {"value": "value"}
 
 
 @dataclass(frozen=True)
@@ -46,5 +48,5 @@ class GaussNewton(Direction[Forcing]):
     def lower_point(self, problem: Problem, point: Point) -> Point | None:
         return look_further(problem, point, self.asked)
 
-    def report(self, problem: Problem, memory: Forcing) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: Forcing) -> Fields:
         return described(problem.preconditioning)

@@ -3,21 +3,21 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point, Revisited, Trial
+from largeopt.core.point import EvaluationFailed, Point, Revisited, Trial
 from largeopt.core.problem import Problem, Stall
-from largeopt.core.stopping import Tolerances
+from largeopt.core.stopping.conditions import Tolerances
 from largeopt.descent.search.line import Line
 from largeopt.linalg.arrays import EPS, Vector
-from largeopt.linalg.metric import MetricSpace
-from largeopt.linalg.normal import Damped
+from largeopt.linalg.composite.normal import Damped
 from largeopt.linalg.operators import DiagonalOperator, OpaqueOperator, Operator, SparseOperator
 from largeopt.linalg.precond.kinds import described
+from largeopt.linalg.spaces.metric import MetricSpace
 from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after, look_further
 from largeopt.lsq.objective import nonzero
+from largeopt.typing import Fields
 
 FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-30
 MOST_REJECTIONS = 14  # By then the step is 10³⁰ times shorter.
@@ -34,6 +34,15 @@ class DampedState:
     lengths: Vector  # of the columns of J, as remembered
     reach: Vector  # the largest |x| so far
     serial: int  # of the point for which the damping was found
+
+    saved = {
+        "point": "point",
+        "damping": "damping",
+        "forcing": "forcing",
+        "lengths": "lengths",
+        "serial": "serial",
+        "largest_sizes": "reach",
+    }
 
     def move_to(self, point: Point) -> None:
         """A column keeps its greatest length (Moré 1978), except as far as its unknown outgrows
@@ -103,7 +112,7 @@ class LevenbergMarquardt:
             state.move_to(lower)
         return lower is not None
 
-    def report(self, problem: Problem, state: DampedState) -> dict[str, Any]:
+    def report(self, problem: Problem, state: DampedState) -> Fields:
         return described(problem.preconditioning)
 
 

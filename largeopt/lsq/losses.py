@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from largeopt.linalg.arrays import Vector, as_real
+from largeopt.typing import Unchecked
 
 Derivatives = tuple[Vector, Vector, Vector]
 
@@ -44,7 +45,7 @@ class Terms(NamedTuple):
 class Loss:
     """½ Σ s²ρ(r²/s²), where s is the `scale` at which a residual becomes an outlier."""
 
-    rho: Callable[[Vector], Any]
+    rho: Callable[[Vector], Unchecked]
     scale: float
 
     def terms(self, residuals: Vector) -> Terms:

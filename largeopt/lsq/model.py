@@ -3,14 +3,14 @@
 import math
 from contextlib import suppress
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
-from largeopt.core.stopping import Tolerances
+from largeopt.core.stopping.conditions import Tolerances
 from largeopt.descent.newton.box_model import BoxModel
 from largeopt.linalg.arrays import EPS, Mask, Vector
+from largeopt.linalg.composite.normal import Damped, undamped
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, System
-from largeopt.linalg.normal import Damped, undamped
 from largeopt.linalg.precond.normal import MOST_FOR_SVD
 from largeopt.lsq.objective import nonzero, scaled_norm
 
@@ -61,10 +61,16 @@ class LinearModel:
 
         cg = ConjugateGradients(
             System(
-                space, self.matrix.on(free), rhs, 0.0, 20 + 2 * space.size,
-                pulse=problem.limits.check_time, free=free, enough=enough,
+                space,
+                self.matrix.on(free),
+                rhs,
+                0.0,
+                20 + 2 * space.size,
+                check_time=problem.limits.check_time,
+                free=free,
+                enough=enough,
             )
-        )  # fmt: skip
+        )
         try:
             problem.preconditioning.solve(cg, self.point.x)
         finally:
@@ -81,24 +87,32 @@ def forcing_after(old: Point, new: Point) -> float:
 
 
 def look_further(problem: Problem, point: Point, asked: Tolerances) -> Point | None:
-    """A clearly lower point along the undamped step, which a small gradient does not rule out."""
-    objective, details = problem.objective, point.details
-    if details.size <= VANISHED * details.terms_size:
+    """A point along the undamped step that gains more than a test on the step or on the decrease
+    allows. Damping alone may have made those small."""
+    share, details = max(asked.ftol or 0.0, asked.xtol or 0.0), point.details
+    if not share or details.size <= VANISHED * details.terms_size:
         return None
     if asked.gtol and problem.space.largest(point.projected) <= asked.gtol:
         return None
-    share = WORTHWHILE_IF_FEW if point.x.size <= MOST_FOR_SVD else WORTHWHILE
-    share = max(share, asked.ftol or 0.0, asked.xtol or 0.0)
-    worthwhile = share * point.f + objective.rounding(point.f)
-    step = LinearModel(problem, point, undamped(details.normal), LOOSEST).minimum()
-    slope = problem.space.dot(point.g, step)
+    share = max(share, WORTHWHILE_IF_FEW if point.x.size <= MOST_FOR_SVD else WORTHWHILE)
+    return lower_point(problem, point, undamped_step(problem, point), share * point.f)
+
+
+def undamped_step(problem: Problem, point: Point, forcing: float = LOOSEST) -> Vector:
+    return LinearModel(problem, point, undamped(point.details.normal), forcing).minimum()
+
+
+def lower_point(problem: Problem, point: Point, step: Vector, gain: float) -> Point | None:
+    """Along the step, and lower by at least `gain`."""
+    objective, details = problem.objective, point.details
+    gain, slope = gain + objective.rounding(point.f), problem.space.dot(point.g, step)
     for t in (10.0**-k for k in range(12)):
-        if not -t * slope > 2 * worthwhile:
+        if not -t * slope > 2 * gain:
             break
         with suppress(EvaluationFailed):
             trial = objective.value(objective.moved(point.x, t, step))
             # Far along a null vector of J, rounding alone can make the cost look lower.
             blur = 16 * EPS * details.size * problem.space.residual_norm(t * step * details.lengths)
-            if trial.f < point.f - worthwhile - blur:
+            if trial.f < point.f - gain - blur:
                 return objective.differentiate(trial)
     return None

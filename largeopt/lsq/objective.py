@@ -8,13 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.core.limits import Limits
-from largeopt.core.objective import EvaluationFailed, Objective, Point, Trial
+from largeopt.core.objective import Objective
+from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.core.saving.snapshot import Unsuited
-from largeopt.derivatives.jacobians import DifferencedJacobian
+from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector, inner
-from largeopt.linalg.box import Box
-from largeopt.linalg.jacobian import Layout, SparseJacobian
-from largeopt.linalg.normal import Normal
+from largeopt.linalg.composite.normal import Normal
 from largeopt.linalg.operators import (
     DenseOperator,
     OpaqueOperator,
@@ -22,8 +21,11 @@ from largeopt.linalg.operators import (
     SparseOperator,
     as_operator,
 )
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.box import Box
+from largeopt.linalg.spaces.space import Space
+from largeopt.linalg.sparse.jacobian import Layout, SparseJacobian
 from largeopt.lsq.losses import Loss, Terms
+from largeopt.typing import Fields, Unchecked
 
 
 class Residuals(NamedTuple):
@@ -57,13 +59,13 @@ class SumOfSquares(Objective):
     """f = ½ Σ ρ(r²). As in SciPy, `nfev` leaves out the calls that are made for differences."""
 
     gradient_is_dear = True
-    saved = *Objective.saved, "source", "_terms_size"
+    saved = Objective.saved | {"differences": "source", "terms_size": "_terms_size"}
     is_given, evaluations = True, 0  # It is its own `Hessian`, which takes no call of the user's.
 
     def __init__(
         self,
-        fun: Callable[[Any], Any],
-        jac: Callable[[Vector], Any] | DifferencedJacobian,
+        fun: Callable[[Any], Unchecked],
+        jac: Callable[[Vector], Unchecked] | DifferencedJacobian,
         loss: Loss | None,
         space: Space,
         limits: Limits,
@@ -74,25 +76,25 @@ class SumOfSquares(Objective):
         self._layout: Layout | None = None
         self.suspect = "the Jacobian for a wrong sign, factor or term"
         if isinstance(jac, DifferencedJacobian):
-            self.is_differenced = True
+            self.is_differenced = jac.must_feel_each = True
+            self.precision = EPS if jac.scheme == "cs" else EPS ** (2 / 3)
             self.suspect = None if jac.pattern is None else "jac_sparsity for missing entries"
         self._count: int | None = None  # of the residuals
         self._terms_size = 0.0
 
     def _trial(self, x: Vector, copy: Vector) -> Trial:
-        r = self._finite(self._counted_fun(copy))
+        r = self._finite(self.calls.counted(self.fun, copy))
         terms = self.loss.terms(r) if self.loss else None
         f = terms.cost if terms else _squared(r) / 2
         if not math.isfinite(f):
-            self.failures += 1
-            raise EvaluationFailed("the cost is not finite")
+            raise self.calls.failure("the cost is not finite")
         return Trial(x, f, None, Residuals(r, terms))
 
     def differentiate(self, trial: Trial) -> Point:
         r, terms = residuals = trial.details
         normal = Normal(self._jacobian(trial.x, r), terms and terms.weights)
         pull = normal.weighted(r)
-        g = self._finite_gradient(normal.jacobian.transposed_times(pull), "Jᵀr")
+        g = self.calls.finite_gradient(normal.jacobian.transposed_times(pull), "Jᵀr")
         lengths, size = self._lengths(normal, g), math.sqrt(inner(r, pull))
         if terms:
             projected = g if self.box is None else self.box.projected(trial.x, g)
@@ -114,16 +116,20 @@ class SumOfSquares(Objective):
         """A residual is a difference of terms that may be far larger than itself."""
         return super().rounding(f) + 2 * EPS * self._terms_size * math.sqrt(2 * abs(f))
 
+    def hessian_steps(self, x: Vector) -> Vector:
+        if isinstance(self.source, DifferencedJacobian):
+            return self.source.steps(x, "3-point")
+        return super().hessian_steps(x)
+
     def sharpen(self, point: Point) -> Point | None:
-        if not (isinstance(self.source, DifferencedJacobian) and self.source.scheme == "2-point"):
+        if not (isinstance(self.source, DifferencedJacobian) and self.source.sharpen(point.x)):
             return None
-        self.source.scheme = "3-point"
         try:
             return self.differentiate(Trial(point.x, point.f, None, point.details.residuals))
         except EvaluationFailed:
             return None
 
-    def report(self, point: Point) -> dict[str, Any]:
+    def report(self, point: Point) -> Fields:
         fields = super().report(point)
         fields |= {"cost": point.f, "grad": fields["jac"], "fun": None, "jac": None}
         if point.details is not None:
@@ -167,28 +173,27 @@ class SumOfSquares(Objective):
         if r.size == 0:
             raise ValueError("fun must return at least one residual")
         if not (finite := np.isfinite(r)).all():
-            self.failures += 1
-            raise EvaluationFailed(f"residual {finite.argmin()} is {r[finite.argmin()]}")
+            raise self.calls.failure(f"residual {finite.argmin()} is {r[finite.argmin()]}")
         self._count = r.size
         return r
 
     def _nearby(self, x: Any) -> Any:
         """The residuals at a point of a difference."""
-        self.limits.check_time()
+        self.calls.limits.check_time()
         if x.dtype.kind != "c":
-            return self._finite(self._call(self.fun, self._first_visit(x)))
-        answer = np.ravel(self._call(self.fun, x))
+            return self._finite(self.calls.uncounted(self.fun, self.calls.first_visit(x)))
+        answer = np.ravel(self.calls.uncounted(self.fun, x))
         if answer.dtype.kind != "c":
             raise TypeError('with jac="cs", fun must return complex values for a complex x')
         return answer
 
     def _jacobian(self, x: Vector, r: Vector) -> Operator:
         """Our own copy, since the user may fill the same matrix again."""
-        self.njev += 1
+        self.calls.njev += 1
         if isinstance(self.source, DifferencedJacobian):
             matrix = self.source.at(self._nearby, x, r)
             return self._sparse(matrix) if sp.issparse(matrix) else DenseOperator(matrix)
-        answer, shape = self._call(self.source, x.copy()), (r.size, x.size)
+        answer, shape = self.calls.uncounted(self.source, x.copy()), (r.size, x.size)
         if isinstance(answer, np.ndarray | list | tuple) and 1 in shape:
             answer = as_vector(answer, "jac(x)", max(shape)).reshape(shape)
         jacobian = as_operator(answer, "jac(x)", shape)
@@ -211,8 +216,7 @@ class SumOfSquares(Objective):
             direction = g / (self.space.largest(g) or 1.0)
             squares = np.full(g.size, normal.curvature(direction) / (_squared(direction) or 1.0))
         if not np.isfinite(squares).all():
-            self.failures += 1
-            raise EvaluationFailed("the Jacobian is not finite")
+            raise self.calls.failure("the Jacobian is not finite")
         return np.sqrt(squares)
 
 
@@ -235,6 +239,8 @@ def _as_reported(jacobian: Operator, terms: Terms | None) -> Any:
     if matrix is not None:
         return sp.diags_array(scale) @ matrix
     return OpaqueOperator(
-        jacobian.shape, "jac(x)",
-        lambda x: scale * jacobian.times(x), lambda y: jacobian.transposed_times(scale * y),
-    )  # fmt: skip
+        jacobian.shape,
+        "jac(x)",
+        lambda x: scale * jacobian.times(x),
+        lambda y: jacobian.transposed_times(scale * y),
+    )

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.derivatives.jacobians import DifferencedJacobian
+from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.linalg.arrays import EPS, Indices, Mask, Matrix, Vector
-from largeopt.linalg.jacobian import SparseJacobian
+from largeopt.linalg.composite.normal import Normal, undamped
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Stop, System
-from largeopt.linalg.normal import Normal, undamped
 from largeopt.linalg.operators import DenseOperator, as_operator
 from largeopt.linalg.precond.normal import AutomaticNormal
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
+from largeopt.linalg.sparse.jacobian import SparseJacobian
 
 MOST_ERRORS = 3000  # unknowns, up to which the whole of JᵀJ is decomposed
 DIFFERENCE_ERROR = 1e-9  # of a column that comes from central differences

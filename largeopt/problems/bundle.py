@@ -7,7 +7,7 @@ P = RX + t. x holds the cameras and then the points.
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 from largeopt.core.text import MAX_SIZE, FileError, Source
 from largeopt.linalg.arrays import Indices, Matrix, Vector
 from largeopt.problems.example import FitExample, require_size
+from largeopt.typing import SparseMatrix
 
 CAMERA, POINT = 9, 3
 
@@ -78,7 +79,7 @@ def _fit(name: str, sightings: _Sightings, pixels: Matrix, x0: Vector) -> FitExa
     columns = np.repeat(block, 2, axis=0).ravel().astype(np.int32)
     starts = np.arange(0, columns.size + 1, CAMERA + POINT, dtype=np.int32)
 
-    def jac(x: Vector) -> Any:
+    def jac(x: Vector) -> SparseMatrix:
         entries = sightings.view(x).derivatives().ravel()
         return sp.csr_array((entries, columns, starts), shape=(pixels.size, x.size))
 

@@ -24,14 +24,19 @@ def hanging_chain(links: int = 100, length: float = 1.5) -> Example:
         return sp.hstack([sp.diags_array(2 * scale * side) for side in sides]) @ differences
 
     rigid = NonlinearConstraint(
-        lambda x: scale * np.square(differences @ x).reshape(2, -1).sum(axis=0), 1.0, 1.0, jac=jac,
+        lambda x: scale * np.square(differences @ x).reshape(2, -1).sum(axis=0),
+        1.0,
+        1.0,
+        jac=jac,
         hess=lambda _, v: differences.T @ sp.diags_array(2 * scale * np.tile(v, 2)) @ differences,
-    )  # fmt: skip
+    )
     return _curve(
-        "hanging chain", np.array([t, 2 * t * (t - 1)]), constraints=(rigid,),
+        "hanging chain",
+        np.array([t, 2 * t * (t - 1)]),
+        constraints=(rigid,),
         fun_and_grad=lambda x: (float(weights @ x), weights),
         hess=lambda x: sp.csr_array((x.size, x.size)),
-    )  # fmt: skip
+    )
 
 
 def shortest_curve(segments: int = 100) -> Example:
@@ -42,17 +47,20 @@ def shortest_curve(segments: int = 100) -> Example:
 
     def outside(centre: Vector, radius: float) -> Any:
         return NonlinearConstraint(
-            lambda x: np.square(x.reshape(2, -1) - centre).sum(axis=0), radius**2, np.inf,
+            lambda x: np.square(x.reshape(2, -1) - centre).sum(axis=0),
+            radius**2,
+            np.inf,
             jac=lambda x: sp.hstack([sp.diags_array(2 * arm) for arm in x.reshape(2, -1) - centre]),
             hess=lambda _, v: sp.diags_array(2 * np.tile(v, 2)),
-        )  # fmt: skip
+        )
 
     return _curve(
-        "shortest curve", np.array([t, -0.2 * np.sin(2 * np.pi * t) * (t < 1)]),
+        "shortest curve",
+        np.array([t, -0.2 * np.sin(2 * np.pi * t) * (t < 1)]),
         constraints=tuple(outside(np.array([[a], [b]]), radius) for a, b, radius in DISCS),
         fun_and_grad=lambda x: (float(x @ (stiffness @ x)) / 2, stiffness @ x),
         hess=lambda _: stiffness,
-    )  # fmt: skip
+    )
 
 
 def _differences(count: int) -> Any:

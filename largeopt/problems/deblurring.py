@@ -1,13 +1,12 @@
 """Recovering a picture from a blurred, saturated and noisy one."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
 from largeopt.problems.example import FitExample, require_size
 from largeopt.problems.grids import interior
+from largeopt.typing import SparseMatrix
 
 REACH, WIDTH = 2, 1.2  # of the Gaussian blur, in pixels
 
@@ -30,7 +29,7 @@ def deblurring(side: int = 100, smoothing: float = 0.05, noise: float = 0.005) -
         r[: u.size] = 1 - np.exp(-r[: u.size]) - seen
         return r
 
-    def jac(u: Vector) -> Any:
+    def jac(u: Vector) -> SparseMatrix:
         entries = linear.data.copy()
         entries[: blur.nnz] *= np.repeat(np.exp(-(blur @ u)), row_lengths)
         return sp.csr_array((entries, linear.indices, linear.indptr), shape=linear.shape)
@@ -54,14 +53,14 @@ def _picture(side: int) -> Vector:
     return np.ravel(1.5 * disc + 0.8 * bar + glow)
 
 
-def _blur(side: int) -> Any:
+def _blur(side: int) -> SparseMatrix:
     offsets = np.arange(-REACH, REACH + 1)
     weights = np.exp(-((offsets / WIDTH) ** 2) / 2)
     line = sp.diags_array(list(weights / weights.sum()), offsets=offsets, shape=(side, side))
     return sp.kron(line, line, format="csr")
 
 
-def _differences(side: int) -> Any:
+def _differences(side: int) -> SparseMatrix:
     line, same = (
         sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side)),
         sp.eye_array(side),

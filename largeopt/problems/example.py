@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from largeopt.linalg.arrays import Vector
+from largeopt.typing import Unchecked
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +16,7 @@ class Example:
     name: str
     x0: Vector
     fun_and_grad: Callable[[Vector], tuple[float, Vector]]
-    hess: Callable[[Vector], Any]  # returns a sparse matrix
+    hess: Callable[[Vector], Unchecked]  # returns a sparse matrix
     shape: tuple[int, ...]  # of the grid on which x lives
     bounds: Any = None  # a `Bounds`
     constraints: tuple[Any, ...] = ()
@@ -34,7 +35,7 @@ class FitExample:
     name: str
     x0: Vector
     residuals: Callable[[Vector], Vector]
-    jac: Callable[[Vector], Any]
+    jac: Callable[[Vector], Unchecked]
     truth: Vector | None = None  # from which the data were made
     noise_level: float | None = None  # the norm of the noise in the data
 

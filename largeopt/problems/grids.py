@@ -1,12 +1,12 @@
 """Uniform grids on the unit square or cube. The unknowns are the interior nodes."""
 
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
+from largeopt.typing import SparseMatrix
 
 
 def interior(side: int) -> Vector:
@@ -14,7 +14,7 @@ def interior(side: int) -> Vector:
     return np.linspace(0.0, 1.0, side + 2)[1:-1]
 
 
-def laplacian(side: int, dim: int) -> Any:
+def laplacian(side: int, dim: int) -> SparseMatrix:
     """−h²Δ by central differences, with zero on the boundary."""
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side), format="csr")
     return reduce(lambda grid, _: sp.kronsum(grid, line, format="csr"), range(dim - 1), line)

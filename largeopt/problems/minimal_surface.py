@@ -1,12 +1,11 @@
 """Plateau's problem for a graph over the unit square."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.problems.example import Example, require_size
+from largeopt.typing import SparseMatrix
 
 WIDTH = 2.4  # of the piece of Scherk's surface. It turns vertical at π.
 
@@ -41,7 +40,7 @@ def minimal_surface(side: int = 100) -> Example:
         gradient = -h / 2 * (np.diff(flux_x, axis=0) + np.diff(flux_y, axis=1))
         return float(h * h / 2 * (w.sum() + w_up.sum())), gradient.ravel()
 
-    def hess(u: Vector) -> Any:
+    def hess(u: Vector) -> SparseMatrix:
         (xx, yy, xy), (xx_up, yy_up, xy_up) = (_conductances(*each) for each in slopes(u))
         return _graph_laplacian(*_on_edges(xx, yy, xx_up, yy_up), xy + xy_up)
 
@@ -67,14 +66,18 @@ def _conductances(p: Matrix, q: Matrix, w: Matrix) -> tuple[Matrix, Matrix, Matr
     return (1 + q * q) * scale - across, (1 + p * p) * scale - across, across
 
 
-def _graph_laplacian(along_x: Matrix, along_y: Matrix, across: Matrix) -> Any:
+def _graph_laplacian(along_x: Matrix, along_y: Matrix, across: Matrix) -> SparseMatrix:
     """The seven-point matrix on the interior nodes of a grid whose edges have these weights."""
     side = along_x.shape[1]
     nodes = np.arange(side * side, dtype=np.int32).reshape(side, side)
     weights = {
-        (-1, 0): along_x[:-1], (-1, 1): across[:-1, 1:], (0, -1): along_y[:, :-1],
-        (0, 1): along_y[:, 1:], (1, -1): across[1:, :-1], (1, 0): along_x[1:],
-    }  # fmt: skip
+        (-1, 0): along_x[:-1],
+        (-1, 1): across[:-1, 1:],
+        (0, -1): along_y[:, :-1],
+        (0, 1): along_y[:, 1:],
+        (1, -1): across[1:, :-1],
+        (1, 0): along_x[1:],
+    }
     weights[0, 0] = -np.sum(list(weights.values()), axis=0)
     framed, stencil = np.pad(nodes, 1, constant_values=-1), sorted(weights)
     columns = np.stack([framed[1 + i :, 1 + j :][:side, :side] for i, j in stencil], axis=-1)

@@ -1,13 +1,12 @@
 """A convex semilinear elliptic equation, as the minimum of its energy."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
 from largeopt.problems.example import Example, require_size
 from largeopt.problems.grids import interior, laplacian
+from largeopt.typing import SparseMatrix
 
 REACTION = 10.0
 SOURCE = 100.0
@@ -35,7 +34,7 @@ def reaction_diffusion(side: int = 100, *, dim: int = 2) -> Example:
         energy = (u * (diffusion / 2 + cubic / 4 - load)).sum()
         return float(energy), diffusion + cubic - load
 
-    def hess(u: Vector) -> Any:
+    def hess(u: Vector) -> SparseMatrix:
         entries = stiffness.data.copy()
         entries[on_diagonal] += 3 * reaction * u * u
         return sp.csr_array((entries, stiffness.indices, stiffness.indptr), shape=stiffness.shape)

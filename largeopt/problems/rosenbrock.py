@@ -1,12 +1,11 @@
 """Rosenbrock's curved valley."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
 from largeopt.problems.example import Example, require_size
+from largeopt.typing import SparseMatrix
 
 
 def rosenbrock(n: int = 2, *, chained: bool = False) -> Example:
@@ -28,7 +27,7 @@ def rosenbrock(n: int = 2, *, chained: bool = False) -> Example:
         gradient[second] += 200 * wall
         return float((100 * wall**2 + floor**2).sum()), gradient
 
-    def hess(x: Vector) -> Any:
+    def hess(x: Vector) -> SparseMatrix:
         main, beside = np.zeros(n), np.zeros(n - 1)
         main[first] = 1200 * x[first] ** 2 - 400 * x[second] + 2
         main[second] += 200

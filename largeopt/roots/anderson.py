@@ -3,14 +3,13 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem, Stall
 from largeopt.linalg.arrays import Matrix, Vector, inner
-from largeopt.roots.newton import relative_change
+from largeopt.typing import Fields
 
 DEPENDENT = 1e-13  # eigenvalue of the normalised Gram matrix
 BLOW_UP = 1e3  # of the residual, at which a step is refused
@@ -24,6 +23,14 @@ class AndersonState:
     changes: Matrix  # of F, each of size 1
     mixing: float = 0.0  # β, once it is known
     count: int = 0
+
+    saved = {
+        "point": "point",
+        "steps": "steps",
+        "changes": "changes",
+        "mixing": "mixing",
+        "count": "count",
+    }
 
 
 @dataclass(frozen=True)
@@ -55,17 +62,17 @@ class Anderson:
             slot = state.count % len(state.steps)
             state.steps[slot], state.changes[slot] = s / size, y / size
             state.count += 1
-        state.point = new._replace(details=_error(problem, state, new))
+        state.point = new
 
     def escape(self, problem: Problem, state: AndersonState) -> bool:
         return False
 
-    def report(self, problem: Problem, state: AndersonState) -> dict[str, Any]:
+    def report(self, problem: Problem, state: AndersonState) -> Fields:
         return {}
 
 
 def _mixing(problem: Problem, point: Point) -> float:
-    p = problem.objective.entry_sizes(point.x) * np.sign(problem.space.random(0))
+    p = problem.objective.scales.for_probes(point.x) * np.sign(problem.space.random(0))
     with suppress(EvaluationFailed):
         if 0 < abs(mean := inner(p, problem.hessian.at(point).times(p)) / inner(p, p)) < math.inf:
             return -1 / mean
@@ -80,10 +87,3 @@ def _damped(problem: Problem, old: Point, step: Vector, plain: Vector) -> tuple[
             if new.f <= (2 if tries else BLOW_UP) * old.f:
                 return new, not tries
     raise Stall(plain)
-
-
-def _error(problem: Problem, state: AndersonState, point: Point) -> float:
-    """The residual times the largest ratio of a step to its change of F, which bounds ‖J⁻¹‖ from
-    below. A slow iteration takes short steps while it is still far away."""
-    steps = state.steps[: state.count]
-    return point.f * max((relative_change(problem, point.x, s) for s in steps), default=math.inf)

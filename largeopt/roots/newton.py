@@ -10,23 +10,24 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import FEW, Problem, Stall
 from largeopt.linalg.arrays import EPS, Matrix, Vector, inner
-from largeopt.linalg.held import shifted
+from largeopt.linalg.composite.held import shifted
 from largeopt.linalg.krylov.gmres import Gmres
 from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.operators import DenseOperator, OpaqueOperator, Operator, row_sizes
 from largeopt.linalg.precond.kinds import described
 from largeopt.roots.residual import norm
+from largeopt.typing import Fields
 
 LOOSEST, TIGHTEST = 0.03, 1e-5  # forcing terms
 MOST_KRYLOV_STEPS = 2000
-NEAR = 1e-4  # After a step this short, the error falls as the residual does.
+LOST = 1e-8  # A step this short, relative to x, that does not lower the residual has met its noise.
 
 SUFFICIENT, MOST_BACKTRACKS = 1e-4, 25
 SHORT = 0.3  # A line search has failed once it is cut this short so many times in a row.
@@ -46,6 +47,15 @@ class NewtonState:
     forcing: float = LOOSEST
     time_step: float = math.inf
     short_steps: int = 0
+
+    saved = {
+        "point": "point",
+        "weights": "weights",
+        "diagonal": "diagonal",
+        "forcing": "forcing",
+        "time_step": "time_step",
+        "short_steps": "short_steps",
+    }
 
 
 class _Step(NamedTuple):
@@ -81,37 +91,44 @@ class NewtonKrylov:
     def escape(self, problem: Problem, state: NewtonState) -> bool:
         return False
 
-    def report(self, problem: Problem, state: NewtonState) -> dict[str, Any]:
+    def report(self, problem: Problem, state: NewtonState) -> Fields:
         return described(problem.preconditioning)
 
 
 def _solved(
     problem: Problem, state: NewtonState, time_step: float, weights: Vector, diagonal: Vector
 ) -> _Step:
-    point, space = state.point, problem.space
+    point = state.point
     jacobian = problem.hessian.at(point)
     if not (weights.size and isinstance(jacobian, OpaqueOperator)):
         weights, diagonal = _scales(problem, point, jacobian)
     matrix = jacobian if time_step == math.inf else shifted(jacobian, diagonal / time_step)
-    size = norm(weights * point.g)  # A right side of size 1 can be squared.
-    system = System(
-        space, matrix, point.g / -size, state.forcing, MOST_KRYLOV_STEPS,
-        pulse=problem.limits.check_time,
-    )  # fmt: skip
-    gmres = Gmres(system, weights)
-    try:
-        problem.preconditioning.solve(gmres, point.x)
-    finally:
-        problem.ncg += gmres.steps
+    s, left = solved(problem, point.x, matrix, -point.g, weights, state.forcing)
     if isinstance(jacobian, OpaqueOperator) and jacobian.recovered:
         weights, diagonal = _scales(problem, point, jacobian.recovered)
-    left = 1.0 if gmres.stop == Stop.NOT_FINITE else gmres.residual_norm
-    return _Step(size * gmres.x, left, weights, diagonal)
+    return _Step(s, left, weights, diagonal)
+
+
+def solved(
+    problem: Problem, x: Vector, matrix: Operator, rhs: Vector, weights: Vector, forcing: float
+) -> tuple[Vector, float]:
+    """By GMRES. The second is the share of the weighted right side that is left."""
+    size = norm(weights * rhs) or 1.0  # A right side of size 1 can be squared.
+    check_time = problem.limits.check_time
+    system = System(
+        problem.space, matrix, rhs / size, forcing, MOST_KRYLOV_STEPS, check_time=check_time
+    )
+    gmres = Gmres(system, weights)
+    try:
+        problem.preconditioning.solve(gmres, x)
+    finally:
+        problem.ncg += gmres.steps
+    return size * gmres.x, 1.0 if gmres.stop == Stop.NOT_FINITE else gmres.residual_norm
 
 
 def _scales(problem: Problem, point: Point, jacobian: Operator) -> tuple[Vector, Vector]:
     """The weights, and the diagonal. An operator is taken to have a constant one."""
-    sizes = problem.objective.entry_sizes(point.x)
+    sizes = problem.objective.scales.for_probes(point.x)
     terms = row_sizes(jacobian, sizes)
     if not np.isfinite(terms).all():
         raise EvaluationFailed("the Jacobian is not finite")
@@ -124,7 +141,8 @@ def _scales(problem: Problem, point: Point, jacobian: Operator) -> tuple[Vector,
 def _by_line_search(problem: Problem, state: NewtonState, step: _Step) -> bool:
     """Returns whether it has moved."""
     old, t = state.point, 1.0
-    change = relative_change(problem, old.x, step.s) if step.left <= LOOSEST else math.inf
+    sizes = problem.objective.scales.for_probes(old.x)
+    is_short = step.left <= LOOSEST and (np.abs(step.s) <= LOST * sizes).all()
     before, jacobian = step.size(old.g), problem.hessian.at(old)
     is_dense = isinstance(jacobian, DenseOperator) and old.x.size <= FEW
     shortened = _DampedPath(problem, old, step) if is_dense else lambda t: t * step.s
@@ -132,21 +150,15 @@ def _by_line_search(problem: Problem, state: NewtonState, step: _Step) -> bool:
         new = _tried(problem, old.x + (step.s if t == 1 else shortened(t)))
         ratio = math.inf if new is None else step.size(new.g) / before
         if new is not None and ratio <= 1 - SUFFICIENT * t:
-            error = change * max(ratio, step.left, change / NEAR) if t == 1 else None
-            _accept(state, new._replace(details=error), step, ratio)
+            _accept(state, new, step, ratio)
             state.short_steps = state.short_steps + 1 if t < SHORT or ratio > 1 - SHORT * t else 0
             if state.short_steps >= (SHORT_STEPS_BORNE_IF_DENSE if is_dense else SHORT_STEPS_BORNE):
                 state.time_step, state.short_steps = FIRST_TIME_STEP, 0
             return True
-        if change <= NEAR**2:
-            break
+        if is_short:
+            raise Stall(step.s)
         t *= min(max(t / (min(ratio, 1e10) ** 2 + 2 * t - 1), 0.1), 0.5)  # by a parabola
-    if change > NEAR**2:
-        return False
-    if old.details == change:
-        raise Stall(step.s)
-    state.point = old._replace(details=change)  # Noise hides the gain, but the step is the error.
-    return True
+    return False
 
 
 class _DampedPath:
@@ -155,7 +167,7 @@ class _DampedPath:
 
     def __init__(self, problem: Problem, point: Point, step: _Step) -> None:
         self.jacobian, self.point, self.step = problem.hessian.at(point), point, step
-        self.sizes = problem.objective.entry_sizes(point.x)
+        self.sizes = problem.objective.scales.for_probes(point.x)
 
     @cached_property
     def _svd(self) -> tuple[Matrix, Vector, Matrix]:
@@ -199,9 +211,3 @@ def _tried(problem: Problem, x: Vector) -> Point | None:
     with suppress(EvaluationFailed):
         return problem.objective.evaluate(x)
     return None
-
-
-def relative_change(problem: Problem, x: Vector, step: Vector) -> float:
-    """The largest, of an entry. Small ones are measured against the size that x has had."""
-    reach = max(np.abs(x).max(), np.abs(step).max(), problem.objective.first_size, 1e-300)
-    return float(np.abs(step / np.maximum(np.abs(x), min(reach, 1.0))).max())

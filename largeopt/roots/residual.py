@@ -3,36 +3,34 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from largeopt.core.limits import Limits
-from largeopt.core.objective import EvaluationFailed, Objective, Point
+from largeopt.core.objective import Objective
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed, Point, Trial
+from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.derivatives.hessians import DifferencedProducts, OncePerPoint, centrally
-from largeopt.derivatives.jacobians import DifferencedJacobian
-from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector
+from largeopt.linalg.arrays import Vector, as_real, as_vector
 from largeopt.linalg.operators import DenseOperator, Operator, row_sizes
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
+from largeopt.typing import Fields, Unchecked
 
-XTOL = math.sqrt(EPS)
 WRONG = 1e-2  # error of a Jacobian's row, relative to its size
 
 
 class Residual(Objective):
-    """A point's `details` are the estimate of its relative error, if there is one."""
-
     suspect = None
     jacobian: OncePerPoint
     differences: DifferencedJacobian | None = None  # if the Jacobian is dense and comes from them
-    saved = *Objective.saved, "differences"
+    saved = Objective.saved | {"differences": "differences"}
 
-    def __init__(self, fun: Callable[[Vector], Any], space: Space, limits: Limits) -> None:
+    def __init__(self, fun: Callable[[Vector], Unchecked], space: Space, limits: Limits) -> None:
         super().__init__(fun, None, space, limits)
 
-    def _call_fun(self, x: Any) -> tuple[float, Vector]:
-        values = as_real(self._counted_fun(x), "the value of fun")
+    def _trial(self, x: Vector, copy: Vector) -> Trial:
+        values = as_real(self.calls.counted(self.fun, copy), "the value of fun")
         if values.size != x.size and (values.size != 1 or np.isfinite(values).all()):
             raise ValueError(
                 f"fun must return as many values as x has, {x.size}, but returned {values.size}. "
@@ -42,23 +40,19 @@ class Residual(Objective):
         if values.size == x.size:
             residual = self.space.finite_copy(as_vector(values, "the value of fun", x.size))
         if residual is None:
-            self.failures += 1
-            raise EvaluationFailed("an equation is not finite")
-        self.njev += 1  # It numbers the points.
-        return norm(residual), residual
+            raise self.calls.failure("an equation is not finite")
+        self.calls.njev += 1  # It numbers the points.
+        return Trial(x, norm(residual), residual)
 
     def sharpen(self, point: Point) -> Point | None:
-        """Central differences, if forward ones have not brought the root within reach."""
-        jacobian, is_near = self.jacobian, point.details is not None and point.details <= XTOL
-        if is_near or not isinstance(jacobian, DenseDifferences):
-            return None
-        return point._replace(details=None) if jacobian.turn_central() else None
+        jacobian = self.jacobian
+        return point if isinstance(jacobian, DenseDifferences) and jacobian.sharpen(point) else None
 
     def check_jacobian(self, point: Point) -> None:
         if not self.jacobian.is_given:
             return
         with suppress(EvaluationFailed):
-            given, sizes = self.jacobian.at(point), self.entry_sizes(point.x)
+            given, sizes = self.jacobian.at(point), self.scales.for_probes(point.x)
             measured = centrally(DifferencedProducts(self).at(point))
             errors = []
             for seed in range(2):
@@ -73,14 +67,8 @@ class Residual(Objective):
                     f"{wrong.argmax()}. Check it for a wrong sign, factor or term.",
                 )
 
-    def report(self, point: Point) -> dict[str, Any]:
+    def report(self, point: Point) -> Fields:
         return {"x": point.x.copy(), "fun": point.g.copy(), "residual": point.f}
-
-    def saved_details(self, point: Point) -> Any:
-        return point.details
-
-    def restored_details(self, point: Point) -> Any:
-        return point.details
 
 
 def norm(vector: Vector) -> float:
@@ -101,11 +89,10 @@ class DenseDifferences(OncePerPoint):
         self.residual, self.differences, self.evaluations = residual, differences, 0
         residual.differences = differences
 
-    def turn_central(self) -> bool:
-        if self.differences.scheme == "3-point":
-            return False
-        self.differences.scheme, self._last = "3-point", None
-        return True
+    def sharpen(self, point: Point) -> bool:
+        if is_sharper := self.differences.sharpen(point.x):
+            self._last = None
+        return is_sharper
 
     def _built(self, point: Point) -> Operator:
         self.evaluations += 1

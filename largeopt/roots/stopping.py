@@ -1,25 +1,30 @@
-"""When a system of equations is solved."""
+"""What `root` supplies to the stop rule."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
-from largeopt.core.problem import Problem
-from largeopt.core.stopping import RUNAWAY, STILL, VANISHED, StopRule, Tolerances
-from largeopt.linalg.arrays import EPS
-from largeopt.roots.residual import XTOL
+from largeopt.core.point import EvaluationFailed, Point
+from largeopt.core.problem import Problem, State
+from largeopt.core.stopping.conditions import Conditions, Tolerances
+from largeopt.core.stopping.divergence import DIVERGED, VANISHED
+from largeopt.core.stopping.model import TOLERANCE, Correction, Model
+from largeopt.core.stopping.progress import CREEPING, Progress
+from largeopt.descent.stopping.dense import COUPLING_SHARE, MOST_UNKNOWNS, coupled_sizes
+from largeopt.descent.stopping.krylov import FIELD_SHARE, REDUCTION, field_sizes
+from largeopt.descent.stopping.newton import NewtonModel
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.operators import DenseOperator, row_sizes
+from largeopt.roots.newton import solved
 
-# Changes of x, relative to it, that may account for a residual: beside a small error, and alone.
-BALANCED, ROUNDING = 1e-6, 1e3 * EPS
-# An unknown counts as zero below these shares of its start, or of the largest if it started at 0.
-OF_ITS_START, OF_LARGEST = 1e-15, 1e-10
 # Far along a null vector, any residual is small beside its terms. So it must also have fallen this
-# much, beside a small error and alone, unless x has hardly moved.
-FALL, FALL_ALONE, UNMOVED = 1e-3, 1e-5, 1e-3
-PROBES, MAGNIFICATION = 4, 100.0  # A jump does not grow with the probe, and so cannot pass.
+# much, unless x has hardly moved.
+FALL = 1e-5
+ALIKE = 100.0  # Rows within this factor of each other are weighed alike.
 
 
 @dataclass(frozen=True)
@@ -33,68 +38,85 @@ class RootTolerances:
     is_either_enough: bool = False  # of `ftol` and `fatol`
 
 
-class RootRule(StopRule):
-    """By default the method's estimate of the error is within `XTOL` of each unknown, and each
-    equation is small beside its own terms. Tests that are asked for must all hold."""
+class RootModel(NewtonModel):
+    def __init__(self, problem: Problem, point: Point, stuck: bool) -> None:
+        super().__init__(problem, point)
+        self.jacobian, self.stuck, x = problem.hessian.at(point), stuck, point.x
+        if isinstance(self.jacobian, DenseOperator) and x.size <= MOST_UNKNOWNS:
+            self.set_scales(
+                coupled_sizes(self.jacobian.matrix, self.objective.scales.own(x)), COUPLING_SHARE
+            )
+        else:
+            self.set_scales(field_sizes(problem, x, np.ones(x.size)), FIELD_SHARE)
 
-    saved = *StopRule.saved, "start_sizes"
+    def terms(self, sizes: Vector) -> Vector:
+        return row_sizes(getattr(self.jacobian, "recovered", None) or self.jacobian, sizes)
 
-    def __init__(self, problem: Problem, start: Point, asked: RootTolerances) -> None:
-        self.asked, self.start_sizes = asked, np.abs(start.x)
-        super().__init__(problem, start, Tolerances())
+    def correction(self, residual: Vector) -> Correction:
+        if not np.isfinite(units := self.units).all():
+            raise EvaluationFailed("the Jacobian is not finite")
+        weights = 1 / np.where(units > 1e-300, units, units.max() or 1.0)
+        if weights.max() < ALIKE * weights.min():  # Uneven ones would scatter the eigenvalues.
+            weights = np.full(weights.size, weights.mean())
+        step, left = solved(
+            self.problem, self.point.x, self.jacobian, -residual, weights, REDUCTION
+        )
+        return Correction(step, np.abs(step) + (0.0 if left <= 2 * REDUCTION else math.inf))
 
-    def convergence(self, stuck: bool = False) -> str | None:
-        asked, residual = self.asked, self.last.optimality
+    def search(self, correction: Correction) -> Point | None:
+        return self.at_zero(correction) or (None if self.stuck else self.point)
+
+
+class RootConditions(Conditions):
+    """The tests that are asked for must all hold."""
+
+    def __init__(self, progress: Progress, asked: RootTolerances) -> None:
+        super().__init__(progress, Tolerances())
+        self.asked = asked
+
+    def _allowed_residual(self) -> float:
+        asked = self.asked
+        relative = None if asked.ftol is None else asked.ftol * self.progress.history[0].optimality
+        bounds = [bound for bound in (asked.fatol, relative) if bound is not None]
+        return (max if asked.is_either_enough else min)(bounds, default=math.inf)
+
+    def met(self, stuck: bool) -> str | None:
+        residual, allowed = self.progress.last.optimality, self._allowed_residual()
         if residual == 0:
             return "Every equation is zero."
-        relative = None if asked.ftol is None else asked.ftol * self.history[0].optimality
-        bounds = [bound for bound in (asked.fatol, relative) if bound is not None]
-        allowed = (max if asked.is_either_enough else min)(bounds, default=math.inf)
-        if residual > allowed:
-            return None
-        if bounds and asked.xtol is asked.xatol is None:
+        if residual <= allowed < math.inf and self.asked.xtol is self.asked.xatol is None:
             return f"The largest residual is within {allowed:g}, as asked."
-        xtol = self._xtol()
-        is_close = self.point.details is not None and self.point.details <= xtol
-        if is_close and self._is_balanced(max(BALANCED, xtol), max(FALL, xtol), stuck):
-            return f"The equations balance, and x has an estimated error within {xtol:.2g}."
-        if stuck and self._is_balanced(ROUNDING, FALL_ALONE, stuck):
-            return "The equations hold as closely as rounding allows."
         return None
 
-    def _xtol(self) -> float:
-        xtol, xatol = self.asked.xtol, self.asked.xatol
-        relative = None if xatol is None else xatol / (max(self.survey.largest, self.unit) or 1.0)
-        return min((tol for tol in (xtol, relative) if tol is not None), default=XTOL)
+    def tolerance(self, stuck: bool) -> float | None:
+        progress, xtol, xatol = self.progress, self.asked.xtol, self.asked.xatol
+        relative = None if xatol is None else xatol / (progress.survey.largest or xatol or 1.0)
+        tolerance = min((tol for tol in (xtol, relative) if tol is not None), default=TOLERANCE)
+        allowed = self._allowed_residual()
+        if progress.distance_since(0) > 10 * CREEPING:
+            allowed = min(allowed, max(FALL, tolerance) * progress.history[0].optimality)
+        return tolerance if progress.last.optimality <= allowed else None
 
-    def _is_balanced(self, share: float, fall: float, stuck: bool) -> bool:
-        """Whether changing x by this share changes each equation by as much as its residual. It
-        asks the function, since the Jacobian may be wrong."""
-        point, has_moved = self.point, self._travelled[-1] > UNMOVED
-        if has_moved and self.last.optimality > fall * self.history[0].optimality:
-            return False
-        zero = np.where(
-            self.start_sizes > 0, OF_ITS_START * self.start_sizes, OF_LARGEST * self.unit
-        )
-        change = share * np.abs(point.x) + zero + stuck * ROUNDING * (self.unit or 1.0)
-        explained = np.zeros(change.size)
-        for seed in range(PROBES):
-            shake = change * self.problem.space.random(self.last.nit + seed)
-            try:
-                taken, image = self.problem.objective.gradient_change(point, MAGNIFICATION, shake)
-            except EvaluationFailed:
-                return False
-            explained += np.abs(image / taken)
-            if (np.abs(point.g) <= explained).all():
-                return True
+    def guessed_error(self, tolerance: float) -> float:
+        """An estimate costs more than a step, so it waits until the least scale would do."""
+        return super().guessed_error(tolerance) / FIELD_SHARE
+
+    def models(self, state: State, stuck: bool) -> Iterator[Model]:
+        with suppress(EvaluationFailed):
+            yield RootModel(self.problem, self.progress.point, stuck)
+
+    def is_diverging(self) -> bool:
         return False
 
-    def check_runaway(self, stuck: bool = False) -> None:
-        if self.survey.largest > RUNAWAY * max(self.first_size, 1.0) and self.last.step > STILL:
-            self.problem.objective.check_jacobian(self.best_point(self.point))
+    def check_divergence(self, stuck: bool) -> None:
+        progress, last = self.progress, self.progress.last
+        if last.step <= CREEPING:
+            return
+        if self.divergence.growth > DIVERGED:
+            self.problem.objective.check_jacobian(self.best_point(progress.point))
             raise Halt(Outcome.stalled, "The iterates diverged. Try a start nearer to a root.")
-        has_vanished = self.last.optimality < VANISHED * min(self.history[0].optimality, 1.0)
-        if has_vanished and self.last.step > STILL and self.survey.largest > self.first_size:
+        has_vanished = last.optimality < VANISHED * min(progress.history[0].optimality, 1.0)
+        if has_vanished and progress.survey.largest > self.problem.objective.scales.first_size:
             raise Halt(
                 Outcome.stalled,
                 "The residual has all but vanished, yet x keeps moving. There seems to be no root "
@@ -103,7 +125,7 @@ class RootRule(StopRule):
 
     def why_stalled(self) -> str:
         return (
-            f"No step lowers the residual, whose largest entry is {self.last.optimality:.2e}. "
+            f"No step lowers the residual, which is still {self.progress.last.optimality:.2e}. "
             "There may be no root near here, or the function may be noisy or not smooth. Try "
             "another start, or a looser tol."
         )

@@ -232,18 +232,24 @@ class TestReduced:
     def test_products_near_zero_and_rows_of_any_scale(self, m):
         scale = np.array([1e30, 1])
         p = lo.ReducedProblem(
-            lambda u, m: scale * (np.log(u) - m), lambda u, m: np.diag(scale / u),
-            lambda u, m: -np.diag(scale), lambda u, m: (u @ u / 2, u, 0 * m), [1.0, 2.0],
-        )  # fmt: skip
+            lambda u, m: scale * (np.log(u) - m),
+            lambda u, m: np.diag(scale / u),
+            lambda u, m: -np.diag(scale),
+            lambda u, m: (u @ u / 2, u, 0 * m),
+            [1.0, 2.0],
+        )
         assert_allclose(p.state([m, m]), np.exp(m), rtol=1e-13)
         assert_allclose(p.hessp([m, m], [1, 1]), 2 * np.exp(2 * m), rtol=1e-6)
 
     def test_a_failed_state_shortens_the_step(self):
         """u² = m has no state for m < 0, where the first step lands."""
         p = lo.ReducedProblem(
-            lambda u, m: u * u - m, lambda u, m: 2 * u, lambda u, m: -1.0,
-            lambda u, m: ((u[0] - 0.1) ** 2, 2 * (u - 0.1), [0]), [1.0],
-        )  # fmt: skip
+            lambda u, m: u * u - m,
+            lambda u, m: 2 * u,
+            lambda u, m: -1.0,
+            lambda u, m: ((u[0] - 0.1) ** 2, 2 * (u - 0.1), [0]),
+            [1.0],
+        )
         assert lo.minimize(p.fun_and_grad, [0.5], jac=True).x == pytest.approx(0.01)
 
     def test_counts_do_not_grow_with_the_mesh(self):

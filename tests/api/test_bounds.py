@@ -42,9 +42,12 @@ def test_a_convex_quadratic_agrees_with_an_active_set_solver(hess, seed):
     h = a.T @ a
     known = {"dense": {"hess": h}, "sparse": {"hess": sp.csr_array(h)}, "none": {}}
     result = lo.minimize(
-        lambda x: (np.sum((a @ x - b) ** 2) / 2, a.T @ (a @ x - b)), x0, jac=True,
-        bounds=Bounds(lower, upper), **known.get(hess, {"hessp": lambda x, p: h @ p}),
-    )  # fmt: skip
+        lambda x: (np.sum((a @ x - b) ** 2) / 2, a.T @ (a @ x - b)),
+        x0,
+        jac=True,
+        bounds=Bounds(lower, upper),
+        **known.get(hess, {"hessp": lambda x, p: h @ p}),
+    )
     assert result.success
     assert_allclose(result.x, lsq_linear(a, b, (lower, upper), "bvls", tol=1e-14).x, atol=1e-4)
 
@@ -74,9 +77,12 @@ def test_derivatives_may_be_infinite_on_a_bound(minimize, form, power):
             return smooth + np.prod(power - np.arange(order)) * x ** (power - order)
 
     result = minimize(
-        lambda x: derivative(x, 0).sum(), [1, 1], jac=lambda x: derivative(x, 1),
-        hess=lambda x: form(derivative(x, 2)), bounds=(0, None),
-    )  # fmt: skip
+        lambda x: derivative(x, 0).sum(),
+        [1, 1],
+        jac=lambda x: derivative(x, 1),
+        hess=lambda x: form(derivative(x, 2)),
+        bounds=(0, None),
+    )
     assert result.success
     assert result.x[0] < 1e-11
     assert abs(derivative(result.x, 1)[1]) < 1e-5

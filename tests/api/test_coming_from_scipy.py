@@ -16,11 +16,27 @@ SMOOTH = "cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "slsqp", "trust-constr", 
 SMOOTH += "trust-ncg", "trust-exact", "trust-krylov"
 LINEAR = "highs", "highs-ds", "highs-ipm", "interior-point", "simplex", "revised simplex"
 VALUES = {
-    "disp": False, "verbose": 0, "iprint": -1, "maxiter": 999, "maxfun": 9999, "maxcor": 9,
-    "maxls": 20, "norm": 2, "xrtol": 0, "workers": 1, "c1": 0.2, "c2": 0.4, "eta": 0.1,
-    "hess_inv0": np.eye(2), "maxCGit": -1, "subproblem_maxiter": 25, "time_limit": 99,
-    "initial_trust_radius": 1, "max_trust_radius": 99, "return_all": True,
-}  # fmt: skip
+    "disp": False,
+    "verbose": 0,
+    "iprint": -1,
+    "maxiter": 999,
+    "maxfun": 9999,
+    "maxcor": 9,
+    "maxls": 20,
+    "norm": 2,
+    "xrtol": 0,
+    "workers": 1,
+    "c1": 0.2,
+    "c2": 0.4,
+    "eta": 0.1,
+    "hess_inv0": np.eye(2),
+    "maxCGit": -1,
+    "subproblem_maxiter": 25,
+    "time_limit": 99,
+    "initial_trust_radius": 1,
+    "max_trust_radius": 99,
+    "return_all": True,
+}
 
 
 def documented_options(solver, method):

@@ -115,8 +115,12 @@ def test_the_callers_matrix_and_random_state_are_left_alone(method):
 
     result = lo.minimize(
         lambda x: (x @ matrix @ x / 2 - x.sum(), matrix @ x - 1),
-        np.zeros(900), jac=True, hess=untidy, precond="amg", method=method,
-    )  # fmt: skip
+        np.zeros(900),
+        jac=True,
+        hess=untidy,
+        precond="amg",
+        method=method,
+    )
 
     assert (result.outcome, result.precond) == ("converged", "amg")
     assert_allclose(result.x, sp.linalg.spsolve(matrix, np.ones(900)), rtol=1e-6)

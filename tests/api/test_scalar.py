@@ -66,9 +66,13 @@ def test_a_golden_section_leaves_0_618():
 @pytest.mark.parametrize(("method", "order"), [("secant", 1.618), ("newton", 2)])
 def test_the_order(method, order):
     result = lo.minimize_scalar(
-        lambda x: math.expm1(x) - x, (0, 1.4), method=method, jac=math.expm1, hess=math.exp,
+        lambda x: math.expm1(x) - x,
+        (0, 1.4),
+        method=method,
+        jac=math.expm1,
+        hess=math.exp,
         options={"return_all": True, "gtol": 1e-14},
-    )  # fmt: skip
+    )
     assert lo.convergence_order(result.allvecs).q_order == pytest.approx(order, abs=0.03)
 
 

@@ -31,9 +31,11 @@ def cost(x):
 )
 def test_minimize_shows_the_shape_everywhere(given):
     result = lo.minimize(
-        **{"fun": cost} | given, x0=np.asfortranarray(ZEROS), callback=misfit,
+        **{"fun": cost} | given,
+        x0=np.asfortranarray(ZEROS),
+        callback=misfit,
         options={"return_all": True},
-    )  # fmt: skip
+    )
     assert_allclose(result.x, TARGET, atol=1e-6)
     assert result.jac.shape == result.allvecs[0].shape == (2, 3)
 

@@ -26,11 +26,15 @@ def test_through_scipy_a_method_runs_as_it_does_here(name):
 def test_every_argument_gets_through():
     seen = []
     result = optimize.minimize(
-        lambda x, k: k * rosen(x), [-1.2, 1], (2,), lo.scipy_method(precond="cholesky"),
-        lambda x, k: k * rosen_der(x), lambda x, k: k * rosen_hess(x),
+        lambda x, k: k * rosen(x),
+        [-1.2, 1],
+        (2,),
+        lo.scipy_method(precond="cholesky"),
+        lambda x, k: k * rosen_der(x),
+        lambda x, k: k * rosen_hess(x),
         callback=lambda intermediate_result: seen.append(intermediate_result.fun),
         options={"maxiter": 3},
-    )  # fmt: skip
+    )
     assert (result.method, result.precond, len(seen)) == ("newton-cg", "cholesky", 3)
     line = {"type": "eq", "fun": lambda x: x.sum() - 1}
     result = optimize.minimize(lambda x: x @ x, [3, 0], method=lo.scipy_method(), constraints=line)

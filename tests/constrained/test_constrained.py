@@ -95,10 +95,13 @@ def test_a_convex_program_meets_the_kkt_conditions(method, seed):
     lower, upper = inside - rng.choice([0, 1, np.inf], n), inside + rng.choice([0, 1, np.inf], n)
     ball = NonlinearConstraint(lambda x: x @ x, -np.inf, inside @ inside + 1, lambda x: 2 * x)
     result = lo.minimize(
-        lambda x: (np.sum((x - target) ** 2) / 2, x - target), 9 * rng.normal(size=n), jac=True,
-        bounds=scipy.optimize.Bounds(lower, upper), method=method,
+        lambda x: (np.sum((x - target) ** 2) / 2, x - target),
+        9 * rng.normal(size=n),
+        jac=True,
+        bounds=scipy.optimize.Bounds(lower, upper),
+        method=method,
         constraints=[LinearConstraint(a, a @ inside - below, a @ inside + above), ball],
-    )  # fmt: skip
+    )
     x, (rows, pressure) = result.x, result.multipliers
     assert result.success
     assert result.violation < 1e-7
@@ -244,10 +247,14 @@ class TestMaratos:
             lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v * np.eye(2)
         )
         result = lo.minimize(
-            lambda x: (2 * (x @ x - 1) - x[0], 4 * x - [1, 0]), [np.cos(0.5), np.sin(0.5)],
-            jac=True, hess=4 * np.eye(2), constraints=circle, method="sqp",
+            lambda x: (2 * (x @ x - 1) - x[0], 4 * x - [1, 0]),
+            [np.cos(0.5), np.sin(0.5)],
+            jac=True,
+            hess=4 * np.eye(2),
+            constraints=circle,
+            method="sqp",
             options={"return_all": True, **options},
-        )  # fmt: skip
+        )
         assert result.success
         return result, np.linalg.norm(np.array(result.allvecs) - [1, 0], axis=1)
 
@@ -295,9 +302,15 @@ class TestGallery:
     def test_linear_control_agrees_with_the_qp_solver(self):
         p = elliptic_control(40, semilinear=False)
         program = lo.Program(
-            p.grad(p.x0), p.constraints[0].jac(p.x0), 0, 0, p.bounds.lb, p.bounds.ub,
-            Q=p.hess(p.x0), offset=p.fun(p.x0),
-        )  # fmt: skip
+            p.grad(p.x0),
+            p.constraints[0].jac(p.x0),
+            0,
+            0,
+            p.bounds.lb,
+            p.bounds.ub,
+            Q=p.hess(p.x0),
+            offset=p.fun(p.x0),
+        )
         result = solved(p)
         assert result.factorization.endswith("normal equations")
         assert result.fun == pytest.approx(lo.solve(program).fun, rel=1e-6)

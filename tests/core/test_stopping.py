@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import largeopt as lo
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 METHODS = ["lbfgs", "newton-cg", "trust-ncg"]
 START = np.array([-1.2, 1.0])
@@ -135,10 +135,12 @@ def test_a_pole_at_a_bound_is_no_minimum(fun, jac, outcome, has_jac):
     assert result.outcome == outcome
 
 
-def test_polishing_gives_way_to_a_limit():
+def test_a_limit_that_cuts_the_estimate_short_leaves_the_best_point():
     steep = {"fun": lambda x: (1e8 * rosen(x), 1e8 * rosen_der(x)), "x0": np.tile(START, 5)}
     whole = lo.minimize(**steep, jac=True)
-    assert lo.minimize(**steep, jac=True, options={"maxfun": whole.nfev - 1}).success
+    result = lo.minimize(**steep, jac=True, options={"maxfun": whole.nfev - 3})
+    assert result.outcome == "evaluation_limit"
+    assert result.x == pytest.approx(whole.x, abs=1e-5)
 
 
 def test_a_function_that_levels_off_is_not_called_unbounded():

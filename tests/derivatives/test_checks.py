@@ -24,10 +24,11 @@ def spoiled(values, index, factor):
 def test_correct_derivatives_pass_at_any_scale(seed, factor, constant):
     units = 10 ** np.random.default_rng(seed).uniform(-9, 9, X.size)
     check = lo.check_derivatives(
-        lambda x: factor * (rosen(x / units) + constant), X * units,
+        lambda x: factor * (rosen(x / units) + constant),
+        X * units,
         lambda x: factor * rosen_der(x / units) / units,
         lambda x: factor * rosen_hess(x / units) / np.outer(units, units),
-    )  # fmt: skip
+    )
     assert check
     assert len(check.findings) == 2
 

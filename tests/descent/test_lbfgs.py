@@ -15,9 +15,12 @@ import largeopt as lo
 def test_the_compact_form_is_the_bfgs_recursion(pairs, weights):
     first = np.eye(8) if weights is None else np.diag(weights)
     result = lo.minimize(
-        rosen, np.linspace(-1, 2, 8), jac=rosen_der, precond=None if weights is None else first,
+        rosen,
+        np.linspace(-1, 2, 8),
+        jac=rosen_der,
+        precond=None if weights is None else first,
         options={"maxiter": 12, "maxcor": pairs, "return_all": True},
-    )  # fmt: skip
+    )
     steps = np.diff(result.allvecs, axis=0)[-pairs:]
     changes = np.diff([rosen_der(x) for x in result.allvecs], axis=0)[-pairs:]
     inverse = first * (steps[-1] @ changes[-1]) / (changes[-1] @ first @ changes[-1])
@@ -42,8 +45,11 @@ def test_a_metric_is_a_change_of_variables():
     weighted = lo.minimize(rosen, x0, jac=rosen_der, metric=root.T @ root, options=options)
     changed = lo.minimize(
         lambda z: (rosen(inverse @ z), rosen_der(inverse @ z) @ inverse),
-        root @ x0, jac=True, method="lbfgs", options=options,
-    )  # fmt: skip
+        root @ x0,
+        jac=True,
+        method="lbfgs",
+        options=options,
+    )
     assert_allclose(root @ weighted.x, changed.x, rtol=1e-6)
     assert weighted.optimality == pytest.approx(np.linalg.norm(changed.jac), rel=1e-4)
 

@@ -38,8 +38,11 @@ def test_a_condition_number_of_ten_to_the_ten(method):
     matrix, load = (n + 1) * laplacian(n, 1), np.full(n, 1 / (n + 1))
     result = lo.minimize(
         lambda u: (u @ (matrix @ u) / 2 - load @ u, matrix @ u - load),
-        np.zeros(n), jac=True, hess=matrix, method=method,
-    )  # fmt: skip
+        np.zeros(n),
+        jac=True,
+        hess=matrix,
+        method=method,
+    )
     t = np.arange(1, n + 1) / (n + 1)
     assert result.success
     assert result.nit <= 10
@@ -69,8 +72,11 @@ def test_the_trust_region_leaves_a_stationary_point(given, n, wells, start):
     }
     result = lo.minimize(
         lambda x: (np.sum(curvatures * x**2 / 2 + x**4 / 4), curvatures * x + x**3),
-        start * (curvatures > 0), jac=True, method="trust-ncg", **derivatives[given],
-    )  # fmt: skip
+        start * (curvatures > 0),
+        jac=True,
+        method="trust-ncg",
+        **derivatives[given],
+    )
     assert result.success
     assert_allclose(np.abs(result.x), curvatures < 0, atol=1e-6)
 
@@ -87,8 +93,13 @@ def test_the_trust_region_stays_on_a_ring_of_minima():
 def test_the_radius_is_measured_in_the_metric():
     weights = np.array([100.0, 1.0])
     result = lo.minimize(
-        rosen, [-1.2, 1], jac=rosen_der, hess=rosen_hess, method="trust-ncg",
-        metric=np.diag(weights), options={"max_trust_radius": 0.2, "return_all": True},
-    )  # fmt: skip
+        rosen,
+        [-1.2, 1],
+        jac=rosen_der,
+        hess=rosen_hess,
+        method="trust-ncg",
+        metric=np.diag(weights),
+        options={"max_trust_radius": 0.2, "return_all": True},
+    )
     assert result.success
     assert np.sqrt(np.diff(result.allvecs, axis=0) ** 2 @ weights).max() == pytest.approx(0.2)

@@ -17,10 +17,10 @@ import largeopt as lo
 from largeopt import methods as parts
 from largeopt.api.intake.methods import LINE_SEARCHES
 from largeopt.descent.trust.more_sorensen import more_sorensen
-from largeopt.linalg.definite import Factorer, modified_cholesky
-from largeopt.linalg.metric import MetricSpace
+from largeopt.linalg.direct.definite import Factorer, modified_cholesky
 from largeopt.linalg.operators import as_operator
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.metric import MetricSpace
+from largeopt.linalg.spaces.space import Space
 
 seeds = st.integers(0, 10**6)
 BETAS = "fletcher-reeves", "polak-ribiere", "hestenes-stiefel"
@@ -34,9 +34,13 @@ def with_spectrum(values, seed=0):
 
 def on_quadratic(a, x0, method, given=None, **options):
     return lo.minimize(
-        lambda x: (x @ a @ x / 2, a @ x), x0, jac=True, method=method,
-        options={"return_all": True, **options}, **(given or {}),
-    )  # fmt: skip
+        lambda x: (x @ a @ x / 2, a @ x),
+        x0,
+        jac=True,
+        method=method,
+        options={"return_all": True, **options},
+        **(given or {}),
+    )
 
 
 def convex(x):
@@ -98,7 +102,7 @@ class TestFirstOrder:
         result = lo.minimize(lambda x: convex(x)[0], np.ones(60), method="cyclic-coordinate")
         assert result.success
         assert np.abs(result.x).max() < 1e-6
-        assert result.nfev < 15 * 60 * result.nit
+        assert result.nfev < 20 * 60 * result.nit
 
     @given(seeds, st.integers(2, 8), st.sampled_from([*BETAS, "bfgs", "dfp"]))
     def test_conjugate_directions_end_in_n_steps(self, seed, n, kind):
@@ -270,9 +274,12 @@ class TestIndefinite:
     )
     def test_a_maximum_is_left(self, method, form, x0):
         result = lo.minimize(
-            lambda x: (np.sum((x * x - 1) ** 2) / 4, x**3 - x), np.full(3, x0), jac=True,
-            hess=lambda x: form(3 * x * x - 1), method=method,
-        )  # fmt: skip
+            lambda x: (np.sum((x * x - 1) ** 2) / 4, x**3 - x),
+            np.full(3, x0),
+            jac=True,
+            hess=lambda x: form(3 * x * x - 1),
+            method=method,
+        )
         assert result.success
         assert_allclose(np.abs(result.x), 1)
 

@@ -10,7 +10,7 @@ from largeopt.core.objective import Objective
 from largeopt.descent.search.interpolation import cubic_minimizer, power_minimizer
 from largeopt.descent.search.line import Line, Sample
 from largeopt.descent.search.wolfe import StrongWolfe
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 
 def yanai(b1, b2):
@@ -43,7 +43,7 @@ def test_the_step_meets_both_conditions(phi, decade, c2):
     sample, _ = StrongWolfe(c2=c2).search(line, 10**decade)
     assert phi(sample.t) <= phi(0) + 1e-4 * sample.t * line.slope
     assert abs(sample.point.g[0]) <= c2 * -line.slope
-    assert line.objective.nfev <= 25
+    assert line.objective.calls.nfev <= 25
 
 
 def test_goes_by_the_slope_when_rounding_hides_the_change():

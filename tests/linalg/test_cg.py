@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Stop, System
-from largeopt.linalg.metric import MetricSpace
 from largeopt.linalg.operators import OpaqueOperator, as_operator
 from largeopt.linalg.precond.kinds import jacobi
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.metric import MetricSpace
+from largeopt.linalg.spaces.space import Space
 from largeopt.problems.grids import laplacian
 
 

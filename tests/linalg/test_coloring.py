@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import largeopt as lo
-from largeopt.linalg.coloring import SubstitutionColoring, SymmetricColoring
+from largeopt.linalg.sparse.coloring import SubstitutionColoring, SymmetricColoring
 from largeopt.problems.grids import laplacian
 
 

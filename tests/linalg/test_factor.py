@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from largeopt.linalg import factor
+from largeopt.linalg.factor import library_threads
 from largeopt.linalg.factor.cholmod import Cholmod
 from largeopt.linalg.factor.simplicial import Qdldl
 from largeopt.linalg.factor.supernodal import Rslab
@@ -43,6 +46,34 @@ def test_the_inertia_of_a_quasi_definite_matrix(library):
     factorization = library(lower)
     factorization.refactor(lower.data)
     assert factorization.inertia == (25, 7, 0)
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.parametrize("rest", [sp.eye_array(1), laplacian(18, 3)], ids=["light", "heavy"])
+@pytest.mark.parametrize("coupling", [1.0, np.nan, np.inf])
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_pivot_that_is_zero_or_not_finite_is_a_breakdown(library, rest, coupling, is_first):
+    sound = sp.block_diag([[[1, 0.5], [0.5, 1]], rest])
+    lower, x = lower_triangle(sound), np.linspace(-1, 1, sound.shape[0])
+    factorization, singular = library(lower), lower.data.copy()
+    singular[1] = coupling
+    assert is_first or factor.factor_if_definite(factorization, lower.data)
+    with pytest.raises(factor.Breakdown):
+        factorization.refactor(singular)
+    assert factor.factor_if_definite(factorization, lower.data)
+    assert factorization.solve(sound @ x) == pytest.approx(x, abs=1e-10)
+
+
+def test_solves_that_overlap_leave_the_blas_as_they_found_it(monkeypatch):
+    pool = SimpleNamespace(num_threads=4)
+    pool.set_num_threads = lambda count: setattr(pool, "num_threads", count)
+    monkeypatch.setattr(library_threads, "_pools", lambda: ([pool], []))
+    first, second = library_threads.few_threads(False), library_threads.few_threads(False)
+    first.__enter__(), second.__enter__()
+    first.__exit__(None, None, None)
+    assert pool.num_threads == 1
+    second.__exit__(None, None, None)
+    assert pool.num_threads == 4
 
 
 @needs_cholmod

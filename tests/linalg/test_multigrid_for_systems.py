@@ -84,9 +84,13 @@ def test_contact_takes_few_newton_steps(bar):
     matrix, load, _ = bar
     floor = np.tile([-np.inf, -np.inf, spsolve(matrix, load).min() / 4], load.size // 3)
     result = lo.minimize(
-        lambda u: (u @ matrix @ u / 2 - load @ u, matrix @ u - load), 0 * load, jac=True,
-        hess=matrix, bounds=lo.Bounds(floor, np.inf), precond="amg",
-    )  # fmt: skip
+        lambda u: (u @ matrix @ u / 2 - load @ u, matrix @ u - load),
+        0 * load,
+        jac=True,
+        hess=matrix,
+        bounds=lo.Bounds(floor, np.inf),
+        precond="amg",
+    )
     assert result.success
     assert result.nit <= 15
     assert (result.bound_multipliers > 0).any()

@@ -8,7 +8,7 @@ from largeopt.linalg.krylov.solve import System
 from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid
 from largeopt.linalg.operators import as_operator
 from largeopt.linalg.precond.kept import KeptMultigrid
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 from largeopt.problems.grids import laplacian
 
 
@@ -116,9 +116,13 @@ def test_a_problem_that_starts_indefinite_ends_on_multigrid(method, precond):
         return energy, stiffness @ u + well * (u**3 - u)
 
     result = lo.minimize(
-        allen_cahn, np.full(6400, 0.01), jac=True, method=method, precond=precond,
+        allen_cahn,
+        np.full(6400, 0.01),
+        jac=True,
+        method=method,
+        precond=precond,
         hess=lambda u: stiffness + sp.diags_array(well * (3 * u * u - 1)),
-    )  # fmt: skip
+    )
     assert (result.outcome, result.precond) == ("converged", "amg")
     assert result.x.min() > 0
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import largeopt as lo
 from largeopt.descent.quasi_newton.pair_kernels import record_pair
 from largeopt.linalg.kernels.threads import blocks, span
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 
 def digest(_=None):
@@ -22,9 +22,13 @@ def digest(_=None):
     problem, bits = lo.problems.reaction_diffusion(300), hashlib.sha256()
     for method in ("lbfgs", "newton-cg", "trust-ncg"):
         result = lo.minimize(
-            problem.fun_and_grad, problem.x0, jac=True, hess=problem.hess, method=method,
+            problem.fun_and_grad,
+            problem.x0,
+            jac=True,
+            hess=problem.hess,
+            method=method,
             options={"maxiter": 15},
-        )  # fmt: skip
+        )
         bits.update(result.x.tobytes())
     return bits.hexdigest()
 

@@ -114,7 +114,7 @@ def counting(_):
         for maxcor in 2, 30:
             marks = []
             for maxiter in 4, 14:
-                Counted.count, options = 0, {"maxcor": maxcor, "maxiter": maxiter}
+                Counted.count, options = 0, {"maxcor": maxcor, "maxiter": maxiter, "gtol": 0}
                 result = Part(SPLITS[0], Counted(WORLD)).minimize(options=options, **given)
                 marks.append(np.array([Counted.count, result.nfev]))
             reductions, evaluations = marks[1] - marks[0]

@@ -68,8 +68,9 @@ def test_another_process_carries_on(tmp_path):
     assert_array_equal(lo.AskTell.load(tmp_path / "state").ask(), run.ask())
 
 
-def test_a_file_of_version_1_still_opens():
-    run = lo.AskTell.load(Path(__file__).parent / "saved" / "1" / "ask-tell.state")
+@pytest.mark.parametrize("version", "12")
+def test_a_file_of_each_version_still_opens(version):
+    run = lo.AskTell.load(Path(__file__).parent / "saved" / version / "ask-tell.state")
     assert run.result.nfev == 6
     while not run.done:
         run.tell(*valley(run.ask()))

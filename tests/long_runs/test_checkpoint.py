@@ -8,11 +8,13 @@ import sys
 import time
 import zipfile
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
 import largeopt as lo
@@ -74,15 +76,24 @@ def test_a_limit_in_the_middle_of_a_step_loses_only_that_step(name, path):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_file_of_version_1_still_opens(name, path):
-    shutil.copy(SAVED / "1" / f"{name}.ckpt", path)
+@pytest.mark.parametrize("version", "12")
+def test_a_file_of_each_version_still_opens(name, version, path):
+    shutil.copy(SAVED / version / f"{name}.ckpt", path)
     resumed = CALLS[name](options={}, checkpoint=path)
-    with np.load(SAVED / "1" / f"{name}.ckpt") as file:
+    with np.load(SAVED / version / f"{name}.ckpt") as file:
         stored = file[json.loads(file["largeopt.json"])["content"]["history"]["$array"]]
     assert resumed.success
     assert len(stored) == 3
     assert resumed.history[:3].tolist() == stored.tolist()
     assert_allclose(resumed.x, CALLS[name](options={}).x, atol=1e-5)
+
+
+def test_a_saved_run_keeps_the_method_that_was_the_default(path):
+    plane = LinearConstraint(np.ones(5), 1, 1)
+    call = partial(lo.minimize, valley, X0, jac=True, hess=np.eye(5), constraints=plane)
+    call(method="interior-point", options={"maxiter": 2}, checkpoint=path)
+    assert call(options={"maxiter": 4}).method == "sqp"
+    assert call(options={"maxiter": 4}, checkpoint=path).method == "interior-point"
 
 
 def test_stored_rows_outlive_a_machine_that_rounds_differently(path):
@@ -118,9 +129,13 @@ def test_only_the_saved_point_is_evaluated_twice_and_an_exception_loses_nothing(
 def test_how_often_it_saves(every, expected, path):
     seen = []
     lo.minimize(
-        valley, X0, jac=True, checkpoint=lo.Checkpoint(path, every), options={"maxiter": 7},
+        valley,
+        X0,
+        jac=True,
+        checkpoint=lo.Checkpoint(path, every),
+        options={"maxiter": 7},
         callback=lambda x: seen.append(saved_iteration(path)),
-    )  # fmt: skip
+    )
     assert seen == expected
     assert saved_iteration(path) == 7
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import largeopt as lo
 from benchmarks import verdicts
 from largeopt.core.limits import Limits
-from largeopt.lp import path
+from largeopt.lp.interior import path
 from largeopt.lp.model import as_minimisation
 from largeopt.lp.presolve import presolve
 from largeopt.problems.grids import laplacian
@@ -65,7 +65,7 @@ def test_postsolve_restores_the_duals_at_the_first_attempt(quadratic):
         model = as_minimisation(program)
         removed += sum(model.A.shape) - presolve(model).size
         with np.errstate(all="ignore"):
-            iterates = path.follow_path(model, path.Tactic(), Limits())
+            iterates = path.follow_path(model, path.Attempt(), Limits())
             x, y, z = next(i for i in iterates if i.progress.error < 1e-9).solution()
         assert verdicts.kkt_error(program, lo.Result(x=x, row_dual=y, column_dual=z)) < 1e-6, seed
     assert removed > 300

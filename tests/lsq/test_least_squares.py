@@ -309,9 +309,11 @@ class TestStandardErrors:
     def test_of_what_is_undetermined_or_on_a_bound(self):
         t = np.linspace(0, 1, 20)
         result = lo.least_squares(
-            lambda x: x[0] * x[1] + x[2] * t + x[3] * t**2 - np.cos(t), np.ones(4),
-            bounds=([-9, -9, -9, 0], 9), standard_errors=True,
-        )  # fmt: skip
+            lambda x: x[0] * x[1] + x[2] * t + x[3] * t**2 - np.cos(t),
+            np.ones(4),
+            bounds=([-9, -9, -9, 0], 9),
+            standard_errors=True,
+        )
         assert_array_equal(result.standard_errors[[0, 1, 3]], [np.inf, np.inf, np.nan])
         assert 0 < result.standard_errors[2] < 0.1
 

@@ -59,9 +59,13 @@ def test_a_jacobian_saves_the_differences(given):
 def test_col_deriv_args_and_the_callback():
     matrix, seen = np.array([[1.0, 5], [0, 2]]), []
     result = lo.root(
-        lambda x, b: matrix @ x - b, [0, 0], (np.ones(2),), jac=lambda x, b: matrix.T,
-        callback=lambda x, f: seen.append(f), options={"col_deriv": True},
-    )  # fmt: skip
+        lambda x, b: matrix @ x - b,
+        [0, 0],
+        (np.ones(2),),
+        jac=lambda x, b: matrix.T,
+        callback=lambda x, f: seen.append(f),
+        options={"col_deriv": True},
+    )
     assert_allclose(result.x, [-1.5, 0.5])
     assert_allclose(seen[0], 0, atol=1e-14)
 
@@ -172,9 +176,11 @@ def test_each_preconditioner_on_an_operator(precond):
     matrix, load = convection(30, 20), np.ones(900)
     own = LinearOperator(matrix.shape, lambda r: spsolve(matrix, r), dtype=float)
     result = lo.root(
-        lambda u: matrix @ u - load, 0 * load, jac=LinearOperator(matrix.shape, matrix.dot),
+        lambda u: matrix @ u - load,
+        0 * load,
+        jac=LinearOperator(matrix.shape, matrix.dot),
         precond=own if precond == "own" else precond,
-    )  # fmt: skip
+    )
     assert result.precond == {None: "none", "own": "user"}.get(precond, precond)
     assert_allclose(result.x, spsolve(matrix, load), rtol=1e-7)
 
@@ -243,5 +249,5 @@ def test_a_checkpoint_is_carried_on(method, tmp_path):
     resumed = lo.root(pair, [0, 0], method=method, checkpoint=path)
     assert resumed.history.fun.tolist() == whole.history.fun.tolist()
 
-    shutil.copy(TESTS / "long_runs" / "saved" / "1" / f"root-{method}.ckpt", path)
+    shutil.copy(TESTS / "long_runs" / "saved" / "2" / f"root-{method}.ckpt", path)
     assert_allclose(lo.root(pair, [0, 0], method=method, checkpoint=path).x, whole.x, rtol=1e-7)

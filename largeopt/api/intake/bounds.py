@@ -1,15 +1,14 @@
 """The intake for `bounds`."""
 
-from typing import Any
-
 import numpy as np
 
 from largeopt.linalg.arrays import Vector, as_bounds, as_real
-from largeopt.linalg.box import Box
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.box import Box
+from largeopt.linalg.spaces.space import Space
+from largeopt.typing import Unchecked
 
 
-def from_pairs(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector, Vector]:
+def from_pairs(bounds: Unchecked, size: int, infinite: float = np.inf) -> tuple[Vector, Vector]:
     """`Bounds`, a (lower, upper) pair for each entry, or one pair for all. None is no bound."""
     if hasattr(bounds, "lb"):
         return from_sides(bounds, size, infinite)
@@ -27,11 +26,11 @@ def from_pairs(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector
     return from_sides(pairs.reshape(-1, 2).T, size, infinite)
 
 
-def _lone(side: Any) -> Any:
+def _lone(side: Unchecked) -> Unchecked:
     return np.ravel(side)[0] if np.size(side) == 1 else side
 
 
-def from_sides(bounds: Any, size: int, infinite: float = np.inf) -> tuple[Vector, Vector]:
+def from_sides(bounds: Unchecked, size: int, infinite: float = np.inf) -> tuple[Vector, Vector]:
     """`Bounds`, or all the lower bounds and all the upper ones."""
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if not hasattr(sides, "__len__") or len(sides) != 2:

@@ -2,28 +2,28 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
 from largeopt.api.intake.shapes import Shape
 from largeopt.core.driver import Observer
 from largeopt.core.history import Record
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.ranks import Ranks
+from largeopt.linalg.spaces.ranks import Ranks
+from largeopt.typing import Fields, Unchecked
 
 
 def observers_of(
-    callback: Any,
+    callback: Unchecked,
     ranks: Ranks,
-    describe: Callable[[Point], dict[str, Any]],
+    describe: Callable[[Point], Fields],
     shape: Shape,
     position: Callable[[Point], Vector] = lambda point: point.x.copy(),
     gets_state: bool = False,
-    complete: Callable[[dict[str, Any]], dict[str, Any]] = dict,
-    second: Callable[[Result], Any] | None = None,
+    complete: Callable[[Fields], Fields] = dict,
+    second: Callable[[Result], Unchecked] | None = None,
 ) -> list[Observer]:
     """`position` gives the x that the user sees, and `describe` the other fields of a result.
     `complete` adds those that follow from them. With `second`, a callback of two arguments gets
@@ -45,11 +45,11 @@ def observers_of(
 
 
 def _styled(
-    callback: Any, gets_state: bool, second: Callable[[Result], Any] | None
+    callback: Unchecked, gets_state: bool, second: Callable[[Result], Unchecked] | None
 ) -> Callable[[Vector, Callable[[], Result]], object]:
     """`callback(intermediate_result)` is told by the name of its argument from `callback(xk)`.
 
-    One that `gets_state`, as in SciPy's "trust-constr", stops the run by returning True.
+    One that `gets_state`, as in SciPy's "trust-constr", stops the run by returning a true value.
     """
     if not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
@@ -64,7 +64,8 @@ def _styled(
 
     def show(x: Vector, result: Callable[[], Result]) -> None:
         if set(parameters) == {"intermediate_result"}:
-            stops = _is_true(callback(intermediate_result=result())) and gets_state
+            answer = callback(intermediate_result=result())
+            stops = gets_state and answer
         elif second and takes_two:
             stops = False
             callback(x.copy(), second(result()))

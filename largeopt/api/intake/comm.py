@@ -3,24 +3,25 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any
 
+from largeopt.api.intake.objective import Functions
 from largeopt.api.intake.options import Options
+from largeopt.api.intake.precond import Precond
 from largeopt.core.extras import optional
-from largeopt.core.objective import EvaluationFailed
-from largeopt.core.problem import Method
+from largeopt.core.point import EvaluationFailed
+from largeopt.core.problem import AnyMethod
 from largeopt.descent.descent import Descent
 from largeopt.descent.trust.region import TrustRegion
 from largeopt.linalg.operators import is_operator
-from largeopt.linalg.precond.named import name_of
-from largeopt.linalg.ranks import ALONE, MpiRanks, Ranks
+from largeopt.linalg.spaces.ranks import ALONE, MpiRanks, Ranks
+from largeopt.typing import Unchecked
 
 DISTRIBUTED = "lbfgs", "cg", "steepest", "newton-cg", "trust-ncg"
 _OWN = "disp", "verbose", "iprint", "return_all"  # options that may differ between ranks
 
 
 @contextmanager
-def ranks_of(comm: Any) -> Iterator[Ranks]:
+def ranks_of(comm: Unchecked) -> Iterator[Ranks]:
     """An exception in the block, on any rank, is raised on all."""
     if comm is None:
         yield ALONE
@@ -36,7 +37,9 @@ def ranks_of(comm: Any) -> Iterator[Ranks]:
         ranks.close()
 
 
-def require_alike(ranks: Ranks, options: Any, checkpoint: Any, **arguments: Any) -> None:
+def require_alike(
+    ranks: Ranks, options: Unchecked, checkpoint: Unchecked, **arguments: Unchecked
+) -> None:
     """Ranks that were asked for different things would fall out of step."""
     if not ranks.is_shared:
         return
@@ -55,21 +58,22 @@ def require_alike(ranks: Ranks, options: Any, checkpoint: Any, **arguments: Any)
             )
 
 
-def _outline(value: Any) -> object:
+def _outline(value: Unchecked) -> object:
     """Of an operator or a function, only that it is one."""
     if value is None or isinstance(value, str | Real | Descent | TrustRegion):
         return repr(value)
     return "an operator" if is_operator(value) else "a function"
 
 
-def require_distributable(method: Method[Any], jac: Any, precond: Any, sparsity: Any) -> None:
+def require_distributable(method: AnyMethod, functions: Functions, precond: Precond) -> None:
+    jac, sparsity = functions.jac, functions.sparsity
     if not (isinstance(method, Descent | TrustRegion) and method.name in DISTRIBUTED):
         names = ", ".join(f'"{name}"' for name in DISTRIBUTED)
         raise ValueError(f'"{method.name}" cannot be distributed. With comm, use one of {names}')
     if not jac or isinstance(jac, str):
         raise ValueError(f"jac={jac!r} cannot be distributed. With comm, pass a function or True")
-    if sparsity is not None or name_of(precond) not in ("auto", "none", "user"):
-        name = f'precond="{precond}"' if sparsity is None else "hess_sparsity"
+    if sparsity is not None or precond.needs_entries:
+        name = f'precond="{precond.given}"' if sparsity is None else "hess_sparsity"
         raise ValueError(
             f"{name} cannot be distributed, since it needs the Hessian's entries. With comm, pass "
             "hessp, and as precond an operator on the rank's slice"

@@ -1,28 +1,26 @@
-"""The intake for `constraints`, and for the method and the preconditioner that go with them."""
+"""The intake for `constraints`."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
 from largeopt.api.intake.options import nearest
-from largeopt.constrained.blocks import BlockDiagonal
 from largeopt.constrained.constraints import Constraint, Constraints
 from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.derivatives.automatic.differentiated import MOST_DENSE_COLUMNS, Differentiated
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.box import Box
-from largeopt.linalg.operators import Operator, as_operator, is_operator
-from largeopt.linalg.precond.named import name_of
+from largeopt.linalg.operators import as_operator
+from largeopt.linalg.spaces.box import Box
+from largeopt.typing import Unchecked
 
 _KEYS = "type", "fun", "jac", "hess", "args"
 
 
-def as_constraints(given: Any, x0: Vector, box: Box | None) -> Constraints | None:
+def as_constraints(given: Unchecked, x0: Vector, box: Box | None) -> Constraints | None:
     if given is None or (isinstance(given, Mapping) and not given):
         return None
     is_one = isinstance(given, Mapping | str) or not hasattr(given, "__iter__")
@@ -32,7 +30,7 @@ def as_constraints(given: Any, x0: Vector, box: Box | None) -> Constraints | Non
     return Constraints(parts) if parts else None
 
 
-def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
+def _one(given: Unchecked, name: str, x0: Vector, box: Box | None) -> Constraint:
     if isinstance(given, Mapping):
         return _from_dict(given, name, x0, box)
     if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
@@ -62,13 +60,15 @@ def _one(given: Any, name: str, x0: Vector, box: Box | None) -> Constraint:
     return Constraint(name, bind(given.fun, f"{name}.fun"), jac, given.lb, given.ub, hess)
 
 
-def _from_dict(given: Mapping[str, Any], name: str, x0: Vector, box: Box | None) -> Constraint:
+def _from_dict(
+    given: Mapping[str, Unchecked], name: str, x0: Vector, box: Box | None
+) -> Constraint:
     for key in given:
         if key not in _KEYS:
             message = f'{name} has the unknown key "{key}".{nearest(key, _KEYS)}'
             if "fun" not in given:
                 raise ValueError(message)
-            warnings.warn(message, OptimizeWarning, stacklevel=5)
+            warnings.warn(message, OptimizeWarning, stacklevel=6)
     kind = str(given.get("type")).lower()
     if kind not in ("eq", "ineq"):
         raise ValueError(f'{name}["type"] must be "eq" or "ineq", got {given.get("type")!r}')
@@ -82,31 +82,9 @@ def _from_dict(given: Mapping[str, Any], name: str, x0: Vector, box: Box | None)
     return Constraint(name, fun, jac, *sides, hess)
 
 
-def _automatic(derived: Differentiated, sides: tuple[Any, Any], hess: Any, size: int) -> Constraint:
+def _automatic(
+    derived: Differentiated, sides: tuple[Unchecked, Unchecked], hess: Unchecked, size: int
+) -> Constraint:
     if not callable(hess):
         hess = derived.hessian if is_automatic(hess) or size <= MOST_DENSE_COLUMNS else None
     return Constraint(derived.name, derived.values, derived.jacobian, *sides, hess)
-
-
-def as_block_preconditioner(
-    precond: Any, constraints: Constraints
-) -> Callable[[Vector], Operator] | None:
-    """One operator on x and y, a pair of them, or a function of x that returns either."""
-    if precond is None or name_of(precond) == "auto":
-        return None
-    if isinstance(precond, str):
-        raise ValueError(
-            f'with constraints, precond must be "auto" or an operator; got {precond!r}'
-        )
-
-    def at(x: Vector) -> Operator:
-        given = precond if is_operator(precond) else precond(x.copy())
-        n, m = x.size, constraints.lower.size
-        if not isinstance(given, tuple):
-            return as_operator(given, "precond", (n + m, n + m))
-        top, bottom = given
-        return BlockDiagonal(
-            as_operator(top, "precond[0]", (n, n)), as_operator(bottom, "precond[1]", (m, m))
-        )
-
-    return at

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, TypeAlias
 
 from largeopt.api.intake.options import Options, known_name
 from largeopt.constrained.interior import InteriorPoint
-from largeopt.constrained.relay import Relay
 from largeopt.constrained.sqp import Sqp
-from largeopt.core.problem import Method
+from largeopt.constrained.switching import SqpThenInteriorPoint
+from largeopt.core.problem import AnyMethod
 from largeopt.core.settings import require_one_of
 from largeopt.descent.blocks import BlockCoordinate
 from largeopt.descent.descent import Descent, Direction, LineSearch
 from largeopt.descent.gradient import ConjugateGradient, GreedyCoordinate, Steepest
 from largeopt.descent.newton.factored import Newton
 from largeopt.descent.newton.projected import NewtonCg
+from largeopt.descent.newton.small import FactoredIfSmall
 from largeopt.descent.newton.switching import LbfgsThenNewton
 from largeopt.descent.quasi_newton.dense import Bfgs, Dfp
 from largeopt.descent.quasi_newton.lbfgs import Lbfgs
@@ -23,8 +25,10 @@ from largeopt.descent.search.classical import Armijo, Exact, FixedStep, Goldstei
 from largeopt.descent.search.wolfe import StrongWolfe, Wolfe
 from largeopt.descent.trust.models import BfgsModel, ExactModel, Sr1Model
 from largeopt.descent.trust.region import TrustModel, TrustRegion
+from largeopt.typing import Unchecked
 
-Builder = Callable[[Options], Method[Any]]
+MethodLike: TypeAlias = str | Descent[Any] | TrustRegion[Any] | BlockCoordinate | None
+Builder = Callable[[Options], AnyMethod]
 HessianKind = Literal["given", "automatic", "none"]
 
 # Each is built from the options and from the c₂ that suits the direction.
@@ -55,7 +59,7 @@ def _line_search(options: Options, c2: float) -> LineSearch:
 
 
 def _descent(direction: Callable[[Options], Direction[Any]]) -> Builder:
-    def build(options: Options) -> Method[Any]:
+    def build(options: Options) -> AnyMethod:
         part = direction(options)
         return Descent(part, _line_search(options, part.c2))
 
@@ -71,14 +75,14 @@ def _trust_region(model: Callable[[Options], TrustModel[Any]]) -> Builder:
     )
 
 
-def _newton_cg(options: Options) -> NewtonCg:
+def _newton_cg(options: Options, kind: type[NewtonCg] = NewtonCg) -> NewtonCg:
     max_steps = options.count("subproblem_maxiter", 0) or None
     if options.flag("inexact", True):
-        return NewtonCg(max_steps=max_steps)
-    return NewtonCg(loosest=1e-10, tightest=1e-10, max_steps=max_steps)
+        return kind(max_steps=max_steps)
+    return kind(loosest=1e-10, tightest=1e-10, max_steps=max_steps)
 
 
-def _block_coordinate(options: Options) -> Method[Any]:
+def _block_coordinate(options: Options) -> AnyMethod:
     if options.raw("blocks") is None:
         raise ValueError('"block-coordinate" needs options["blocks"]')
     return BlockCoordinate(
@@ -125,8 +129,8 @@ WITH_BOUNDS = {
 
 
 def choose_method(
-    method: Any, hessian: HessianKind, has_bounds: bool, options: Options, is_small: bool
-) -> Method[Any]:
+    method: Unchecked, hessian: HessianKind, has_bounds: bool, options: Options, is_small: bool
+) -> AnyMethod:
     """A problem that comes with a preconditioner or a metric does not count as small."""
     method = None if str(method).lower() in CONSTRAINED else method
     if isinstance(method, Descent | TrustRegion | BlockCoordinate):
@@ -140,6 +144,8 @@ def choose_method(
             return _descent(lambda o: SelfScaling())(options)
         if hessian == "automatic":
             return _descent(lambda o: LbfgsThenNewton())(options)
+    if method is None and hessian == "given" and is_small:
+        return _descent(partial(_newton_cg, kind=FactoredIfSmall))(options)
     if method is None:
         method = "newton-cg" if hessian == "given" else "lbfgs"
     if not isinstance(method, str):
@@ -153,14 +159,14 @@ def choose_method(
 
 
 def constrained_method(
-    method: Any, options: Options, suits_sqp: bool
-) -> InteriorPoint | Sqp | Relay:
+    method: Unchecked, options: Options, suits_sqp: bool
+) -> InteriorPoint | Sqp | SqpThenInteriorPoint:
     if method is not None and str(method).lower() not in CONSTRAINED:
         raise ValueError(
             f'with constraints, method must be None, "interior-point" or "sqp"; got {method!r}'
         )
     if method is None and suits_sqp:
-        return Relay(_sqp(options))
+        return SqpThenInteriorPoint(_sqp(options))
     return _sqp(options) if CONSTRAINED.get(str(method).lower()) == "sqp" else _interior(options)
 
 

@@ -5,10 +5,11 @@ import math
 import warnings
 from collections.abc import Collection, Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
+
+from largeopt.typing import Fields, Unchecked
 
 
 def nearest(word: object, known: Collection[str]) -> str:
@@ -27,7 +28,7 @@ def known_name(method: object, names: Collection[str]) -> str:
     return method.lower()
 
 
-def as_number(value: Any, name: str, least: float = 0.0, most: float = math.inf) -> float:
+def as_number(value: Unchecked, name: str, least: float = 0.0, most: float = math.inf) -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if not isinstance(value, Real):
@@ -41,17 +42,17 @@ def as_number(value: Any, name: str, least: float = 0.0, most: float = math.inf)
 class Options:
     """Remembers which keys were asked for, to warn of the rest. None means not given."""
 
-    def __init__(self, given: Mapping[str, Any] | None) -> None:
+    def __init__(self, given: Mapping[str, Unchecked] | None) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError(f"options must be a dict, got {type(given).__name__}")
         self.given = {key: value for key, value in (given or {}).items() if value is not None}
         self.known: set[str] = set()
 
-    def raw(self, key: str) -> Any:
+    def raw(self, key: str) -> Unchecked:
         self.known.add(key)
         return self.given.get(key)
 
-    def picked(self, *keys: str) -> dict[str, Any]:
+    def picked(self, *keys: str) -> Fields:
         """Those of the keys that were given, for a part that checks its own settings."""
         return {key: value for key in keys if (value := self.raw(key)) is not None}
 

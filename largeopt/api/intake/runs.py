@@ -2,26 +2,36 @@
 
 import math
 import os
-from typing import Any
+from pathlib import Path
+from typing import TypeAlias
 
 from largeopt.api.intake.options import Options
+from largeopt.core.display import Display
 from largeopt.core.history import Printer
 from largeopt.core.limits import Limits
-from largeopt.core.problem import Method, Problem
-from largeopt.core.saving.checkpoint import Checkpoint, FileKeeper, Keeper
-from largeopt.core.watch import Watch
+from largeopt.core.problem import AnyMethod, Problem
+from largeopt.core.saving.archive import method_in
+from largeopt.core.saving.checkpoint import Checkpoint, Checkpointer, FileCheckpointer
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.ranks import Ranks
+from largeopt.linalg.spaces.ranks import Ranks
+from largeopt.typing import Unchecked
+
+CheckpointLike: TypeAlias = Checkpoint | str | os.PathLike[str] | None
 
 
-def as_keeper(
-    checkpoint: Any, solver: str, method: Method[Any], problem: Problem, x0: Vector
-) -> Keeper | None:
+def saved_method(checkpoint: CheckpointLike) -> str | None:
+    path = checkpoint.path if isinstance(checkpoint, Checkpoint) else checkpoint
+    return method_in(Path(path).expanduser()) if isinstance(path, str | os.PathLike) else None
+
+
+def as_checkpointer(
+    checkpoint: Unchecked, solver: str, method: AnyMethod, problem: Problem, x0: Vector
+) -> Checkpointer | None:
     if isinstance(checkpoint, str | os.PathLike):
         checkpoint = Checkpoint(checkpoint)
     if isinstance(checkpoint, Checkpoint):
-        return FileKeeper(checkpoint, solver, method.name, problem, x0)
-    if checkpoint is None or isinstance(checkpoint, Keeper):
+        return FileCheckpointer(checkpoint, solver, method.name, problem, x0)
+    if checkpoint is None or isinstance(checkpoint, Checkpointer):
         return checkpoint
     raise TypeError(f"checkpoint must be a Checkpoint or a path, got {type(checkpoint).__name__}")
 
@@ -39,8 +49,10 @@ def as_limits(
     )
 
 
-def as_watch(problem: Problem, disp: bool, progress: bool, gtol: float | None) -> Watch:
+def as_display(problem: Problem, disp: bool, progress: bool, gtol: float | None) -> Display:
     """Only the first rank shows anything."""
     speaks = problem.space.ranks.rank == 0
     printer = Printer() if disp and speaks else None
-    return Watch(printer, bool(progress) and speaks, problem.limits, gtol, summary=disp and speaks)
+    return Display(
+        printer, bool(progress) and speaks, problem.limits, gtol, summary=disp and speaks
+    )

@@ -11,8 +11,9 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector, as_real, finite_vector
 from largeopt.linalg.operators import is_operator
+from largeopt.typing import Unchecked
 
-Fields = TypeVar("Fields", bound=dict[str, Any])
+Fields = TypeVar("Fields", bound=dict[str, Unchecked])
 
 
 class Shape:
@@ -25,10 +26,10 @@ class Shape:
     def start(self, x0: object) -> Vector:
         return finite_vector(self.flat(as_real(x0, "x0")), "x0")
 
-    def shown(self, x: Any) -> Any:
+    def shown(self, x: Unchecked) -> Unchecked:
         return x if self.is_flat else x.reshape(self.shape)
 
-    def flat(self, value: Any) -> Any:
+    def flat(self, value: Unchecked) -> Unchecked:
         """Whatever has another shape is left for the usual checks."""
         if self.is_flat or isinstance(value, str):
             return value
@@ -36,8 +37,11 @@ class Shape:
         return value.reshape(-1) if tuple(getattr(value, "shape", ())) == self.shape else value
 
     def function(
-        self, given: Any, flatten: Callable[[Any], Any] = lambda answer: answer, vectors: int = 1
-    ) -> Any:
+        self,
+        given: Any,
+        flatten: Callable[[Any], Unchecked] = lambda answer: answer,
+        vectors: int = 1,
+    ) -> Unchecked:
         """Its first `vectors` arguments are shown to it. What is not a function is left alone."""
         if self.is_flat or is_operator(given):
             return given
@@ -45,18 +49,18 @@ class Shape:
             given(*map(self.shown, arguments[:vectors]), *arguments[vectors:], **keywords)
         )
 
-    def with_flat_gradient(self, answer: Any) -> Any:
+    def with_flat_gradient(self, answer: Unchecked) -> Unchecked:
         is_pair = isinstance(answer, tuple | list) and len(answer) == 2
         return (answer[0], self.flat(answer[1])) if is_pair else answer
 
-    def matrix(self, answer: Any) -> Any:
+    def matrix(self, answer: Unchecked) -> Unchecked:
         """A dense derivative may have the axes of x in the place of its columns."""
         is_dense = hasattr(answer, "__array__") and not hasattr(answer, "matvec")
         if is_dense and np.shape(answer)[-len(self.shape) :] == self.shape:
             return np.reshape(answer, (-1, self.size))
         return answer
 
-    def sides(self, bounds: Any) -> Any:
+    def sides(self, bounds: Unchecked) -> Unchecked:
         """`Bounds`, or the pair of lower and upper bounds. Each may be broadcast to the shape."""
         sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
         if self.is_flat or not hasattr(sides, "__len__") or len(sides) != 2:
@@ -64,7 +68,7 @@ class Shape:
         lower, upper = map(self._spread, sides)
         return SimpleNamespace(lb=lower, ub=upper)
 
-    def pairs(self, bounds: Any) -> Any:
+    def pairs(self, bounds: Unchecked) -> Unchecked:
         """`Bounds`, or (lower, upper) pairs, which may be broadcast to the shape too."""
         if self.is_flat or bounds is None or hasattr(bounds, "lb"):
             return self.sides(bounds)
@@ -79,7 +83,7 @@ class Shape:
             "arrays of lower and upper bounds, pass Bounds(lower, upper)"
         )
 
-    def _spread(self, side: Any) -> Any:
+    def _spread(self, side: Unchecked) -> Unchecked:
         if side is None or np.shape(side) == (self.size,):
             return side
         try:
@@ -89,7 +93,7 @@ class Shape:
                 f"bounds must suit the shape {self.shape} of x0, got shape {np.shape(side)}"
             ) from None
 
-    def constraints(self, given: Any) -> Any:
+    def constraints(self, given: Unchecked) -> Unchecked:
         if self.is_flat or given is None or hasattr(given, "A"):
             return given
         wanted = {"fun": raveled, "jac": self.matrix, "hess": self.matrix}
@@ -115,5 +119,5 @@ class Shape:
         return fields
 
 
-def raveled(values: Any) -> Any:
+def raveled(values: Unchecked) -> Unchecked:
     return values.reshape(-1) if getattr(values, "ndim", 0) > 1 else values

@@ -2,14 +2,16 @@
 
 import json
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from largeopt.core.files import replacing
+from largeopt.core.saving.migration import from_version_1
 
-VERSION = 1
+VERSION = 2
 _INDEX = "largeopt.json"
 
 
@@ -42,13 +44,21 @@ def read(path: Path, kind: str) -> dict[str, Any]:
             with zipfile.ZipFile(file) as archive:
                 if archive.testzip() is not None:
                     raise zipfile.BadZipFile("a checksum is wrong")
-                _check_heading(path, json.loads(archive.read(_INDEX)), kind)
-                return _content(archive)
+                _check_heading(path, index := json.loads(archive.read(_INDEX)), kind)
+                content = _content(archive)
+                return from_version_1(content) if index["version"] == 1 else content
         except (CheckpointError, MemoryError):
             raise
         except Exception as error:  # The zip reader has no one way to report damage.
             message = f"{path} is damaged, or is not a saved run of largeopt ({error})"
             raise CheckpointError(f"{message}. To start afresh, move it away") from None
+
+
+def method_in(path: Path) -> str | None:
+    """Of a checkpoint. None if it cannot be read, which `read` will explain."""
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
+        return str(json.loads(archive.read(_INDEX))["content"]["identity"]["method"])
+    return None
 
 
 def _check_heading(path: Path, index: dict[str, Any], kind: str) -> None:

@@ -53,7 +53,7 @@ def _intervals(every: Any) -> tuple[float, float]:
 
 
 @runtime_checkable
-class Keeper(Protocol):
+class Checkpointer(Protocol):
     """What the driver tells of a run, so that another can carry it on."""
 
     is_trusted: bool  # Whether the function is sure to be the one of the saved run.
@@ -69,7 +69,7 @@ class Keeper(Protocol):
     def refusal(self, reason: str) -> Exception: ...
 
 
-class FileKeeper:
+class FileCheckpointer:
     is_trusted = False
 
     def __init__(

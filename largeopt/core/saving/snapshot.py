@@ -1,21 +1,21 @@
 """A run between two steps, as plain data. docs/formats.md describes it.
 
-An object takes part by naming its attributes in `saved`, or by being a dataclass. Those names, less
-any leading underscore, are a part of the file format. Arrays are shared with the run and not
-copied, so whatever a step writes to before its last evaluation must be a new array.
+An object takes part through `saved`, which maps the format's names to its attributes. A user's own
+dataclass needs none. Arrays are shared with the run and not copied, so whatever a step writes to
+before its last evaluation must be a new array.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping
 from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 
 from largeopt.core.history import as_table
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
-from largeopt.core.stopping import StopRule
+from largeopt.core.stopping.rule import StopRule
 
 # Dicts and lists of None, booleans, numbers, text and arrays.
 Tree = dict[str, Any]
@@ -35,9 +35,9 @@ class Snapshot:
     """It takes a time that depends neither on the size of x nor on the length of the run."""
 
     def __init__(self, run: Run) -> None:
-        self._objective, self._rule = run.problem.objective, run.rule
-        self._lengths = len(run.rule.history), len(self._objective.visited)
-        self.nit, self._points = run.rule.last.nit, list[Point]()
+        self._objective, self._progress = run.problem.objective, run.rule.progress
+        self._lengths = len(self._progress.history), len(self._objective.calls.visited)
+        self.nit, self._points = self._progress.last.nit, list[Point]()
         self._parts = captured(run, self._points)
 
     def tree(self) -> Tree:
@@ -48,9 +48,9 @@ class Snapshot:
                 point._asdict() | {"details": point.details and objective.saved_details(point)}
                 for point in self._points
             ],
-            "history": np.asarray(as_table(self._rule.records(records))),
-            "visited": np.fromiter(islice(objective.visited, visits), np.uint64),
-            "visited_values": np.fromiter(islice(objective.visited.values(), visits), float),
+            "history": np.asarray(as_table(self._progress.records(records))),
+            "visited": np.fromiter(islice(objective.calls.visited, visits), np.uint64),
+            "visited_values": np.fromiter(islice(objective.calls.visited.values(), visits), float),
         }
 
 
@@ -67,19 +67,21 @@ def captured(value: Any, points: list[Point]) -> Any:
     if isinstance(value, dict):
         return dict(value)
     if names := _saved_names(value):
-        return {name.lstrip("_"): captured(getattr(value, name), points) for name in names}
+        return {key: captured(getattr(value, name), points) for key, name in names.items()}
     return None if callable(value) else value  # The user's functions come with the call.
 
 
 def restored(fresh: Any, data: Any, points: list[Point]) -> Any:
     """What stands for `data`. An object, which the same call has just made, is filled in."""
+    if isinstance(data, dict) and "$new" in data:
+        return fresh
     if isinstance(data, dict) and "$point" in data:
         return points[data["$point"]]
     if names := _saved_names(fresh):
-        if not isinstance(data, dict) or set(data) != {name.lstrip("_") for name in names}:
+        if not isinstance(data, dict) or set(data) != set(names):
             raise Unsuited
-        for name in names:
-            setattr(fresh, name, restored(getattr(fresh, name), data[name.lstrip("_")], points))
+        for key, name in names.items():
+            setattr(fresh, name, restored(getattr(fresh, name), data[key], points))
         return fresh
     if isinstance(fresh, tuple) and isinstance(data, list):
         return getattr(fresh, "_make", tuple)(data)
@@ -96,9 +98,9 @@ def restored(fresh: Any, data: Any, points: list[Point]) -> Any:
     return fresh if callable(fresh) else data
 
 
-def _saved_names(value: Any) -> Sequence[str]:
+def _saved_names(value: Any) -> Mapping[str, str]:
     if callable(value) or isinstance(value, dict) or not hasattr(value, "__dict__"):
-        return ()
+        return {}
     if hasattr(value, "saved"):
-        return tuple(value.saved)
-    return [field.name for field in dataclasses.fields(value)]
+        return dict(value.saved)
+    return {field.name: field.name for field in dataclasses.fields(value)}

@@ -9,7 +9,7 @@ from largeopt.core.files import remove_leftovers
 from largeopt.core.saving import archive
 from largeopt.core.saving.archive import CheckpointError
 from largeopt.core.saving.snapshot import Tree
-from largeopt.linalg.ranks import Ranks
+from largeopt.linalg.spaces.ranks import Ranks
 
 KIND, PART = "checkpoint", "checkpoint part"
 

@@ -6,9 +6,10 @@ from typing import Any
 from largeopt.derivatives.automatic.by_jax import ByJax
 from largeopt.derivatives.automatic.by_torch import ByTorch
 from largeopt.derivatives.automatic.differentiated import Differentiated, Library
-from largeopt.linalg.box import Box
+from largeopt.linalg.spaces.box import Box
+from largeopt.typing import SparseMatrix, Unchecked
 
-LIBRARIES: dict[str, Callable[[Callable[[Any], Any], str], Library]] = {
+LIBRARIES: dict[str, Callable[[Callable[[Any], Unchecked], str], Library]] = {
     "jax": ByJax,
     "torch": ByTorch,
 }
@@ -19,7 +20,10 @@ def is_automatic(value: object) -> bool:
 
 
 def differentiated(
-    library: object, function: Callable[[Any], Any], name: str, pattern: Any = None,
+    library: object,
+    function: Callable[[Any], Unchecked],
+    name: str,
+    pattern: SparseMatrix = None,
     box: Box | None = None,
-) -> Differentiated:  # fmt: skip
+) -> Differentiated:
     return Differentiated(LIBRARIES[str(library).lower()](function, name), name, pattern, box)

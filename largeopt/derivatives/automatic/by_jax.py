@@ -1,25 +1,25 @@
 """Derivatives by JAX, compiled and in double precision whatever JAX's own setting."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from largeopt.core.extras import optional
 from largeopt.derivatives.automatic.differentiated import MOST_DENSE_ENTRIES, Unavailable
+from largeopt.typing import Foreign, Unchecked
 
-Function = Callable[..., Any]
+Function = Callable[..., Foreign]
 
 
-def library() -> Any:
+def library() -> Foreign:
     return optional("jax", "jax")
 
 
 def compiled(function: Function, name: str) -> Function:
     """It takes and returns NumPy arrays."""
-    jax, by_shapes = library(), dict[Any, Function]()
+    jax, by_shapes = library(), dict[Foreign, Function]()
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Foreign) -> Foreign:
         shapes = tuple(map(np.shape, arguments))
         try:
             with jax.enable_x64(True):
@@ -36,7 +36,7 @@ def compiled(function: Function, name: str) -> Function:
     return call
 
 
-def _jitted(function: Function, arguments: tuple[Any, ...]) -> Function:
+def _jitted(function: Function, arguments: tuple[Foreign, ...]) -> Function:
     """The arrays that it closes over become arguments. As constants, a mesh is slow to compile."""
     jax, core = library(), optional("jax.extend.core", "jax")
     traced, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -54,7 +54,7 @@ class _FirstThatCompiles:
     def __init__(self, name: str, *ways: Function) -> None:
         self.ways, self.is_proven = [compiled(way, name) for way in ways], False
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Foreign) -> Foreign:
         while self.ways and not self.is_proven:
             try:
                 answer = self.ways[0](*arguments)
@@ -69,25 +69,25 @@ class _FirstThatCompiles:
 
 
 class ByJax:
-    def __init__(self, function: Callable[[Any], Any], name: str) -> None:
+    def __init__(self, function: Callable[[Foreign], Unchecked], name: str) -> None:
         jax = library()
 
-        def vector(x: Any) -> Any:
+        def vector(x: Foreign) -> Foreign:
             return jax.numpy.ravel(jax.numpy.asarray(function(x), dtype=float))
 
-        def scalar(x: Any) -> Any:
+        def scalar(x: Foreign) -> Foreign:
             if (value := vector(x)).size != 1:
                 raise ValueError(f"{name} must return a scalar, got {value.size} values")
             return value[0]
 
-        def backward(x: Any, weights: Any) -> Any:
+        def backward(x: Foreign, weights: Foreign) -> Foreign:
             return jax.vjp(vector, x)[1](weights)[0]
 
-        def forward_by_transposing(x: Any, p: Any) -> Any:
+        def forward_by_transposing(x: Foreign, p: Foreign) -> Foreign:
             values, pull_back = jax.vjp(vector, x)
             return jax.linear_transpose(pull_back, values)((p,))[0]
 
-        def jacobian_by_rows(x: Any) -> Any:
+        def jacobian_by_rows(x: Foreign) -> Foreign:
             if jax.eval_shape(vector, x).size ** 2 > MOST_DENSE_ENTRIES:
                 raise NotImplementedError
             return jax.jacrev(vector)(x)

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from largeopt.core.extras import optional
 from largeopt.derivatives.automatic.differentiated import Unavailable
 from largeopt.linalg.arrays import Matrix, Vector, inner
+from largeopt.typing import Foreign, Unchecked
 
-Tensor = Any
+Tensor = Foreign
 KEPT_GRAPHS = 2  # of the iterate, and of the last trial point
 
 
@@ -25,7 +26,7 @@ class _Graph(NamedTuple):
 
 
 class ByTorch:
-    def __init__(self, function: Callable[[Any], Any], name: str) -> None:
+    def __init__(self, function: Callable[[Foreign], Unchecked], name: str) -> None:
         self.torch, self.function, self.name = optional("torch", "torch"), function, name
         self._graphs: list[_Graph] = []
         self._differentiates_twice: bool | None = None
@@ -66,15 +67,21 @@ class ByTorch:
                 )
             return _Graph(point.copy(), x, output.reshape(-1).double())
 
-    def _pulled(self, output: Tensor, onto: Tensor, weights: Any, is_kept: bool = False) -> Tensor:
+    def _pulled(
+        self, output: Tensor, onto: Tensor, weights: Foreign, is_kept: bool = False
+    ) -> Tensor:
         if not output.requires_grad:
             return self.torch.zeros_like(onto)
         weights = weights if self.torch.is_tensor(weights) else self.torch.tensor(weights)
         with self._in_double_precision():
             return self.torch.autograd.grad(
-                output, onto, weights, retain_graph=True, create_graph=is_kept,
+                output,
+                onto,
+                weights,
+                retain_graph=True,
+                create_graph=is_kept,
                 materialize_grads=True,
-            )[0]  # fmt: skip
+            )[0]
 
     def values(self, x: Vector) -> Vector:
         return _as_array(self._graph(x).output)

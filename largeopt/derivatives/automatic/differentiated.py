@@ -9,9 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from largeopt.linalg.arrays import EPS, Matrix, Vector
-from largeopt.linalg.box import Box
-from largeopt.linalg.coloring import ColumnColoring
 from largeopt.linalg.operators import OpaqueOperator
+from largeopt.linalg.spaces.box import Box
+from largeopt.linalg.sparse.coloring import ColumnColoring
+from largeopt.typing import SparseMatrix
 
 MOST_DENSE_COLUMNS, MOST_DENSE_ENTRIES = 500, 10_000_000
 
@@ -42,7 +43,7 @@ class Library(Protocol):
 class Differentiated:
     """A product that the library cannot give is taken by a difference, within the `box`."""
 
-    def __init__(self, library: Library, name: str, pattern: Any, box: Box | None) -> None:
+    def __init__(self, library: Library, name: str, pattern: SparseMatrix, box: Box | None) -> None:
         self.library, self.name, self.pattern, self.box = library, name, pattern, box
         self.values, self.value_and_gradient = library.values, library.value_and_gradient
         self._rows: int | None = None

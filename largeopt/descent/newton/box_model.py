@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.descent.descent import BEYOND
 from largeopt.linalg.arrays import Mask, Vector
-from largeopt.linalg.box import Box
 from largeopt.linalg.operators import Operator
+from largeopt.linalg.spaces.box import Box
 
 # Solves with the rows and columns of the free variables. None means that it could not.
 Solver = Callable[[Vector, Mask], Vector | None]

@@ -6,14 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.core.settings import require_one_of
 from largeopt.derivatives.hessians import centrally
 from largeopt.descent.descent import Direction, Proposal, first_length
 from largeopt.descent.newton.saddle import leave_saddle
-from largeopt.linalg.definite import densified, modified_cholesky, require_small
-from largeopt.linalg.held import held_firmly
+from largeopt.linalg.composite.held import held_firmly
+from largeopt.linalg.direct.definite import densified, modified_cholesky, require_small
 from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
 
 LEAST_SHIFT, SHIFT_GROWTH = 1e-12, 4.0  # The least is relative to the largest entry.
@@ -41,6 +41,8 @@ def largest_entry(matrix: SparseOperator | DenseOperator) -> float:
 class LastShift:
     tau: float = 0.0
 
+    saved = {"shift": "tau"}
+
 
 @dataclass(frozen=True)
 class Newton(Direction[LastShift]):
@@ -67,7 +69,7 @@ class Newton(Direction[LastShift]):
             raise ValueError('"gill-murray-wright" is for a dense Hessian. Use "shift"')
         matrix = hessian if box is None else held_firmly(hessian, ~box.held(point.x, point.g))
         assert isinstance(matrix, SparseOperator | DenseOperator)
-        size = float(np.fmin(largest_entry(matrix), largest_entry(hessian)))  # less any springs
+        size = float(np.fmin(largest_entry(matrix), largest_entry(hessian)))  # less any penalty
         if not (LEAST_SHIFT * size > 0 and largest_entry(matrix) < math.inf):
             return None
         inverse, tau = problem.factorer.inverse(matrix, 0.0, None), 0.0

@@ -2,8 +2,8 @@
 
 The plain step holds the variables that the gradient pushes against their bounds, and is clipped. On
 a mesh that frees one layer of nodes at a time, since a held node feels only its neighbours. So the
-model is then minimised by an augmented Lagrangian, which holds them by springs instead: a pull
-spreads over a distance that shrinks as the springs stiffen, and frees all that it reaches.
+model is then minimised by an augmented Lagrangian, which holds them by a penalty instead: a pull
+spreads over a distance that shrinks as the penalty grows, and frees all that it reaches.
 """
 
 import math
@@ -12,24 +12,26 @@ from typing import ClassVar
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
-from largeopt.descent.descent import Proposal
+from largeopt.core.scales import LEAST_SHARE
+from largeopt.descent.descent import Proposal, first_length
 from largeopt.descent.newton.box_model import BoxModel
+from largeopt.descent.newton.saddle import leave_saddle
 from largeopt.descent.newton.truncated import NewtonMemory, TruncatedNewton, run_cg
 from largeopt.descent.trust.region import ModelStep
 from largeopt.linalg.arrays import Mask, Vector
-from largeopt.linalg.box import Box
-from largeopt.linalg.held import Springs
+from largeopt.linalg.composite.held import DiagonalPenalty
 from largeopt.linalg.krylov.solve import Stop
 from largeopt.linalg.operators import OpaqueOperator, SparseOperator
 from largeopt.linalg.precond.kinds import UserSupplied
+from largeopt.linalg.spaces.box import Box
 
 # Stiffnesses are relative to the diagonal. The softest is set by the curvature along the plain
 # step, or by the pressure on the bounds.
 SOFTEST_BY_CURVATURE, SOFTEST_BY_PRESSURE = 10.0, 0.3
 STIFFENING, STIFF = 3.5, 0.3
-SPRING_FORCING = 0.05
+PENALTY_FORCING = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,14 @@ class NewtonCg(TruncatedNewton):
         if cg is None:
             return None
         return ModelStep(cg.x, -2 * (cg.decrease + problem.space.dot(point.g, cg.x)))
+
+    def lower_point(self, problem: Problem, point: Point) -> Point | None:
+        """Steps leave a saddle by themselves, unless it lies along unknowns that never moved."""
+        x, box = point.x, problem.objective.box
+        is_unmoved = problem.objective.scales.travelled(x) <= LEAST_SHARE * np.abs(x)
+        if not problem.space.any(is_unmoved if box is None else is_unmoved & ~box.held(x, point.g)):
+            return None
+        return leave_saddle(problem, point, first_length(problem, point))
 
     def propose(self, problem: Problem, memory: NewtonMemory, point: Point) -> Proposal | None:
         plain, box = super().propose(problem, memory, point), problem.objective.box
@@ -91,35 +101,35 @@ def _improved(
     entries = hessian.recovered if isinstance(hessian, OpaqueOperator) else hessian
     is_ours = not isinstance(problem.preconditioning, UserSupplied)
     if isinstance(entries, SparseOperator) and is_ours:
-        step = _Springy(problem, point, model, entries).minimised(plain)
+        step = _AugmentedLagrangian(problem, point, model, entries).minimised(plain)
         if step is not None and value(step) < to_beat:
             return step
     step = model.descend(plain, free, solve)
     return step if value(step) < to_beat else None
 
 
-class _Springy:
-    """The model with springs for its bounds."""
+class _AugmentedLagrangian:
+    """The model with a penalty for its bounds."""
 
     def __init__(
         self, problem: Problem, point: Point, model: BoxModel, hessian: SparseOperator
     ) -> None:
         self.problem, self.point, self.model = problem, point, model
-        self.springs, self.multipliers = Springs(hessian), point.g - point.projected
+        self.penalty, self.multipliers = DiagonalPenalty(hessian), point.g - point.projected
 
     def minimised(self, step: Vector) -> Vector | None:
-        """Takes one Newton step at each stiffness. None if the springs are of no use."""
+        """Takes one Newton step at each stiffness. None if the penalty is of no use."""
         stiffness = self._softest(step)
         if not 0 < stiffness < STIFF:
             return None
         while stiffness < STIFF * STIFFENING:
-            rates = stiffness * self.springs.diagonal
+            rates = stiffness * self.penalty.diagonal
             force = self._force(rates, step)
             residual, matrix = (
                 force - self.model.gradient(step),
-                self.springs.added(rates * (force != 0)),
+                self.penalty.added(rates * (force != 0)),
             )
-            cg = run_cg(self.problem, self.point, residual, SPRING_FORCING, matrix=matrix)
+            cg = run_cg(self.problem, self.point, residual, PENALTY_FORCING, matrix=matrix)
             if cg is None or cg.stop != Stop.CONVERGED:
                 return None
             step = step + cg.x
@@ -128,7 +138,7 @@ class _Springy:
         return self.model.steps.clipped(step)
 
     def _softest(self, plain: Vector) -> float:
-        space, diagonal = self.problem.space, self.springs.diagonal
+        space, diagonal = self.problem.space, self.penalty.diagonal
         curvature = space.dot(self.model.hessian.times(plain), plain)
         if not curvature > 0:
             return 0.0

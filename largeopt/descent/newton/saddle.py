@@ -2,7 +2,7 @@
 
 import math
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.descent.newton.truncated import run_cg
 from largeopt.descent.search.line import Line

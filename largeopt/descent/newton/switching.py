@@ -1,18 +1,19 @@
 """L-BFGS that turns to Newton's method where that pays. It is for automatic derivatives."""
 
 import math
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
 from largeopt.descent.descent import Proposal
 from largeopt.descent.newton.projected import NewtonCg
 from largeopt.descent.newton.truncated import NewtonMemory
-from largeopt.descent.quasi_newton.lbfgs import Lbfgs, Pairs
+from largeopt.descent.quasi_newton.lbfgs import Lbfgs
+from largeopt.descent.quasi_newton.pairs import Pairs
 from largeopt.linalg.operators import OpaqueOperator
 from largeopt.linalg.precond.forecast import QUICK
 from largeopt.linalg.recovery.sparse import Probed
+from largeopt.typing import Fields
 
 _NEWTON = NewtonCg()
 
@@ -20,8 +21,6 @@ _NEWTON = NewtonCg()
 @dataclass
 class WatchedPairs(Pairs):
     """It is saved as plain pairs, and a run that carries on makes its choice again."""
-
-    saved = tuple(field.name for field in fields(Pairs))
 
     gradient_norm: float = 0.0  # when it had last fallen tenfold
     slow_steps: int = 0  # since then
@@ -65,7 +64,7 @@ class LbfgsThenNewton(Lbfgs):
             if probed.entries_per_row() < math.inf and probed.is_local:
                 memory.newton = _NEWTON.start(problem, point)
 
-    def report(self, problem: Problem, memory: Pairs) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: Pairs) -> Fields:
         assert isinstance(memory, WatchedPairs)
         own = super().report(problem, memory)
         if memory.newton is None:

@@ -2,18 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-from largeopt.core.objective import EvaluationFailed, Point
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.descent.descent import Direction, Proposal
 from largeopt.linalg.arrays import Mask, Vector
-from largeopt.linalg.held import Restricted, held_firmly
+from largeopt.linalg.composite.held import Restricted, held_firmly
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
 from largeopt.linalg.precond.kinds import Unpreconditioned, UserSupplied, described
+from largeopt.typing import Fields
 
 SMALL = 50  # With a matrix this small, an exact step costs less than another iteration.
 FAILURES_BORNE = 3  # Hessians in a row
@@ -24,6 +24,12 @@ class NewtonMemory:
     forcing: float
     gradient_norm: float
     steps_without_model: int = 0
+
+    saved = {
+        "forcing": "forcing",
+        "gradient_norm": "gradient_norm",
+        "steps_without_model": "steps_without_model",
+    }
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ class TruncatedNewton(Direction[NewtonMemory]):
         memory.gradient_norm = norm
         memory.steps_without_model = memory.steps_without_model + 1 if taken is None else 0
 
-    def report(self, problem: Problem, memory: NewtonMemory) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: NewtonMemory) -> Fields:
         return described(problem.preconditioning)
 
 
@@ -96,7 +102,7 @@ def run_cg(
         hessian, free = (matrix, None) if matrix else _free_hessian(problem, point, free)
         if space.size <= SMALL and isinstance(hessian, SparseOperator | DenseOperator):
             reduction = min(reduction, 1e-12)
-        tolerance, pulse = reduction * space.residual_norm(rhs), problem.limits.check_time
+        tolerance, check_time = reduction * space.residual_norm(rhs), problem.limits.check_time
         cg = ConjugateGradients(
             System(
                 space,
@@ -105,7 +111,7 @@ def run_cg(
                 tolerance,
                 max_steps,
                 radius,
-                pulse,
+                check_time,
                 at_least_two_steps=True,
                 free=free,
             )
@@ -128,5 +134,5 @@ def _free_hessian(
     if free is None or problem.space.all(free):
         return hessian, None
     if isinstance(problem.preconditioning, UserSupplied | Unpreconditioned):
-        return Restricted(hessian, free), free  # They could not cope with stiff springs.
+        return Restricted(hessian, free), free  # They could not cope with large penalties.
     return held_firmly(hessian, free), free

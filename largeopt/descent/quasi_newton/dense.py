@@ -12,12 +12,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg.blas import dger
 
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
 from largeopt.descent.descent import Direction, Proposal
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.definite import densified, require_small
+from largeopt.linalg.direct.definite import densified, require_small
 from largeopt.linalg.operators import Operator, as_operator
+from largeopt.typing import Fields
 
 Update = Callable[[Matrix, Vector, Vector], None]
 
@@ -63,6 +64,8 @@ def secant_pair(old: Point, new: Point) -> tuple[Vector, Vector]:
 class InverseMemory:
     H: Matrix | None = None
     iteration: int = 0
+
+    saved = {"iteration": "iteration", "inverse_hessian": "H"}
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ class Bfgs(Direction[InverseMemory]):
                 memory.H *= scale
             type(self).update(memory.H, y, s)
 
-    def report(self, problem: Problem, memory: InverseMemory) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: InverseMemory) -> Fields:
         inverse = np.eye(problem.space.size) if memory.H is None else (memory.H + memory.H.T) / 2
         return {"hess_inv": inverse, "precond": problem.first_matrix.name}
 

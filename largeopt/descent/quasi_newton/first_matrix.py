@@ -2,30 +2,36 @@
 
 from contextlib import suppress
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import FirstMatrix, Hessian
+from largeopt.core.scales import Scales
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.operators import Operator, SparseOperator
+from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
 from largeopt.linalg.precond.kinds import FromEntries, Preconditioning, UserSupplied
-from largeopt.linalg.ranks import Ranks
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.ranks import Ranks
 
 FIRST_REBUILD = 4
 
 
-def first_matrix(preconditioning: Preconditioning, hessian: Hessian, space: Space) -> FirstMatrix:
+def first_matrix(preconditioning: Preconditioning, hessian: Hessian, scales: Scales) -> FirstMatrix:
     if isinstance(preconditioning, UserSupplied):
-        return _FromUser(preconditioning, space.ranks)
+        return _FromUser(preconditioning, scales.space.ranks)
     if isinstance(preconditioning, FromEntries):
         return _FromHessian(preconditioning, hessian)
-    return _FromMetric(space.riesz)
+    return _FromMetric(scales)
 
 
 class _FromMetric:
-    def __init__(self, riesz: Operator | None) -> None:
-        self.latest, self.name = riesz, "none" if riesz is None else "metric"
+    """Without a metric, a Hessian that has proved badly scaled lends its diagonal."""
+
+    def __init__(self, scales: Scales) -> None:
+        self.scales, self.latest = scales, scales.space.riesz
+        self.name = "none" if self.latest is None else "metric"
 
     def at(self, point: Point, iteration: int) -> Operator | None:
+        if self.name == "none":
+            curvatures = self.scales.curvatures
+            self.latest = None if curvatures is None else DiagonalOperator(1 / curvatures)
         return self.latest
 
 

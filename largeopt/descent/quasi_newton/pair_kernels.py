@@ -26,9 +26,15 @@ def record_pair(
 
 @tallying_kernel
 def combine_and_project(
-    span: Span, scale: float, weights: Vector, rows: Matrix, v: Vector, out: Vector,
-    onto: Matrix, sums: Vector,
-) -> None:  # fmt: skip
+    span: Span,
+    scale: float,
+    weights: Vector,
+    rows: Matrix,
+    v: Vector,
+    out: Vector,
+    onto: Matrix,
+    sums: Vector,
+) -> None:
     """out = scale·v + rowsᵀ·weights, then sums += onto·out. With no rows, `out` is only read.
 
     It goes tile by tile, so that a row which is needed twice comes from the cache the second time,

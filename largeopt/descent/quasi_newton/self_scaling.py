@@ -2,17 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
-from largeopt.descent.descent import Direction, Proposal, inverse_diagonal, steepest_descent
-from largeopt.descent.quasi_newton.lbfgs import Lbfgs, Pairs, with_inverse
+from largeopt.descent.descent import (
+    Direction,
+    Proposal,
+    inverse_diagonal,
+    steepest_descent,
+)
+from largeopt.descent.quasi_newton.lbfgs import Lbfgs, with_inverse
+from largeopt.descent.quasi_newton.pairs import Pairs
 from largeopt.descent.quasi_newton.secants import FADING, diagonal_power, stretch
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.threads import Span, in_order_kernel
+from largeopt.typing import Fields
 
 FIRST_REACH = 0.5  # of the first step, relative to x
 SHORT = 1e-5  # On such a step, relative to x, the values of f add only their noise.
@@ -26,6 +32,14 @@ class ScaledPairs:
     weights: Vector  # the diagonal of H₀
     gamma: float = 1.0
     steps: int = 0
+
+    saved = {
+        "pairs": "pairs",
+        "squares": "squares",
+        "weights": "weights",
+        "gamma": "gamma",
+        "steps": "steps",
+    }
 
 
 @dataclass(frozen=True)
@@ -52,6 +66,8 @@ class SelfScaling(Direction[ScaledPairs]):
         if pairs.count == 0:
             return None
         Sg = pairs.projections(space, point)
+        if seen is not None and problem.objective.curvatures is None:  # It is not from this point.
+            return Proposal(*pairs.descend(space, seen, point.projected, Sg))
         weights, gamma = (memory.weights, memory.gamma) if seen is None else (seen.weights, 1.0)
         return Proposal(*pairs.descend(space, weights, point.projected, Sg, gamma))
 
@@ -76,7 +92,7 @@ class SelfScaling(Direction[ScaledPairs]):
         pairs.stretch_newest(factor)
         memory.gamma = math.sqrt(ss / yy) / factor if yy else 0.0
 
-    def report(self, problem: Problem, memory: ScaledPairs) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: ScaledPairs) -> Fields:
         return {"precond": "none"} | with_inverse(
             problem, memory.pairs, memory.weights, memory.gamma
         )
@@ -84,9 +100,17 @@ class SelfScaling(Direction[ScaledPairs]):
 
 @in_order_kernel
 def _weigh(
-    span: Span, s: Vector, y: Vector, x: Vector, g: Vector, sy: float, typical: Vector,
-    power: float, squares: Vector, weights: Vector,
-) -> tuple[float, float, float, float]:  # fmt: skip
+    span: Span,
+    s: Vector,
+    y: Vector,
+    x: Vector,
+    g: Vector,
+    sy: float,
+    typical: Vector,
+    power: float,
+    squares: Vector,
+    weights: Vector,
+) -> tuple[float, float, float, float]:
     """Takes the pair into `squares` and `weights`.
 
     Returns g·s, s·H₀⁻¹s, y·H₀y, and a sum that is positive unless the step is short.

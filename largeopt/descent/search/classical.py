@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-from largeopt.core.objective import EvaluationFailed, Revisited
+from largeopt.core.point import EvaluationFailed, Revisited
 from largeopt.core.settings import require_between, require_one_of
 from largeopt.descent.search.interpolation import cubic_through_values, quadratic_minimizer
 from largeopt.descent.search.line import Found, Line, Sample

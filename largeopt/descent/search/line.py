@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from largeopt.core.objective import EvaluationFailed, Point, Revisited, Trial
+from largeopt.core.point import EvaluationFailed, Point, Revisited, Trial
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import EPS, Vector
-from largeopt.linalg.box import Chord
+from largeopt.linalg.spaces.box import Chord
 
 # On a step this short, relative to x, a mismatch of values and slopes is more likely rounding in a
 # long sum than a lack of smoothness.

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from largeopt.core.objective import EvaluationFailed, Revisited
+from largeopt.core.point import EvaluationFailed, Revisited
 from largeopt.core.settings import require_between
 from largeopt.descent.search.interpolation import (
     cubic_minimizer,

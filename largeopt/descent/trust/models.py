@@ -6,15 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from largeopt.core.objective import Point
+from largeopt.core.point import Point
 from largeopt.core.problem import Problem
 from largeopt.descent.newton.factored import hessian_entries, largest_entry
 from largeopt.descent.quasi_newton.dense import Update, by_exchange, by_rank_one
 from largeopt.descent.trust.more_sorensen import more_sorensen
 from largeopt.descent.trust.region import ModelStep
 from largeopt.linalg.arrays import Matrix
-from largeopt.linalg.definite import densified, require_small
+from largeopt.linalg.direct.definite import densified, require_small
 from largeopt.linalg.operators import DenseOperator, SparseOperator
+from largeopt.typing import Fields
 
 # A few more factors cost next to nothing if the matrix is small.
 SMALL, TOLERANCE_IF_SMALL, TOLERANCE = 50, 1e-6, 0.05
@@ -51,13 +52,15 @@ class ExactModel:
     def learn(self, problem: Problem, memory: None, old: Point, new: Point, taken: Any) -> None:
         pass
 
-    def report(self, problem: Problem, memory: None) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: None) -> Fields:
         return {}
 
 
 @dataclass
 class DirectMemory:
     B: Matrix | None = None
+
+    saved = {"hessian": "B"}
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ class BfgsModel:
             if memory.B is not None:
                 type(self).update(memory.B, s, y)
 
-    def report(self, problem: Problem, memory: DirectMemory) -> dict[str, Any]:
+    def report(self, problem: Problem, memory: DirectMemory) -> Fields:
         return {"hess": None if memory.B is None else (memory.B + memory.B.T) / 2}
 
 

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.definite import Factorer
+from largeopt.linalg.direct.definite import Factorer
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 MOST_FACTORS = 100
 INVERSE_ITERATIONS = 3

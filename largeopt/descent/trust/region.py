@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from largeopt.core.objective import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.probes import check_slope
 from largeopt.core.problem import Problem, Stall
 from largeopt.core.settings import require_part
@@ -16,6 +16,7 @@ from largeopt.descent.newton.saddle import leave_saddle
 from largeopt.descent.search.interpolation import quadratic_minimizer
 from largeopt.descent.search.line import Line, Sample
 from largeopt.linalg.arrays import Vector
+from largeopt.typing import Fields
 
 MOST_BACKTRACKS = 60
 SUSPICIOUS = 1e-3  # share of the model's step
@@ -43,7 +44,7 @@ class TrustModel(Protocol[M]):
     def learn(self, problem: Problem, memory: M, old: Point, new: Point, taken: Any) -> None:
         """Takes in a step. `taken` is None if that was not the model's."""
 
-    def report(self, problem: Problem, memory: M) -> dict[str, Any]: ...
+    def report(self, problem: Problem, memory: M) -> Fields: ...
 
 
 @dataclass
@@ -51,6 +52,8 @@ class TrustState(Generic[M]):
     point: Point
     memory: M
     radius: float
+
+    saved = {"point": "point", "memory": "memory", "radius": "radius"}
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,7 @@ class TrustRegion(Generic[M]):
             state.point, state.memory = lower, self.model.start(problem, lower)
         return lower is not None
 
-    def report(self, problem: Problem, state: TrustState[M]) -> dict[str, Any]:
+    def report(self, problem: Problem, state: TrustState[M]) -> Fields:
         known = (
             problem.hessian.known_at(state.point)
             if isinstance(problem.hessian, HessianMatrix)

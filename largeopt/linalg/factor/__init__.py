@@ -1,7 +1,6 @@
 """Sparse symmetric factorisations: analyse once, refactor many times, solve."""
 
 from contextlib import suppress
-from typing import Any
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.cholmod import Cholmod, is_available
@@ -9,13 +8,14 @@ from largeopt.linalg.factor.interface import MANY, Breakdown, Factorization
 from largeopt.linalg.factor.pivoted import Feral
 from largeopt.linalg.factor.simplicial import Qdldl
 from largeopt.linalg.factor.supernodal import Rslab
+from largeopt.typing import SparseMatrix
 
 __all__ = ["Breakdown", "Factorization", "Feral", "analyse", "factor_if_definite"]
 
 FEW_ENTRIES = 7000  # Then a trial factor by QDLDL is the quickest way to learn the fill.
 
 
-def analyse(lower: Any, definite: bool, factorizations: int = MANY) -> Factorization:
+def analyse(lower: SparseMatrix, definite: bool, factorizations: int = MANY) -> Factorization:
     """Orders a definite or quasi-definite matrix, given as a canonical CSC lower triangle."""
     if is_available():
         cholmod = Cholmod(lower, factorizations)
@@ -34,4 +34,4 @@ def factor_if_definite(factorization: Factorization, values: Vector) -> bool:
         factorization.refactor(values)
     except Breakdown:
         return False
-    return factorization.inertia.negative == factorization.inertia.zero == 0
+    return factorization.inertia.negative == 0

@@ -2,18 +2,25 @@
 
 import importlib
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.factor.fill import predicted_fill
-from largeopt.linalg.factor.interface import MANY, Breakdown, Fill, Inertia, signs_of
+from largeopt.linalg.factor.interface import (
+    MANY,
+    Breakdown,
+    Fill,
+    Inertia,
+    require_finite,
+    signs_of,
+)
+from largeopt.linalg.factor.library_threads import few_threads
 from largeopt.linalg.memory import require_memory
+from largeopt.typing import Foreign, SparseMatrix
 
 THREADED_FLOPS = 1e9
 LARGE = 100_000  # entries
@@ -21,7 +28,7 @@ BYTES_PER_ENTRY = 14  # with the indices, and the zeros that supernodes take in
 
 
 @cache
-def _library() -> Any:
+def _library() -> Foreign:
     try:
         library = importlib.import_module("sksparse.cholmod")
     except ImportError:
@@ -43,7 +50,7 @@ def is_available() -> bool:
 class Cholmod:
     name = "cholmod"
 
-    def __init__(self, lower: Any, factorizations: int = MANY) -> None:
+    def __init__(self, lower: SparseMatrix, factorizations: int = MANY) -> None:
         self._matrix = sp.csc_matrix(lower, copy=True)  # CHOLMOD may write to what it is given.
         # A few factorisations do not repay a second analysis, so the first finds supernodes too.
         self._mode = "supernodal" if factorizations < MANY and lower.nnz > LARGE else "simplicial"
@@ -56,7 +63,7 @@ class Cholmod:
         self._allocated = False
         self._order: Indices | None = None
 
-    def _ordered_by(self, method: str) -> tuple[Fill, Any]:
+    def _ordered_by(self, method: str) -> tuple[Fill, Foreign]:
         try:
             symbolic = _library().analyze(self._matrix, self._mode, method)
         except _library().CholmodTooLargeError:  # for supernodes with 32-bit indices
@@ -97,6 +104,11 @@ class Cholmod:
                 self._factor.cholesky_inplace(self._matrix)
         except _library().CholmodNotPositiveDefiniteError as error:
             raise Breakdown(str(error)) from None
+        if self._supernodal:
+            require_finite(values)  # The BLAS lets NaN through.
+            self.inertia = Inertia(self.fill.columns, 0)
+        else:
+            self.inertia = signs_of(self._factor.D())
 
     def solve(self, b: Vector) -> Vector:
         with self._threads(False):
@@ -105,35 +117,4 @@ class Cholmod:
             return np.asarray(self._factor.solve_A(b.take(self._order)).take(self._rank))
 
     def _threads(self, threaded_blas: bool) -> AbstractContextManager[None]:
-        return _few_threads(threaded_blas) if self._supernodal else nullcontext()
-
-    @property
-    def inertia(self) -> Inertia:
-        return Inertia(self.fill.columns, 0, 0) if self._supernodal else signs_of(self._factor.D())
-
-
-@cache
-def _pools() -> tuple[list[Any], list[Any]]:
-    from threadpoolctl import ThreadpoolController
-
-    loaded = ThreadpoolController().lib_controllers
-    blas = [pool for pool in loaded if pool.user_api == "blas" and "scipy" not in pool.prefix]
-    return blas, [pool.dynlib for pool in loaded if pool.user_api == "openmp"]
-
-
-@contextmanager
-def _few_threads(threaded_blas: bool) -> Iterator[None]:
-    """CHOLMOD asks OpenMP for four threads whatever the machine, and they fight with its BLAS."""
-    blas, openmp = _pools()
-    settings = [
-        (lib.omp_set_max_active_levels, lib.omp_get_max_active_levels(), 0) for lib in openmp
-    ]
-    if not threaded_blas:
-        settings += [(pool.set_num_threads, pool.num_threads, 1) for pool in blas]
-    for assign, _, value in settings:
-        assign(value)
-    try:
-        yield
-    finally:
-        for assign, before, _ in settings:
-            assign(before)
+        return few_threads(threaded_blas) if self._supernodal else nullcontext()

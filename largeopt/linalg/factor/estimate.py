@@ -1,11 +1,10 @@
 """A rough size of the factor of a mesh's matrix, for a tenth of the cost of ordering it."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from largeopt.linalg.factor.interface import Fill
+from largeopt.typing import SparseMatrix
 
 # Fitted to finite elements and differences in two and three dimensions.
 FLOPS_PER_CUBE = 10.0  # of the separator's size
@@ -13,7 +12,7 @@ LEAST_FILL = 4.0  # in nonzeros of the matrix
 NONZEROS_PER_SQUARE = 6.0
 
 
-def estimated_fill(matrix: Any) -> Fill:
+def estimated_fill(matrix: SparseMatrix) -> Fill:
     """Nested dissection spends most of its time on the first separator. The front of a
     breadth-first search that has got half way is about as large as that (George and Liu 1978)."""
     n, start = matrix.shape[0], int(np.diff(matrix.indptr).argmax())

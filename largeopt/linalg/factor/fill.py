@@ -1,19 +1,18 @@
 """The size of a Cholesky factor, from the pattern alone. scikit-sparse does not report it."""
 
-from typing import Any
-
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.factor.interface import Fill
 from largeopt.linalg.kernels.csr import Csr, csr_arrays
 from largeopt.linalg.kernels.jit import jit
+from largeopt.typing import SparseMatrix
 
 # Counting takes time in proportion to the count. Past this, no machine has the memory anyway.
 MOST_COUNTED = 2e10
 
 
-def predicted_fill(lower: Any, order: Indices) -> Fill:
+def predicted_fill(lower: SparseMatrix, order: Indices) -> Fill:
     """For a CSC lower triangle, eliminated in this order."""
     order = np.array(order, np.int64)
     rank = np.empty_like(order)

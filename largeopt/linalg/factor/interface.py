@@ -16,12 +16,21 @@ class Breakdown(ArithmeticError):
 class Inertia(NamedTuple):
     positive: int
     negative: int
-    zero: int
+    zero: int = 0
 
 
 def signs_of(pivots: Vector) -> Inertia:
-    positive, negative = int(np.count_nonzero(pivots > 0)), int(np.count_nonzero(pivots < 0))
-    return Inertia(positive, negative, pivots.size - positive - negative)
+    """Raises `Breakdown`, where a library would go on."""
+    require_finite(pivots)
+    if not pivots.all():
+        raise Breakdown("a pivot is zero")
+    negative = int(np.count_nonzero(pivots < 0))
+    return Inertia(pivots.size - negative, negative)
+
+
+def require_finite(values: Vector) -> None:
+    if not np.isfinite(values).all():
+        raise Breakdown("an entry is not finite")
 
 
 class Fill(NamedTuple):
@@ -66,11 +75,9 @@ class Fill(NamedTuple):
 class Factorization(Protocol):
     name: str
     fill: Fill  # known from the analysis, before the factor is allocated
+    inertia: Inertia  # of the last factor
 
     def refactor(self, values: Vector) -> None:
         """Factors new values of the pattern. Raises `Breakdown`, or `MemoryError` beforehand."""
 
     def solve(self, b: Vector) -> Vector: ...
-
-    @property
-    def inertia(self) -> Inertia: ...

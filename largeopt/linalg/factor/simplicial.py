@@ -1,13 +1,12 @@
 """LDLᵀ one column at a time, by QDLDL. With little fill it is many times as fast as rslab."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia, signs_of
+from largeopt.linalg.factor.interface import Breakdown, Fill, signs_of
 from largeopt.linalg.memory import require_memory
+from largeopt.typing import Foreign, SparseMatrix
 
 BYTES_PER_ENTRY = 24
 
@@ -15,14 +14,14 @@ BYTES_PER_ENTRY = 24
 class Qdldl:
     name = "qdldl"
 
-    def __init__(self, lower: Any, fill: Fill | None = None) -> None:
+    def __init__(self, lower: SparseMatrix, fill: Fill | None = None) -> None:
         places = np.arange(1.0, lower.nnz + 1), lower.indices, lower.indptr
         self._upper = sp.csr_matrix(places, lower.shape).tocsc()
         self._source = self._upper.data.astype(np.intp) - 1
-        self._solver: Any = None
+        self._solver: Foreign = None
         self.fill = fill or self._fill_by_trial(lower)
 
-    def _fill_by_trial(self, lower: Any) -> Fill:
+    def _fill_by_trial(self, lower: SparseMatrix) -> Fill:
         """Of the identity, stored with this pattern."""
         n, self.fill = lower.shape[0], Fill(lower.shape[0], lower.nnz, 0.0)
         self.refactor(1.0 * (lower.indices == np.repeat(np.arange(n), np.diff(lower.indptr))))
@@ -41,11 +40,8 @@ class Qdldl:
                 self._solver.update(self._upper, upper=True)
         except (RuntimeError, ValueError) as error:
             raise Breakdown(str(error)) from None
+        self.inertia = signs_of(self._solver.factors()[1])  # `update` reports no failure.
 
     def solve(self, b: Vector) -> Vector:
         x: Vector = self._solver.solve(b)
         return x
-
-    @property
-    def inertia(self) -> Inertia:
-        return signs_of(self._solver.factors()[1])

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.interface import MANY, Breakdown, Fill, Inertia
 from largeopt.linalg.kernels.threads import thread_count
 from largeopt.linalg.memory import require_memory
+from largeopt.typing import Foreign, SparseMatrix
 
 THREADED_FLOPS = 2e7
 
@@ -22,12 +22,12 @@ class Rslab:
     name = "rslab"
 
     def __init__(
-        self, lower: Any, predicted: Fill | None = None, factorizations: int = MANY
+        self, lower: SparseMatrix, predicted: Fill | None = None, factorizations: int = MANY
     ) -> None:
         """With a prediction, the analysis is put off until the first factor."""
         self._lower, self._factorizations = lower, factorizations
-        self._symbolic: Any = None
-        self._factor: Any = None
+        self._symbolic: Foreign = None
+        self._factor: Foreign = None
         self.fill = predicted or self._analyse()
 
     def _analyse(self) -> Fill:
@@ -44,21 +44,22 @@ class Rslab:
             self._factor = factored(self._symbolic, self.fill, values, is_first)
         except (RuntimeError, ValueError) as error:
             raise Breakdown(str(error)) from None
+        self.inertia = Inertia(*self._factor.inertia)
+        if self._factor.n_perturbed or self.inertia.zero:
+            raise Breakdown("a pivot is zero or not finite")
 
     def solve(self, b: Vector) -> Vector:
         x: Vector = call(self._factor.solve, b)
         return x
 
-    @property
-    def inertia(self) -> Inertia:
-        return Inertia(*self._factor.inertia)
 
-
-def analysed(matrix: Any, factorizations: int, **settings: Any) -> tuple[Fill, Any]:
+def analysed(
+    matrix: SparseMatrix, factorizations: int, **settings: Foreign
+) -> tuple[Fill, Foreign]:
     """By minimum fill, or by nested dissection if that repays the search and is better."""
     import rslab
 
-    def ordered_by(ordering: str) -> tuple[Fill, Any]:
+    def ordered_by(ordering: str) -> tuple[Fill, Foreign]:
         threads = _threads(100.0 * matrix.nnz)
         symbolic = call(rslab.analyze, matrix, ordering=ordering, threads=threads, **settings)
         columns, rows = np.array(symbolic.front_dims, dtype=np.float64).reshape(-1, 2).T
@@ -71,7 +72,7 @@ def analysed(matrix: Any, factorizations: int, **settings: Any) -> tuple[Fill, A
     return min(first, ordered_by("metis"), key=lambda pair: pair[0].flops)
 
 
-def factored(symbolic: Any, fill: Fill, values: Vector, is_first: bool) -> Any:
+def factored(symbolic: Foreign, fill: Fill, values: Vector, is_first: bool) -> Foreign:
     threads = _threads(fill.flops)
     if is_first and fill.flops > THREADED_FLOPS:
         require_memory(symbolic.memory_plan(threads=threads)["peak_bytes"], "The factor")
@@ -82,7 +83,7 @@ def _threads(flops: float) -> int:
     return thread_count() if flops > THREADED_FLOPS else 1
 
 
-def call(function: Callable[..., Any], *args: Any, **settings: Any) -> Any:
+def call(function: Callable[..., Foreign], *args: Foreign, **settings: Foreign) -> Foreign:
     """rslab keeps a pool for each calling thread, and a fork kills it. A child needs a new one."""
     if os.getpid() == _FIRST_PROCESS:
         return function(*args, **settings)

@@ -13,28 +13,30 @@ from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.kernels.csr import csr_arrays
 from largeopt.linalg.kernels.jit import inlined
 from largeopt.linalg.kernels.threads import Span, in_order_kernel
+from largeopt.typing import SparseMatrix
 
 # Row starts, column indices, the values block by block, the height and the width.
 Bsr: TypeAlias = tuple[Indices, Indices, Vector, tuple[int, ...], tuple[int, ...]]
 
+Index = Any  # Numba wants it unsigned, which has no type in Python.
 Three: TypeAlias = tuple[float, float, float]
 
 _ZERO, _ONE, _TWO, _THREE = map(np.uint64, range(4))
 
 
-def block_shape(matrix: Any) -> tuple[int, int]:
+def block_shape(matrix: SparseMatrix) -> tuple[int, int]:
     height, width = getattr(matrix, "blocksize", (1, 1))
     return height, width
 
 
-def bsr_arrays(matrix: Any) -> Bsr:
+def bsr_arrays(matrix: SparseMatrix) -> Bsr:
     """Of a SciPy matrix in BSR or CSR form."""
     (starts, columns, values), (height, width) = csr_arrays(matrix), block_shape(matrix)
     return starts, columns, values.reshape(-1), (0,) * height, (0,) * width
 
 
 @inlined
-def _dot(values: Vector, row: Any, x: Vector, j: Any, width: Any) -> float:
+def _dot(values: Vector, row: Index, x: Vector, j: Index, width: Index) -> float:
     """Of one row of a block with the j-th block of x."""
     a, b = row * width, j * width
     total = values[a] * x[b]
@@ -48,7 +50,7 @@ def _dot(values: Vector, row: Any, x: Vector, j: Any, width: Any) -> float:
 
 
 @inlined
-def _loaded(x: Vector, i: Any, r: Any, height: Any) -> Three:
+def _loaded(x: Vector, i: Index, r: Index, height: Index) -> Three:
     """The i-th block of x, from its row r on."""
     first = i * height + r
     second = x[first + _ONE] if r + _ONE < height else 0.0
@@ -56,7 +58,7 @@ def _loaded(x: Vector, i: Any, r: Any, height: Any) -> Three:
 
 
 @inlined
-def _store(sums: Three, out: Vector, i: Any, r: Any, height: Any) -> None:
+def _store(sums: Three, out: Vector, i: Index, r: Index, height: Index) -> None:
     out[i * height + r] = sums[0]
     if r + _ONE < height:
         out[i * height + r + _ONE] = sums[1]
@@ -65,7 +67,7 @@ def _store(sums: Three, out: Vector, i: Any, r: Any, height: Any) -> None:
 
 
 @inlined
-def _added(sums: Three, sign: float, matrix: Bsr, k: Any, r: Any, x: Vector) -> Three:
+def _added(sums: Three, sign: float, matrix: Bsr, k: Index, r: Index, x: Vector) -> Three:
     """With the k-th block's share of ±Ax, from its row r on."""
     _, columns, values, rows, across = matrix
     height, width = np.uint64(len(rows)), np.uint64(len(across))

@@ -1,12 +1,13 @@
 """Kernels on matrices in compressed sparse row form."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.kernels.jit import inlined
 from largeopt.linalg.kernels.threads import Span, in_order_kernel
+from largeopt.typing import SparseMatrix
 
 # Row starts, column indices and values.
 Csr: TypeAlias = tuple[Indices, Indices, Vector]
@@ -14,7 +15,7 @@ Csr: TypeAlias = tuple[Indices, Indices, Vector]
 _ONE = np.uint64(1)
 
 
-def csr_arrays(matrix: Any) -> Csr:
+def csr_arrays(matrix: SparseMatrix) -> Csr:
     """The arrays of a SciPy CSR matrix, with the narrowest unsigned indices that hold it."""
     narrow = max(matrix.nnz, *matrix.shape) < 2**31
     signed, unsigned = (np.int32, np.uint32) if narrow else (np.int64, np.uint64)

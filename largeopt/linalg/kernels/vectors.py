@@ -95,17 +95,17 @@ def survey(span: Span, before: Vector, x: Vector, g: Vector, unit: float) -> Sur
     """max |g|, max |x|, the largest change of an entry relative to max(|x|, unit), and Σ|g x|."""
     # The compiler vectorises a maximum of integers only, and sizes are ordered as their bits are.
     steepest = largest = change = np.int64(0)
-    leverage = 0.0
+    sensitivity = 0.0
     for i in range(*span):
         size, previous = abs(x[i]), abs(before[i])
         moved = abs(x[i] - before[i]) / max(size, previous, unit)
         steepest = max(steepest, np.float64(abs(g[i])).view(np.int64))
         largest = max(largest, np.float64(size).view(np.int64))
         change = max(change, np.float64(moved).view(np.int64))
-        leverage += abs(g[i]) * size
+        sensitivity += abs(g[i]) * size
     return (
         np.int64(steepest).view(np.float64),
         np.int64(largest).view(np.float64),
         np.int64(change).view(np.float64),
-        leverage,
+        sensitivity,
     )

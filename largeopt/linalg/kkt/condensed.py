@@ -11,7 +11,6 @@ ones stops them from filling the matrix.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,8 +18,9 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.factor import Factorization, analyse
 from largeopt.linalg.factor.interface import Fill
-from largeopt.linalg.gram import add_lower_values, lower_pattern
 from largeopt.linalg.kernels.csr import csr_arrays
+from largeopt.linalg.sparse.gram import add_lower_values, lower_pattern
+from largeopt.typing import SparseMatrix
 
 SOLVES = 6  # with each factor
 INDEFINITE_PENALTY = 2.0  # The normal equations are the more stable, and have the faster library.
@@ -32,7 +32,13 @@ NEGLIGIBLE_TIME, CHEAP_TIME_PER_ENTRY = 5e5, 100
 class Condensed:
     """The pattern is found and ordered once. `values` then fills it for each D."""
 
-    def __init__(self, by_row: Any, by_column: Any, quadratic: Any | None, kept: Mask) -> None:
+    def __init__(
+        self,
+        by_row: SparseMatrix,
+        by_column: SparseMatrix,
+        quadratic: SparseMatrix | None,
+        kept: Mask,
+    ) -> None:
         self.kept, self.rows = np.flatnonzero(kept), by_row.shape[0]
         if self.kept.size:
             border, by_column = by_column[:, self.kept], by_column @ sp.diags_array(1.0 * ~kept)
@@ -57,7 +63,9 @@ class Condensed:
         fill = self.factorization.fill
         return _time(fill) * (INDEFINITE_PENALTY if self.kept.size and not fill.is_light else 1.0)
 
-    def _bordered(self, normal: Any, border: Any, quadratic: Any | None) -> Any:
+    def _bordered(
+        self, normal: SparseMatrix, border: SparseMatrix, quadratic: SparseMatrix | None
+    ) -> SparseMatrix:
         """Adds A_K and −Q_K, which never change."""
         m, size = self.rows, self.rows + self.kept.size
         corner, blocks = np.arange(m, size), [normal.tocoo(), border.tocoo()]
@@ -80,7 +88,9 @@ class Condensed:
         return values
 
 
-def cheapest_form(by_row: Any, by_column: Any, quadratic: Any | None, coupled: Mask) -> Condensed:
+def cheapest_form(
+    by_row: SparseMatrix, by_column: SparseMatrix, quadratic: SparseMatrix | None, coupled: Mask
+) -> Condensed:
     """Chooses the columns to keep, by the predicted cost of the factor. `coupled` ones must be."""
     lengths = np.where(coupled, 0, np.diff(by_column.indptr)).astype(np.float64)
     longest = lengths.max(initial=0)

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from largeopt.linalg.kernels.csr import Csr, csr_arrays, row_dot
 from largeopt.linalg.kernels.jit import jit
 from largeopt.linalg.kernels.threads import span
 from largeopt.linalg.kkt.condensed import Condensed, cheapest_form
+from largeopt.typing import SparseMatrix
 
 # The diagonal is raised by this fraction of itself, more if the factorisation breaks down.
 LEAST_SHIFT, LARGEST_SHIFT = 1e-15, 1e-4
@@ -30,7 +30,9 @@ class KktSystem:
     Vectors hold the part over the columns and then the part over the rows.
     """
 
-    def __init__(self, matrix: Any, quadratic: Any | None, only_normal: bool = False) -> None:
+    def __init__(
+        self, matrix: SparseMatrix, quadratic: SparseMatrix | None, only_normal: bool = False
+    ) -> None:
         self.m, self.n = matrix.shape
         self._matrices = matrix, matrix.tocsc(), quadratic
         self.rows, self.columns = map(csr_arrays, self._matrices[:2])
@@ -131,7 +133,7 @@ class KktSystem:
         return best
 
 
-def _split(quadratic: Any | None, like: Csr) -> tuple[Vector, Csr]:
+def _split(quadratic: SparseMatrix | None, like: Csr) -> tuple[Vector, Csr]:
     """The diagonal, and the rest."""
     if quadratic is None:
         return np.zeros(like[0].size - 1), (np.zeros_like(like[0]), like[1][:0], like[2][:0])

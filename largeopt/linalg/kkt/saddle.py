@@ -6,24 +6,27 @@
 The step leads to a minimum if the matrix has n positive and m negative eigenvalues.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dsytrf, dsytrs
 
-from largeopt.linalg.arrays import Indices, Vector
+from largeopt.linalg.arrays import Indices, Matrix, Vector
+from largeopt.linalg.composite.held import diagonal_places
 from largeopt.linalg.factor import Breakdown, Factorization, Feral, analyse
 from largeopt.linalg.factor.interface import Fill
-from largeopt.linalg.gram import SparseGram
-from largeopt.linalg.held import diagonal_places
-from largeopt.linalg.matrices import have_one_pattern, numbered
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.precond.cholesky import Cholesky
+from largeopt.linalg.sparse.gram import SparseGram
+from largeopt.linalg.sparse.matrices import have_one_pattern, numbered
+from largeopt.typing import SparseMatrix
 
 MOST_ALWAYS_PIVOTED = 3000  # rows
 # The normal equations are the cheaper while they take this few products for each nonzero of J.
 SHORT_COLUMNS = 12
 ROUNDING = 1e-15  # of their diagonal
+EQUILIBRATIONS, ZERO_PIVOT = 2, 1e-15  # passes of Ruiz's scaling, and what is zero after them
 
 
 class Saddle(Operator):
@@ -41,9 +44,9 @@ class Saddle(Operator):
 
 
 class _Patterns(NamedTuple):
-    hessian: Any
-    jacobian: Any
-    lower: Any
+    hessian: SparseMatrix
+    jacobian: SparseMatrix
+    lower: SparseMatrix
     in_hessian: Indices  # the entries of H's upper triangle, and then where each entry goes
     places: Indices
 
@@ -67,7 +70,7 @@ class Augmented:
         assert self._known is not None
         self.factorization = Feral(self._known.lower, self.factorization.fill)
 
-    def analyse(self, hessian: Any, jacobian: Any) -> None:
+    def analyse(self, hessian: SparseMatrix, jacobian: SparseMatrix) -> None:
         known = self._known
         if (
             known
@@ -89,7 +92,9 @@ class Augmented:
         else:
             self.factorization = analyse(lower, definite=False)
 
-    def factor(self, hessian: Any, jacobian: Any, sigma: Vector, delta: Vector) -> int | None:
+    def factor(
+        self, hessian: SparseMatrix, jacobian: SparseMatrix, sigma: Vector, delta: Vector
+    ) -> int | None:
         """How many more negative eigenvalues there are than rows of J. None if it is singular."""
         assert self._known is not None
         entries = np.concatenate(
@@ -99,23 +104,51 @@ class Augmented:
             self.factorization.refactor(np.bincount(self._known.places, entries).astype(np.float64))
         except Breakdown:
             return None
-        inertia = self.factorization.inertia
-        return None if inertia.zero else inertia.negative - delta.size
+        return self.factorization.inertia.negative - delta.size
 
     def solve(self, rhs: Vector) -> Vector:
         return self.factorization.solve(rhs)
 
 
+class DenseAugmented:
+    """For a small system: Bunch and Kaufman's LDLᵀ, once the rows have been brought to one size."""
+
+    description = "lapack on the augmented system"
+
+    def factor(
+        self, matrix: Saddle, hessian: Matrix, jacobian: Matrix, sizes: Vector
+    ) -> int | None:
+        """As for `Augmented`. `sizes` are those of the solution's entries."""
+        n, whole = matrix.n, np.zeros(matrix.shape)
+        whole[:n, :n], whole[n:, :n], whole[:n, n:] = hessian, jacobian, jacobian.T
+        whole.flat[:: len(whole) + 1] += np.concatenate([matrix.sigma, -matrix.delta])
+        entries = np.abs(whole)
+        for _ in range(EQUILIBRATIONS):
+            largest = (entries * sizes).max(axis=1) * sizes
+            sizes = sizes / np.sqrt(largest + (largest == 0))
+        self._sizes = sizes
+        self._factor, self._pivots, _ = dsytrf(sizes[:, None] * whole * sizes, lower=True)
+        # Each block of two has one eigenvalue of each sign.
+        singles = self._factor.diagonal()[self._pivots > 0]
+        if not np.abs(singles).min(initial=1.0) > ZERO_PIVOT:
+            return None
+        return int(np.count_nonzero(singles < 0) + (len(whole) - singles.size) // 2 - matrix.m)
+
+    def solve(self, rhs: Vector) -> Vector:
+        scaled, _ = dsytrs(self._factor, self._pivots, self._sizes * rhs, lower=True)
+        return np.asarray(self._sizes * scaled)
+
+
 class NormalEquations:
     """For H + σ = D⁻¹ diagonal and positive: (JDJᵀ + δ) dy = JD·top − bottom."""
 
-    def __init__(self, jacobian: Any) -> None:
+    def __init__(self, jacobian: SparseMatrix) -> None:
         self.pattern, self._transposed = jacobian.copy(), numbered(jacobian).T.tocsr()
         self._gram = SparseGram()
         self._cholesky: Cholesky | None = None
 
     @staticmethod
-    def suits(jacobian: Any) -> bool:
+    def suits(jacobian: SparseMatrix) -> bool:
         lengths = np.bincount(jacobian.indices).astype(np.float64)
         is_large = sum(jacobian.shape) > MOST_ALWAYS_PIVOTED
         return bool(is_large and 0 < lengths @ lengths <= SHORT_COLUMNS * jacobian.nnz)
@@ -125,7 +158,7 @@ class NormalEquations:
         assert self._cholesky is not None
         return f"{self._cholesky.factorization.name} on the normal equations"
 
-    def factor(self, jacobian: Any, weights: Vector, delta: Vector) -> bool:
+    def factor(self, jacobian: SparseMatrix, weights: Vector, delta: Vector) -> bool:
         places = self._transposed
         transposed = sp.csr_array(
             (jacobian.data[places.data - 1], places.indices, places.indptr), places.shape

@@ -11,7 +11,7 @@ from largeopt.linalg.kernels.threads import SHORT, Span, kernel
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
 from largeopt.linalg.krylov.stencil import as_stencil
 from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
-from largeopt.linalg.space import Space, T
+from largeopt.linalg.spaces.space import Space, T
 
 # Compiled iterations return to Python, for the clock and Ctrl-C, after this many nonzeros.
 _BURST_WORK = 10_000_000
@@ -60,9 +60,18 @@ class ConjugateGradients(Krylov):
         operands = (None, None) if entries else (space, self.matrix)
         work = self.x, self.residual, self._preconditioned, self.direction, self._product
         stop, steps, self.descent, self.curvature, decrease, self.residual_norm = iterate(
-            space.span, *operands, entries, self._opaque, self._weights, work,
-            self.descent, self.residual_norm, tolerance, system.radius, allowed,
-        )  # fmt: skip
+            space.span,
+            *operands,
+            entries,
+            self._opaque,
+            self._weights,
+            work,
+            self.descent,
+            self.residual_norm,
+            tolerance,
+            system.radius,
+            allowed,
+        )
         self.stop = Stop(stop)
         self.steps += steps
         self.decrease += decrease

@@ -8,7 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 MISS_CHANCE = 1e-4
 

@@ -42,9 +42,18 @@ class Minres(Krylov):
             cosine, sine = pivot / gamma, next_beta / gamma
             weights = 1 / beta / gamma, delta / gamma, epsilon / gamma
             _move(
-                span, weights, z, w, w_before, cosine * phi, self.x,
-                sine * sine, phi * cosine / gamma, before, self.residual,
-            )  # fmt: skip
+                span,
+                weights,
+                z,
+                w,
+                w_before,
+                cosine * phi,
+                self.x,
+                sine * sine,
+                phi * cosine / gamma,
+                before,
+                self.residual,
+            )
             v, before, w, w_before, z = before, v, w_before, w, next_z
             phi, beta_before, beta = sine * phi, beta, next_beta
             self.residual_norm = space.residual_norm(self.residual)
@@ -74,9 +83,18 @@ def _next_lanczos(
 
 @kernel
 def _move(
-    span: Span, weights: tuple[float, float, float], z: Vector, w: Vector, w_before: Vector,
-    length: float, x: Vector, kept: float, share: float, v: Vector, residual: Vector,
-) -> None:  # fmt: skip
+    span: Span,
+    weights: tuple[float, float, float],
+    z: Vector,
+    w: Vector,
+    w_before: Vector,
+    length: float,
+    x: Vector,
+    kept: float,
+    share: float,
+    v: Vector,
+    residual: Vector,
+) -> None:
     """The new direction replaces `w_before`. x moves along it, and the residual along v."""
     for i in range(*span):
         w_before[i] = new = weights[0] * z[i] - weights[1] * w[i] - weights[2] * w_before[i]

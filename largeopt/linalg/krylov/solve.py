@@ -10,7 +10,7 @@ import numpy as np
 
 from largeopt.linalg.arrays import EPS, Mask, Vector
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.space import Space
+from largeopt.linalg.spaces.space import Space
 
 
 class Stop(IntEnum):
@@ -34,7 +34,7 @@ class System:
     max_steps: int
     radius: float = math.inf
     # Called between iterations. It ends the solve by raising.
-    pulse: Callable[[], None] = lambda: None
+    check_time: Callable[[], None] = lambda: None
     # One step can remove a stiff part that was nearly all of the residual and little of the answer.
     at_least_two_steps: bool = False
     free: Mask | None = None  # The other entries are held at zero by the matrix.
@@ -95,7 +95,7 @@ class Krylov:
         system = self.system
         last = int(min(self._most_steps, self.steps + budget))
         while self.stop == Stop.UNFINISHED and self.steps < last:
-            system.pulse()
+            system.check_time()
             self._advance(last - self.steps)
             self._peak = min(self._peak, self.decades)
             going = self.stop in (Stop.UNFINISHED, Stop.BAD_PRECONDITIONER)

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import Matrix, inner
 from largeopt.linalg.kernels import bsr
 from largeopt.linalg.kernels.threads import span
-from largeopt.linalg.matrices import row_indices
 from largeopt.linalg.multigrid.blocks import BlockOperator, block_diagonal, product
+from largeopt.linalg.sparse.matrices import row_indices
+from largeopt.typing import SparseMatrix
 
 STRENGTH = 0.02  # A coupling is strong from this fraction of the geometric mean of its diagonals.
 POWER_STEPS = 8
@@ -26,7 +27,7 @@ class Aggregation:
         self.near_null = near_null
         self.tentatives: list[Any] = []
 
-    def coarsen(self, matrix: Any) -> tuple[Any, Any] | None:
+    def coarsen(self, matrix: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix] | None:
         from pyamg.aggregation import fit_candidates, standard_aggregation
 
         matrix = matrix.tobsr(bsr.block_shape(matrix), copy=False)
@@ -42,18 +43,18 @@ class Aggregation:
             prolongation = prolongation.tocsr()
         return prolongation.T.asformat(prolongation.format), prolongation
 
-    def coarse_springs(self, depth: int, springs: Matrix) -> Matrix:
+    def coarse_springs(self, depth: int, penalty: Matrix) -> Matrix:
         """TᵀKT, which is block diagonal since aggregates do not overlap."""
         tentative = self.tentatives[depth]
         rows = tentative.data
-        shares = rows.transpose(0, 2, 1) @ springs[row_indices(tentative)] @ rows
+        shares = rows.transpose(0, 2, 1) @ penalty[row_indices(tentative)] @ rows
         size = tentative.blocksize[1]
         coarse = np.zeros((tentative.shape[1] // size, size, size))
         np.add.at(coarse, tentative.indices, shares)
         return coarse
 
 
-def _strong_couplings(matrix: Any) -> Any:
+def _strong_couplings(matrix: SparseMatrix) -> SparseMatrix:
     rows, columns = row_indices(matrix), matrix.indices
     squares = np.einsum("kij,kij->k", matrix.data, matrix.data)
     own = np.sqrt(np.bincount(rows, squares * (rows == columns), matrix.indptr.size - 1))
@@ -63,7 +64,7 @@ def _strong_couplings(matrix: Any) -> Any:
     return graph
 
 
-def _inverse_diagonal(matrix: Any) -> Any:
+def _inverse_diagonal(matrix: SparseMatrix) -> SparseMatrix:
     arrays, nodes, size = bsr.bsr_arrays(matrix), matrix.indptr.size - 1, matrix.blocksize[0]
     whole, blocks = (span(nodes),), np.empty(nodes * size * size)
     bsr.pivot_blocks.over(whole, arrays, np.ones(size), blocks)
@@ -71,7 +72,7 @@ def _inverse_diagonal(matrix: Any) -> Any:
     return block_diagonal(blocks.reshape(nodes, size, size))
 
 
-def _spectral_radius(jacobi: Any, matrix: Any) -> float:
+def _spectral_radius(jacobi: SparseMatrix, matrix: SparseMatrix) -> float:
     """Of D⁻¹A, by the power method and a Rayleigh quotient."""
     inverse, operator = BlockOperator(jacobi), BlockOperator(matrix)
     residual = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])

@@ -10,12 +10,13 @@ from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.kernels import bsr, csr
 from largeopt.linalg.kernels.threads import Span, on_each_block, row_blocks, span
 from largeopt.linalg.operators import Operator
+from largeopt.typing import SparseMatrix
 
 
 class BlockOperator(Operator):
     """A BSR matrix, or a CSR matrix as one of 1 × 1 blocks."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: SparseMatrix) -> None:
         super().__init__(matrix.shape)
         self.matrix = matrix
         self.arrays: Any = bsr.bsr_arrays(matrix)
@@ -33,7 +34,7 @@ class RoundedOperator(BlockOperator):
     """Stored in single precision if it has blocks, whose products wait for memory. Smoothing and
     transfers do not feel the rounding, though a coarse matrix would."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: SparseMatrix) -> None:
         super().__init__(matrix)
         starts, columns, values, rows, across = self.arrays
         if len(rows) > 1:
@@ -42,23 +43,23 @@ class RoundedOperator(BlockOperator):
                     self.arrays = starts, columns, rounded, rows, across
 
 
-def with_values(pattern: Any, values: Any) -> Any:
+def with_values(pattern: SparseMatrix, values: Any) -> SparseMatrix:
     return type(pattern)((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
-def block_diagonal(blocks: Matrix) -> Any:
+def block_diagonal(blocks: Matrix) -> SparseMatrix:
     """From an array of shape (count, size, size)."""
     places = np.arange(len(blocks) + 1, dtype=np.int32)
     return sp.bsr_array((blocks, places[:-1], places))
 
 
-def multiplications(left: Any, right: Any) -> float:
+def multiplications(left: SparseMatrix, right: SparseMatrix) -> float:
     """Of blocks, in the product of two matrices. They also bound its nonzero blocks."""
     patterns = (bsr.bsr_arrays(matrix)[:3] for matrix in (left, right))
     return csr.product_work(span(left.indptr.size - 1), *patterns)
 
 
-def product(left: Any, right: Any) -> Any:
+def product(left: SparseMatrix, right: SparseMatrix) -> SparseMatrix:
     """left @ right. SciPy lets go of the GIL, so each thread multiplies some of the rows."""
     spans = row_blocks(left.indptr.size - 1, left.data.size * bsr.block_shape(right)[1])
     if len(spans) == 1:
@@ -73,7 +74,7 @@ def product(left: Any, right: Any) -> Any:
     )
 
 
-def _rows(matrix: Any, rows: Span) -> Any:
+def _rows(matrix: SparseMatrix, rows: Span) -> SparseMatrix:
     """They share its memory, which SciPy's constructor would copy."""
     starts = matrix.indptr[int(rows[0]) : int(rows[1]) + 1]
     shape = (starts.size - 1) * bsr.block_shape(matrix)[0], matrix.shape[1]

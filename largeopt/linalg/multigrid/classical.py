@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Matrix
 from largeopt.linalg.kernels.csr import csr_arrays
+from largeopt.typing import SparseMatrix
 
 STRENGTH = 0.25  # A coupling is strong from this fraction of the most negative one in its row.
 
@@ -25,18 +26,18 @@ class Classical:
     def __init__(self) -> None:
         self.restrictions: list[Any] = []
 
-    def coarsen(self, matrix: Any) -> tuple[Any, Any] | None:
+    def coarsen(self, matrix: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix] | None:
         if (prolongation := interpolation(matrix)) is None:
             return None
         self.restrictions.append(prolongation.T.tocsr())
         return self.restrictions[-1], prolongation
 
-    def coarse_springs(self, depth: int, springs: Matrix) -> Matrix:
+    def coarse_springs(self, depth: int, penalty: Matrix) -> Matrix:
         """The row sums of PᵀKP."""
-        return np.asarray(np.abs(self.restrictions[depth] @ springs.ravel())[:, None, None])
+        return np.asarray(np.abs(self.restrictions[depth] @ penalty.ravel())[:, None, None])
 
 
-def interpolation(matrix: Any) -> Any | None:
+def interpolation(matrix: SparseMatrix) -> SparseMatrix | None:
     """The prolongation from a coarser level, or None if there is nothing to coarsen."""
     from pyamg import amg_core
 

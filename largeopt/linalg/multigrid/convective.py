@@ -1,15 +1,14 @@
 """Multigrid for convection and diffusion, whose matrix is not symmetric."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.matrices import canonical
 from largeopt.linalg.multigrid.cycle import NULL_EIGENVALUE, Indefinite, Multigrid
 from largeopt.linalg.multigrid.nodes import NodalOrder
 from largeopt.linalg.operators import SparseOperator
+from largeopt.linalg.sparse.matrices import canonical
+from largeopt.typing import SparseMatrix
 
 
 class ConvectiveMultigrid(Multigrid):
@@ -33,12 +32,12 @@ class ConvectiveMultigrid(Multigrid):
         return SparseOperator(self._stabilised(self.signed(matrix.matrix)))
 
     @staticmethod
-    def signed(matrix: Any) -> Any:
+    def signed(matrix: SparseMatrix) -> SparseMatrix:
         matrix = canonical(matrix)
         values = np.repeat(_signs(matrix), np.diff(matrix.indptr)) * matrix.data
         return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
-    def _stabilised(self, coarse: Any) -> Any:
+    def _stabilised(self, coarse: SparseMatrix) -> SparseMatrix:
         if coarse.format != "csr":
             return coarse
         opposed = coarse.multiply((coarse.T < 0).tocsr()).maximum(0)
@@ -60,5 +59,5 @@ class ConvectiveMultigrid(Multigrid):
         super().apply(self.signs * x, out)
 
 
-def _signs(matrix: Any) -> Vector:
+def _signs(matrix: SparseMatrix) -> Vector:
     return np.where(matrix.diagonal() < 0, -1.0, 1.0)

@@ -7,9 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Matrix, Vector
-from largeopt.linalg.held import Sprung, diagonal_places, plain_part
+from largeopt.linalg.composite.held import Penalised, diagonal_places, plain_part
 from largeopt.linalg.kernels import bsr
-from largeopt.linalg.matrices import canonical
 from largeopt.linalg.multigrid.aggregation import Aggregation
 from largeopt.linalg.multigrid.blocks import (
     BlockOperator,
@@ -21,6 +20,8 @@ from largeopt.linalg.multigrid.blocks import (
 from largeopt.linalg.multigrid.classical import Classical
 from largeopt.linalg.multigrid.nodes import NodalOrder
 from largeopt.linalg.operators import Operator, SparseOperator
+from largeopt.linalg.sparse.matrices import canonical
+from largeopt.typing import SparseMatrix
 
 MOST_LEVELS = 30
 # On graphs that are not meshes the coarse levels fill in. These bound, in nonzeros of the matrix,
@@ -30,7 +31,7 @@ LARGEST_HIERARCHY = 8
 CHEAP_LEVEL = 0.15  # With less than this share of its parent's nonzeros, a level is visited twice.
 NULL_EIGENVALUE = 1e-11
 MOST_NEGATIVE = 6  # eigenvalues, as when a loaded body is free to turn or about to buckle
-RESISTANCE = 4.0  # The stiffest spring that a coarse level feels, in diagonals of the finer one.
+RESISTANCE = 4.0  # The largest penalty that a coarse level feels, in diagonals of the finer one.
 
 
 class Unsuitable(Exception):
@@ -47,17 +48,17 @@ class Coarsening(Protocol):
     name: str
     coarsest_size: int
 
-    def coarsen(self, matrix: Any) -> tuple[Any, Any] | None:
+    def coarsen(self, matrix: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix] | None:
         """The restriction and the prolongation, or None if there is nothing to coarsen."""
 
-    def coarse_springs(self, depth: int, springs: Matrix) -> Matrix:
+    def coarse_springs(self, depth: int, penalty: Matrix) -> Matrix:
         """What stands for a block diagonal matrix on the next level, as another such."""
 
 
 class _Level:
     """One matrix of the hierarchy, with its smoother and work vectors."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: SparseMatrix) -> None:
         self.plain, self.block_size = matrix, bsr.block_shape(matrix)[0]
         self.x: Vector
         self.rhs, self.x, self.smoothed, self.residual = np.empty((4, matrix.shape[0]))
@@ -75,23 +76,23 @@ class _Level:
     def _diagonal_places(self) -> Indices:
         return diagonal_places(self.plain)
 
-    def set_matrix(self, matrix: Any) -> None:
+    def set_matrix(self, matrix: SparseMatrix) -> None:
         self.exact, self.operator = BlockOperator(matrix), RoundedOperator(matrix)
         own = self.exact
         bsr.pivot_blocks.over(own.blocks, own.arrays, self.units, self.inverses)
         if bsr.invert_blocks.over(own.blocks, own.arrays[3], self.inverses):
             raise Indefinite
 
-    def set_springs(self, springs: Matrix) -> None:
+    def set_springs(self, penalty: Matrix) -> None:
         values, places = self.plain.data.copy(), self._diagonal_places
-        values[places] += springs[self.plain.indices[places]].reshape(-1, *values.shape[1:])
+        values[places] += penalty[self.plain.indices[places]].reshape(-1, *values.shape[1:])
         self.set_matrix(with_values(self.plain, values))
 
-    def capped(self, springs: Matrix) -> Matrix:
-        """Smoothing deals with a stiff spring, so the coarser levels need not."""
+    def capped(self, penalty: Matrix) -> Matrix:
+        """Smoothing deals with a large penalty, so the coarser levels need not."""
         yielding = RESISTANCE * self.diagonal + 1e-300
-        shares = np.sqrt(yielding / (yielding + np.einsum("kii->ki", springs)))
-        return np.asarray(shares[:, :, None] * springs * shares[:, None, :])
+        shares = np.sqrt(yielding / (yielding + np.einsum("kii->ki", penalty)))
+        return np.asarray(shares[:, :, None] * penalty * shares[:, None, :])
 
 
 class Multigrid(Operator):
@@ -123,11 +124,11 @@ class Multigrid(Operator):
             if self.complexity > LARGEST_HIERARCHY:
                 raise Unsuitable
         self._sprung = False
-        if isinstance(matrix, Sprung):
+        if isinstance(matrix, Penalised):
             self.follow(matrix)
 
     @staticmethod
-    def signed(matrix: Any) -> Any:
+    def signed(matrix: SparseMatrix) -> SparseMatrix:
         """With the signs that its rows are given before they are coarsened."""
         return matrix
 
@@ -136,7 +137,7 @@ class Multigrid(Operator):
         size = self.levels[0].block_size
         return self.coarsening.name + (f" on nodes of {size} unknowns" if size > 1 else "")
 
-    def _blocked(self, matrix: Any) -> Any:
+    def _blocked(self, matrix: SparseMatrix) -> SparseMatrix:
         return self.order.blocked(matrix) if self.order else canonical(matrix)
 
     def _padded(self, vectors: Vector | Matrix) -> Any:
@@ -157,12 +158,12 @@ class Multigrid(Operator):
         self.levels.append(_Level(self._stabilised(coarse)))
         return True
 
-    def _product(self, left: Any, right: Any) -> Any:
+    def _product(self, left: SparseMatrix, right: SparseMatrix) -> SparseMatrix:
         if multiplications(left, right) > LARGEST_PRODUCT * self.levels[0].plain.indices.size:
             raise Unsuitable
         return product(left, right)
 
-    def _stabilised(self, coarse: Any) -> Any:
+    def _stabilised(self, coarse: SparseMatrix) -> SparseMatrix:
         return coarse
 
     def _inverse(self, matrix: Matrix) -> Matrix:
@@ -189,17 +190,19 @@ class Multigrid(Operator):
     def follow(self, matrix: SparseOperator) -> None:
         """Smooths with a newer matrix and keeps the coarse levels. The cycle stays definite."""
         self.levels[0].set_matrix(self._blocked(matrix.matrix))
-        if isinstance(matrix, Sprung) or self._sprung:
-            self._sprung = isinstance(matrix, Sprung)
-            self._lump(matrix.stiffness if isinstance(matrix, Sprung) else np.zeros(self.shape[0]))
+        if isinstance(matrix, Penalised) or self._sprung:
+            self._sprung = isinstance(matrix, Penalised)
+            self._lump(
+                matrix.stiffness if isinstance(matrix, Penalised) else np.zeros(self.shape[0])
+            )
 
     def _lump(self, stiffness: Vector) -> None:
-        """Puts springs on the coarse levels."""
+        """Puts the penalty on the coarse levels."""
         size = self.levels[0].block_size
-        springs = self._padded(stiffness).reshape(-1, size, 1) * np.eye(size)
+        penalty = self._padded(stiffness).reshape(-1, size, 1) * np.eye(size)
         for depth, (fine, coarse) in enumerate(pairwise(self.levels)):
-            springs = self.coarsening.coarse_springs(depth, fine.capped(springs))
-            coarse.set_springs(springs)
+            penalty = self.coarsening.coarse_springs(depth, fine.capped(penalty))
+            coarse.set_springs(penalty)
         if self.coarsest_inverse is not None:
             self.coarsest_inverse = self._inverse(self.levels[-1].operator.matrix.toarray())
 

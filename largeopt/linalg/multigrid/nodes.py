@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from largeopt.linalg.arrays import Indices, Matrix, Vector
 from largeopt.linalg.kernels.threads import row_blocks
-from largeopt.linalg.matrices import canonical, have_one_pattern, numbered
 from largeopt.linalg.multigrid.blocks import with_values
+from largeopt.linalg.sparse.matrices import canonical, have_one_pattern, numbered
+from largeopt.typing import SparseMatrix
 
 LARGEST_NODE = 6  # unknowns, as in a shell
 SAMPLED_ROWS = 256
@@ -37,7 +38,7 @@ def single_unknowns(size: int) -> Nodes:
     return Nodes(np.arange(size, dtype=np.int32), np.zeros(size, np.int32))
 
 
-def find_nodes(matrix: Any) -> Nodes:
+def find_nodes(matrix: SparseMatrix) -> Nodes:
     """Tries fields that take turns, fields that follow one another, and then runs of like rows."""
     n = matrix.shape[0]
     rows = np.random.default_rng(0).integers(max(n - 1, 1), size=SAMPLED_ROWS)
@@ -61,7 +62,7 @@ def _regular(unknowns: Indices, n: int, size: int, by_node: bool) -> tuple[Indic
     return (quotient, remainder) if by_node else (remainder, quotient)
 
 
-def _are_fields(sample: Any, node: Indices, field: Indices, size: int) -> bool:
+def _are_fields(sample: SparseMatrix, node: Indices, field: Indices, size: int) -> bool:
     """Whether they are coupled in well filled blocks, and a constant in each is nearly null."""
     blocks = np.unique(sample.row.astype(np.int64) * sample.shape[1] + node).size
     if sample.nnz <= max(size / 2, 1.2) * blocks:
@@ -80,7 +81,7 @@ def _are_alike(rows: Any, others: Any) -> Any:
     return shared >= ALIKE * np.maximum(np.diff(a.indptr), np.diff(b.indptr)).clip(1)
 
 
-def _from_runs(matrix: Any) -> Nodes | None:
+def _from_runs(matrix: SparseMatrix) -> Nodes | None:
     """For nodes of which some have lost an unknown, as on a roller or a plane of symmetry."""
     is_first = np.append(True, ~_are_alike(matrix[:-1], matrix[1:]))
     runs = np.cumsum(is_first) - 1
@@ -100,7 +101,7 @@ def _from_runs(matrix: Any) -> Nodes | None:
     return Nodes(np.cumsum(starts_node) - 1, field)
 
 
-def _is_scattered(matrix: Any) -> bool:
+def _is_scattered(matrix: SparseMatrix) -> bool:
     """Whether many neighbours have distant numbers, which starves a sweep on threads."""
     n = matrix.shape[0]
     if len(row_blocks(n, matrix.nnz)) == 1:
@@ -110,7 +111,7 @@ def _is_scattered(matrix: Any) -> bool:
     return bool((np.abs(sample.col - rows[sample.row]) > n / 10).mean() > 0.1)
 
 
-def nodal_order(matrix: Any, nodes: Nodes) -> "NodalOrder | None":
+def nodal_order(matrix: SparseMatrix, nodes: Nodes) -> "NodalOrder | None":
     """None if the matrix will do as it is."""
     return NodalOrder(matrix, nodes) if nodes.size > 1 or _is_scattered(matrix) else None
 
@@ -119,7 +120,7 @@ class NodalOrder:
     """Numbers the unknowns node by node, with neighbours close together, and so stores matrices of
     one pattern in blocks. A node that lacks an unknown is padded with an empty row and column."""
 
-    def __init__(self, matrix: Any, nodes: Nodes) -> None:
+    def __init__(self, matrix: SparseMatrix, nodes: Nodes) -> None:
         matrix, node = canonical(matrix), nodes.node
         firsts = np.unique(node, return_index=True)[1]
         graph = matrix[firsts]
@@ -132,7 +133,7 @@ class NodalOrder:
         self._pattern = with_values(matrix, np.empty(matrix.nnz, np.int8)).copy()
         self._sources = self._reordered(numbered(matrix))
 
-    def _reordered(self, matrix: Any) -> Any:
+    def _reordered(self, matrix: SparseMatrix) -> SparseMatrix:
         by_node = np.argsort(self.places, kind="stable")
         rows, lengths = matrix[by_node], np.zeros(self.size + 1, matrix.indptr.dtype)
         lengths[self.places + 1] = np.diff(matrix.indptr)
@@ -145,7 +146,7 @@ class NodalOrder:
         blocked.sort_indices()
         return blocked
 
-    def blocked(self, matrix: Any) -> Any:
+    def blocked(self, matrix: SparseMatrix) -> SparseMatrix:
         matrix = canonical(matrix)
         if not have_one_pattern(matrix, self._pattern):
             return self._reordered(matrix)

@@ -7,7 +7,6 @@ needs it only up to a scale and an origin that vary slowly, which a few steps ar
 """
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -17,13 +16,14 @@ from largeopt.linalg.arrays import Matrix, Vector, inner
 from largeopt.linalg.multigrid.blocks import BlockOperator, with_values
 from largeopt.linalg.multigrid.cycle import Multigrid
 from largeopt.linalg.operators import Operator, SparseOperator
+from largeopt.typing import SparseMatrix
 
 FEWEST_STEPS, MOST_STEPS = 6, 30
 SMALL = 0.03  # Past the fewest steps it goes on until λ is this small, as it may pause on the way.
 NEARLY_RIGID = 0.3  # The mode's λ must be below this share of the mean one.
 
 
-def rotations(stiffness: Any) -> Matrix | None:
+def rotations(stiffness: SparseMatrix) -> Matrix | None:
     """A column for each, or None if rotating takes energy. The blocks are 2 × 2 or 3 × 3."""
     blocks, size = stiffness.data, stiffness.blocksize[0]
     traces = np.einsum("kii->k", blocks)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largeopt.linalg.multigrid.nodes import NEARLY_NULL, SAMPLED_ROWS, Nodes, find_nodes
+from largeopt.typing import SparseMatrix
 
 # Past these neighbours, classical coarsening fills in and aggregation does not. The plain
 # differences of a grid coarsen like a chequerboard, however many they have.
@@ -27,7 +28,7 @@ class Traits(NamedTuple):
         return not self.is_grid and self.neighbours > MOST_NEIGHBOURS_ON_A_MESH
 
 
-def traits_of(matrix: Any) -> Traits:
+def traits_of(matrix: SparseMatrix) -> Traits:
     rows = np.random.default_rng(0).integers(matrix.shape[0], size=SAMPLED_ROWS)
     sample, diagonal = matrix[rows].tocoo(), np.abs(matrix.diagonal())
     diagonal[diagonal == 0] = np.abs(sample.data).max(initial=1e-300)

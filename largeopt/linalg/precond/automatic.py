@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.composite.held import Penalised
 from largeopt.linalg.factor.estimate import estimated_fill
 from largeopt.linalg.factor.interface import Fill
-from largeopt.linalg.held import Sprung
 from largeopt.linalg.krylov.solve import Krylov, Stop
 from largeopt.linalg.memory import fits_in_memory
 from largeopt.linalg.operators import DenseOperator, SparseOperator
@@ -166,7 +166,7 @@ class Automatic:
         return self.multigrid.cost(matrix).cycle * self.multigrid.pace.steps_per_decade * HORIZON
 
     def _factorizations(self, matrix: SparseOperator) -> int:
-        if isinstance(matrix, Sprung):
+        if isinstance(matrix, Penalised):
             return WITH_BOUNDS
         return IF_CHANGING if len(self._matrices) > 1 else 1
 

@@ -1,7 +1,6 @@
 """A sparse Cholesky factor as a preconditioner."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,8 +8,9 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import analyse, factor_if_definite
 from largeopt.linalg.factor.interface import MANY
-from largeopt.linalg.matrices import canonical, have_one_pattern, numbered, row_indices
 from largeopt.linalg.operators import Operator
+from largeopt.linalg.sparse.matrices import canonical, have_one_pattern, numbered, row_indices
+from largeopt.typing import SparseMatrix
 
 LEAST_SHIFT = 1e-13  # It lets a singular matrix through.
 FIRST_SHIFT, SHIFT_GROWTH = 1e-7, 10.0
@@ -21,7 +21,7 @@ class Cholesky(Operator):
 
     name = "cholesky"
 
-    def __init__(self, matrix: Any, factorizations: int = MANY) -> None:
+    def __init__(self, matrix: SparseMatrix, factorizations: int = MANY) -> None:
         """Only analyses the pattern."""
         super().__init__(matrix.shape)
         matrix = canonical(matrix)
@@ -32,19 +32,19 @@ class Cholesky(Operator):
         self.fill = self.factorization.fill
         self._shift = 0.0
 
-    def fitting(self, matrix: Any) -> "Cholesky":
+    def fitting(self, matrix: SparseMatrix) -> "Cholesky":
         """A new object if the pattern has changed."""
         fits = have_one_pattern(canonical(matrix), self._pattern)
         return self if fits else Cholesky(matrix, self._factorizations)
 
-    def try_exactly(self, matrix: Any) -> bool:
+    def try_exactly(self, matrix: SparseMatrix) -> bool:
         """Factors a matrix that fits, with no shift. Returns whether it is positive definite."""
         return factor_if_definite(self.factorization, self._values(matrix))
 
-    def _values(self, matrix: Any) -> Vector:
+    def _values(self, matrix: SparseMatrix) -> Vector:
         return np.asarray(np.append(0.0, canonical(matrix).data)[self._places])
 
-    def refactored(self, matrix: Any) -> "Cholesky | None":
+    def refactored(self, matrix: SparseMatrix) -> "Cholesky | None":
         """The factor of this matrix, or None if that is not finite."""
         if (fitting := self.fitting(matrix)) is not self:
             return fitting.refactored(matrix)
@@ -59,7 +59,7 @@ class Cholesky(Operator):
                 return self
         return None
 
-    def _shifts(self, matrix: Any, pivots: Vector) -> Iterator[tuple[float, Vector]]:
+    def _shifts(self, matrix: SparseMatrix, pivots: Vector) -> Iterator[tuple[float, Vector]]:
         if pivots.min() > 0:
             yield LEAST_SHIFT, pivots
         sizes, shift = abs(canonical(matrix)).sum(axis=1), LEAST_SHIFT
@@ -76,7 +76,7 @@ class Cholesky(Operator):
         return self
 
 
-def _lower_triangle(matrix: Any) -> Any:
+def _lower_triangle(matrix: SparseMatrix) -> SparseMatrix:
     """Of a symmetric matrix in canonical CSR form, whose rows are its columns. It comes in CSC
     form, with every diagonal entry stored."""
     n, columns = matrix.shape[0], row_indices(matrix)

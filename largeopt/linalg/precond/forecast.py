@@ -4,12 +4,13 @@ The unit is a step of CG with Jacobi's preconditioner on the same matrix. The fi
 on finite elements and differences in two and three dimensions.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from largeopt.linalg.factor.interface import Fill
 from largeopt.linalg.krylov.solve import Krylov
 from largeopt.linalg.multigrid.traits import Traits
 from largeopt.linalg.operators import Operator
+from largeopt.typing import SparseMatrix
 
 HORIZON = 10.0  # decades of the residual, which is about what a run wants in all
 QUICK = 15  # steps for a decade, at which nothing else is worth a look
@@ -50,11 +51,11 @@ def doubt(traits: Traits) -> float:
     return min(1 + (traits.positive_share / TELLING_SHARE) ** 2, MOST_DOUBT)
 
 
-def step_time(matrix: Any) -> float:
+def step_time(matrix: SparseMatrix) -> float:
     return float(STEP_TIME * (matrix.nnz + 5 * matrix.shape[0]))
 
 
-def factor_cost(fill: Fill, matrix: Any, factorizations: int) -> float:
+def factor_cost(fill: Fill, matrix: SparseMatrix, factorizations: int) -> float:
     """Without the analysis."""
     solves = 2 * SOLVES_BY_FACTOR * fill.solve_time  # `Fill` has them at half their share.
     return (factorizations * fill.factor_time + solves) / step_time(matrix)

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 
 from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.composite.held import plain_part
 from largeopt.linalg.factor.interface import Fill
-from largeopt.linalg.held import plain_part
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
 from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
@@ -19,6 +19,7 @@ from largeopt.linalg.precond import forecast
 from largeopt.linalg.precond.cholesky import Cholesky
 from largeopt.linalg.precond.forecast import MultigridCost, Pace
 from largeopt.linalg.precond.kinds import ASKED_FOR, jacobi, sparse_form
+from largeopt.typing import SparseMatrix
 
 FIRST_STAGE = 8  # cycles
 SLOW_MODES, CYCLES_FOR_A_MODE = 3, 15
@@ -164,9 +165,11 @@ class KeptMultigrid:
 
 def _slow_mode(krylov: Krylov, matrix: Operator, cycle: Multigrid, seed: int) -> Vector:
     """What is left of a random error after some cycles."""
-    space, pulse = krylov.system.space, krylov.system.pulse
+    space, check_time = krylov.system.space, krylov.system.check_time
     error = space.random(seed) * np.sqrt(jacobi(matrix).weights)
-    system = System(space, matrix, matrix.times(error), 0.0, CYCLES_FOR_A_MODE, pulse=pulse)
+    system = System(
+        space, matrix, matrix.times(error), 0.0, CYCLES_FOR_A_MODE, check_time=check_time
+    )
     cg = ConjugateGradients(system)
     cg.run(cycle)
     error -= cg.x
@@ -179,9 +182,9 @@ class Factor(Protocol):
     name: ClassVar[str]
     fill: Fill
 
-    def __init__(self, matrix: Any, factorizations: int) -> None: ...
+    def __init__(self, matrix: SparseMatrix, factorizations: int) -> None: ...
 
-    def refactored(self, matrix: Any) -> Self | None:
+    def refactored(self, matrix: SparseMatrix) -> Self | None:
         """The factor of this matrix, or None if it has none."""
 
 

@@ -12,7 +12,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.held import Restricted
+from largeopt.linalg.composite.held import Restricted
 from largeopt.linalg.krylov.solve import Krylov, Stop
 from largeopt.linalg.operators import DiagonalOperator, Operator, SparseOperator
 

@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,8 +10,9 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import EPS, Matrix, Vector
 from largeopt.linalg.factor.interface import MANY
 from largeopt.linalg.factor.supernodal import analysed, call, factored
-from largeopt.linalg.matrices import have_one_pattern
 from largeopt.linalg.operators import Operator
+from largeopt.linalg.sparse.matrices import have_one_pattern
+from largeopt.typing import SparseMatrix
 
 LEAST_PIVOT = 1e-13  # after equilibration. It lets a singular matrix through.
 LEAST_DIAGONAL = 1e-7  # relative to what elimination will add to it
@@ -25,19 +25,19 @@ class Lu(Operator):
 
     name = "lu"
 
-    def __init__(self, matrix: Any, factorizations: int = MANY) -> None:
+    def __init__(self, matrix: SparseMatrix, factorizations: int = MANY) -> None:
         """Only analyses the matrix."""
         super().__init__(matrix.shape)
         self._factorizations, self._stable = factorizations, STABLE
         self._analyse(_regularised(matrix))
 
-    def _analyse(self, matrix: Any) -> None:
+    def _analyse(self, matrix: SparseMatrix) -> None:
         self._pattern, self._factor = matrix, None
         settings = {"path": "lu", "preconditioner": LEAST_PIVOT}
         fill, self._symbolic = analysed(matrix, self._factorizations, **settings)
         self.fill = fill._replace(flops=2 * fill.flops)
 
-    def refactored(self, matrix: Any) -> "Lu | None":
+    def refactored(self, matrix: SparseMatrix) -> "Lu | None":
         if not (np.isfinite(matrix.data).all() and matrix.data.any()):
             return None
         matrix = _regularised(matrix)
@@ -50,7 +50,7 @@ class Lu(Operator):
             return self
         return None
 
-    def _refactor(self, matrix: Any) -> float:
+    def _refactor(self, matrix: SparseMatrix) -> float:
         """Returns the backward error of a solve."""
         is_first, self._factor = self._factor is None, None  # Free the old one first.
         self._factor = factored(self._symbolic, self.fill, matrix.data, is_first)
@@ -63,7 +63,7 @@ class Lu(Operator):
         out[:] = call(self._factor.solve, x)
 
 
-def _regularised(matrix: Any) -> Any:
+def _regularised(matrix: SparseMatrix) -> SparseMatrix:
     """In CSC form. A tiny diagonal entry is moved the way that its Schur complement goes."""
     diagonal = matrix.diagonal()
     inverses = np.divide(1, diagonal, out=np.zeros(diagonal.size), where=abs(diagonal) > 1e-300)

@@ -6,11 +6,16 @@ import numpy as np
 import scipy.linalg
 
 from largeopt.linalg.arrays import EPS, Matrix, Vector
-from largeopt.linalg.definite import DenseInverse
-from largeopt.linalg.gram import dense_rows
+from largeopt.linalg.composite.normal import Damped
+from largeopt.linalg.direct.definite import DenseInverse
 from largeopt.linalg.krylov.solve import Krylov
-from largeopt.linalg.normal import Damped
-from largeopt.linalg.operators import DenseOperator, DiagonalOperator, Operator, SparseOperator
+from largeopt.linalg.operators import (
+    DenseOperator,
+    DiagonalOperator,
+    LowRank,
+    Operator,
+    SparseOperator,
+)
 from largeopt.linalg.precond.cholesky import Cholesky
 from largeopt.linalg.precond.kept import CALL_TIME, KeptFactor
 from largeopt.linalg.precond.kinds import (
@@ -19,6 +24,7 @@ from largeopt.linalg.precond.kinds import (
     jacobi,
     sparse_form,
 )
+from largeopt.linalg.sparse.gram import dense_rows
 
 MOST_FOR_SVD = 150  # columns
 # Measured times, in the units of `Fill`.
@@ -104,25 +110,13 @@ def _pseudo_inverse(matrix: Damped) -> Operator:
     seen = values > 10 * EPS * math.sqrt(len(stacked)) * values[0]
     factor = np.zeros((seen.sum(), matrix.shape[0]))
     factor[:, free] = vectors[seen] / values[seen, None] / lengths
-    return _Squared(factor)
+    return LowRank(0.0, factor, np.ones(len(factor)))
 
 
 def _root(damper: Operator) -> Matrix:
     if isinstance(damper, DiagonalOperator):
         return np.diag(np.sqrt(damper.weights))
     return np.asarray(np.linalg.cholesky(damper @ np.eye(damper.shape[0])).T)
-
-
-class _Squared(Operator):
-    """FᵀF."""
-
-    def __init__(self, factor: Matrix) -> None:
-        super().__init__((factor.shape[1], factor.shape[1]))
-        self.factor = factor
-
-    def apply(self, x: Vector, out: Vector) -> None:
-        with np.errstate(all="ignore"):  # CG tests what comes out.
-            np.dot(self.factor @ x, self.factor, out=out)
 
 
 def _dense_inverse(matrix: Damped) -> DenseInverse:

@@ -47,7 +47,7 @@ def nystrom(krylov: Krylov, trial_steps: int, most_steps: float) -> Nystrom | No
     basis[0] = start / np.linalg.norm(start)
     levels = []  # about the largest eigenvalue that is left after each step
     for steps in range(1, most + 1):
-        system.pulse()
+        system.check_time()
         image = krylov.matrix.times(basis[steps - 1])
         if not np.isfinite(image).all():
             return None

@@ -33,9 +33,11 @@ class Recovering:
     """
 
     def __init__(
-        self, for_entries: Callable[[], Preconditioning], is_symmetric: bool = True,
+        self,
+        for_entries: Callable[[], Preconditioning],
+        is_symmetric: bool = True,
         substitutes: bool = True,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.for_entries, self.substitutes = for_entries, substitutes
         self.inner, self.recovery = for_entries(), Recovery(is_symmetric)
         self.name, self.reason = self.inner.name, self.inner.reason
@@ -50,7 +52,7 @@ class Recovering:
         if hidden is None or space.size < SMALLEST or space.ranks.is_shared:
             self.inner.solve(krylov, x)
         elif krylov.wants_more:
-            probed = self.recovery.probed(hidden, krylov.system.pulse)
+            probed = self.recovery.probed(hidden, krylov.system.check_time)
             if self.recovery.latest is None:
                 self._solve_until_recovered(krylov, x, probed)
             elif hidden.recovered is None:

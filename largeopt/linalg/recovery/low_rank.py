@@ -34,14 +34,14 @@ def low_rank_part(operator: Operator, count: int) -> LowRank | None:
 
 
 def _row_space(rows: Matrix) -> Matrix:
-    """Of most rows. Those with a stray entry have high leverage, and are dropped."""
+    """Of most rows. Those with a stray entry have high sensitivity, and are dropped."""
     rows = rows[rows.any(axis=1)]
     rows = rows / np.abs(rows).max(axis=1, keepdims=True)
     for _ in range(TRIMS + 1):
         left, values, right = np.linalg.svd(rows, full_matrices=False)
         rank = np.count_nonzero(values > NEGLIGIBLE * values.max(initial=0.0))
-        leverage = np.square(left[:, :rank]).sum(axis=1)
-        rows = rows[np.argsort(leverage)[: int(KEPT_SHARE * len(rows))]]
+        sensitivity = np.square(left[:, :rank]).sum(axis=1)
+        rows = rows[np.argsort(sensitivity)[: int(KEPT_SHARE * len(rows))]]
     return np.asarray(right[:rank])
 
 

@@ -19,8 +19,9 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Matrix, Vector
 from largeopt.linalg.kernels.jit import inlined, jit
-from largeopt.linalg.matrices import row_indices
 from largeopt.linalg.operators import Operator
+from largeopt.linalg.sparse.matrices import row_indices
+from largeopt.typing import SparseMatrix
 
 SIGNIFICANT = 4.0  # standard deviations of a cell
 READABLE = 4 * SIGNIFICANT  # A digit needs this many for each of its possible values.
@@ -108,9 +109,13 @@ class Peeling:
         codes *= (scales * self._rng.uniform(0.5, 1.0, n))[:, None]  # or a stencil would cancel
         self.open_rows = np.arange(m, dtype=np.int32)
         self._table = _Table(
-            np.empty((m, 0, digits + 1)), np.empty((m, 0)), np.empty((n, 0), np.int32), codes,
-            self.open_rows.copy(), np.empty(0),
-        )  # fmt: skip
+            np.empty((m, 0, digits + 1)),
+            np.empty((m, 0)),
+            np.empty((n, 0), np.int32),
+            codes,
+            self.open_rows.copy(),
+            np.empty(0),
+        )
         self._probes = np.ascontiguousarray(codes.T)
         self._totals = self._sums(np.ones(n, bool))
         self._found, self._in_open_rows = [_blank(0)], _blank(0)
@@ -134,11 +139,11 @@ class Peeling:
                 self._table.variances[:] *= TOLERANCE_GROWTH**2
             groups = max(math.ceil(wanted), groups + 1 if is_stuck else max(groups // 2, 2))
 
-    def matrix(self) -> Any:
+    def matrix(self) -> SparseMatrix:
         rows, columns, values, _ = _joined(self._found)
         return sp.csr_array((values, (rows, columns)), shape=self.operator.shape)
 
-    def significant(self, matrix: Any) -> Any:
+    def significant(self, matrix: SparseMatrix) -> SparseMatrix:
         """The pattern of the entries that stand well above the noise. One that was misread is
         either cancelled later, or found to be zero when the pattern is filled."""
         sizes = np.abs(matrix.data) * self._table.codes[matrix.indices, 0]
@@ -233,9 +238,14 @@ def _mark_occupied(table: _Table, base: int, occupied: Any) -> None:
 
 @jit
 def _peel(
-    table: _Table, rows: Indices, base: int, noise: Vector, most: float, mirrors: bool,
+    table: _Table,
+    rows: Indices,
+    base: int,
+    noise: Vector,
+    most: float,
+    mirrors: bool,
     found: _Entries,
-) -> int:  # fmt: skip
+) -> int:
     """Reads cells until none has one entry. Returns how many it has put in `found`."""
     sums, variances, cells_of, codes, places, marks = table
     found_rows, found_columns, found_values, found_variances = found

@@ -2,25 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import EPS, Indices, Mask, Vector, inner
-from largeopt.linalg.coloring import (
+from largeopt.linalg.composite.held import diagonal_places
+from largeopt.linalg.memory import fits_in_memory
+from largeopt.linalg.operators import LowRank, OpaqueOperator, Operator, SparseOperator
+from largeopt.linalg.recovery.low_rank import SPARE_COLUMNS, low_rank_part
+from largeopt.linalg.recovery.peeling import Alphabet, Peeling
+from largeopt.linalg.sparse.coloring import (
     Coloring,
     ColumnColoring,
     SubstitutionColoring,
     SymmetricColoring,
 )
-from largeopt.linalg.held import diagonal_places
-from largeopt.linalg.jacobian import SparseJacobian
-from largeopt.linalg.matrices import canonical
-from largeopt.linalg.memory import fits_in_memory
-from largeopt.linalg.operators import LowRank, OpaqueOperator, Operator, SparseOperator
-from largeopt.linalg.recovery.low_rank import SPARE_COLUMNS, low_rank_part
-from largeopt.linalg.recovery.peeling import Alphabet, Peeling
+from largeopt.linalg.sparse.jacobian import SparseJacobian
+from largeopt.linalg.sparse.matrices import canonical
+from largeopt.typing import SparseMatrix
 
 FULLEST_ROW = 400  # entries, on average
 SAMPLED_SHARE = 1 / 200  # of the columns, in the product that counts the entries
@@ -41,9 +42,9 @@ class Probed:
     """An operator, with its product with the random vector by which recoveries are checked."""
 
     def __init__(
-        self, operator: OpaqueOperator, pulse: Callable[[], None], scales: Vector | None = None
+        self, operator: OpaqueOperator, check_time: Callable[[], None], scales: Vector | None = None
     ) -> None:
-        self.operator, self.pulse = operator, pulse
+        self.operator, self.check_time = operator, check_time
         self.is_local = False  # Whether the zeros of its products are exact, unlike an FFT's.
         self.rescale(operator.scales if scales is None else scales)
 
@@ -95,7 +96,7 @@ class _Remainder(Operator):
         self.whole, self.part = whole, part
 
     def apply(self, x: Vector, out: Vector) -> None:
-        self.whole.pulse()
+        self.whole.check_time()
         self.whole.operator.apply(x, out)
         if self.part is not None:
             out -= self.part.times(x)
@@ -135,9 +136,9 @@ class Recovery:
         self._probed: Probed | None = None
         self._scales: Vector | None = None  # of the unknowns, if the entries have shown them
 
-    def probed(self, operator: OpaqueOperator, pulse: Callable[[], None]) -> Probed:
+    def probed(self, operator: OpaqueOperator, check_time: Callable[[], None]) -> Probed:
         if self._probed is None or self._probed.operator is not operator:
-            self._probed = Probed(operator, pulse, self._scales)
+            self._probed = Probed(operator, check_time, self._scales)
         return self._probed
 
     @property
@@ -147,7 +148,7 @@ class Recovery:
             self._coloring = self._colored(self.latest.matrix.matrix)
         return self._coloring
 
-    def _colored(self, pattern: Any) -> Coloring:
+    def _colored(self, pattern: SparseMatrix) -> Coloring:
         if self._mirrors:
             return SubstitutionColoring(pattern)
         return SymmetricColoring(pattern) if self.is_symmetric else ColumnColoring(pattern)
@@ -201,7 +202,7 @@ class Recovery:
             found = self._filled(probed, low_rank)
         return self._accept(probed, found, low_rank, NOISY_SHARE)
 
-    def _widened(self, found: Any, unread: Indices) -> Any:
+    def _widened(self, found: SparseMatrix, unread: Indices) -> SparseMatrix:
         """A row that could not be read gets its diagonal, and the pattern of its column."""
         pattern = found.astype(float)
         if (n := found.shape[0]) == found.shape[1]:
@@ -222,7 +223,7 @@ class Recovery:
             return self._accept(probed, matrix, None)
         return probed.operator.recovered is not None
 
-    def _filled(self, probed: Probed, low_rank: LowRank | None) -> Any:
+    def _filled(self, probed: Probed, low_rank: LowRank | None) -> SparseMatrix:
         operator, weights = probed.without(low_rank), self._balanced(probed)
         matrix = self.coloring.matrix(operator.times, weights)
         if self.is_symmetric and not self._mirrors:
@@ -248,7 +249,11 @@ class Recovery:
         return np.asarray(np.maximum(self._precision * sizes, errors))
 
     def _accept(
-        self, probed: Probed, matrix: Any, low_rank: LowRank | None, wrong_share: float = 0.0
+        self,
+        probed: Probed,
+        matrix: SparseMatrix,
+        low_rank: LowRank | None,
+        wrong_share: float = 0.0,
     ) -> bool:
         if not (np.isfinite(matrix.data).all() and np.isfinite(probed.image).all()):
             return False
@@ -268,7 +273,7 @@ class Recovery:
         return True
 
 
-def _with_columns(matrix: Any, operator: Operator, chosen: Indices) -> Any:
+def _with_columns(matrix: SparseMatrix, operator: Operator, chosen: Indices) -> SparseMatrix:
     """With these rows and columns read anew from the symmetric operator, a product for each."""
     n = matrix.shape[0]
     units = sp.csr_array((np.ones(chosen.size), (np.arange(chosen.size), chosen)), (chosen.size, n))

@@ -1,7 +1,7 @@
 """The barrier −Σ log(b − Ax) at a point, and Newton steps on it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +9,14 @@ from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.factor import Breakdown
 from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.lp.model import largest
+from largeopt.typing import SparseMatrix
 
 ACCURACY = 1e-12  # of a solve, relative to its right-hand side
 LONGEST, BISECTIONS = 4.0, 30  # of a line search
 
 
 class Polyhedron:
-    def __init__(self, matrix: Any, b: Vector) -> None:
+    def __init__(self, matrix: SparseMatrix, b: Vector) -> None:
         self.A, self.b, self.transposed = matrix, b, matrix.T.tocsr()
         # With the rows as its columns, the system's normal equations are AᵀDA.
         self.kkt = KktSystem(self.transposed, None, only_normal=True)

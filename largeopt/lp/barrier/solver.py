@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,11 +15,12 @@ from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import Breakdown
 from largeopt.lp.barrier.function import Interior, Polyhedron
 from largeopt.lp.barrier.paths import NoCentre, Stage, centring, long_step, short_step
-from largeopt.lp.certificates import MOST_DOUBT, Verdict, proof_of_infeasibility
-from largeopt.lp.checks import Judge
-from largeopt.lp.frame import Candidate, Settings, answer, judged, until_halted
+from largeopt.lp.frame import Candidate, Settings, answer, checked, until_halted
 from largeopt.lp.model import as_minimisation, largest
 from largeopt.lp.program import Program, column_names, row_names
+from largeopt.lp.verdicts.certificates import MOST_DOUBT, Verdict, proof_of_infeasibility
+from largeopt.lp.verdicts.checks import Checker
+from largeopt.typing import Fields
 
 USE_DEFAULT = 'Use the default method, "interior-point", which has no such limit.'
 RADII = 1e2, 1e6, 1e10  # of the boxes in which a start is sought, relative to the data
@@ -50,7 +51,7 @@ class Barrier:
     keep_path: bool = False
 
 
-def solve_by_barrier(program: Program, method: Barrier, settings: Settings) -> dict[str, Any]:
+def solve_by_barrier(program: Program, method: Barrier, settings: Settings) -> Fields:
     """The fields of the result. Raises `ValueError` if the program is not of the form."""
     _require_inequalities(program, method.name)
     run = _Run(program, method, settings)
@@ -76,9 +77,9 @@ class _Run:
     def __init__(self, program: Program, method: Barrier, settings: Settings) -> None:
         self.program, self.method, self.settings = program, method, settings
         self.model = model = as_minimisation(program)
-        self.judge, self.sign = Judge(model), 1.0 if program.sense == "min" else -1.0
+        self.checker, self.sign = Checker(model), 1.0 if program.sense == "min" else -1.0
         # Each finite side of a row or a column becomes one inequality.
-        sides = np.append(self.judge.upper, -self.judge.lower)
+        sides = np.append(self.checker.upper, -self.checker.lower)
         each, finite = sp.eye_array(sides.size // 2), np.isfinite(sides)
         self.picks = sp.vstack([each, -each], "csr")[finite]
         self.A = self.picks @ sp.vstack([model.A, sp.eye_array(model.c.size)], "csr")
@@ -179,7 +180,7 @@ class _Run:
             self.settings.limits.check_iterations(len(self.records) - 1)
 
     def _end_if_infeasible(self, duals: Vector) -> None:
-        proof = proof_of_infeasibility(self.judge, self._row_duals(duals))
+        proof = proof_of_infeasibility(self.checker, self._row_duals(duals))
         if proof and proof.doubt <= MOST_DOUBT:
             self.certificate = proof.vector
             raise Halt(
@@ -190,11 +191,11 @@ class _Run:
         return np.asarray(-(self.picks.T @ duals)[: self.model.A.shape[0]])
 
     def _judged(self) -> Candidate:
-        return judged(self.judge, self.x, self._row_duals(self.duals))
+        return checked(self.checker, self.x, self._row_duals(self.duals))
 
-    def fields(self, halt: Halt) -> dict[str, Any]:
+    def fields(self, halt: Halt) -> Fields:
         path = {"path": np.reshape(self.path, (-1, self.x.size))} if self.method.keep_path else {}
-        return answer(halt, self.judge, self.sign, self._judged(), self.settings.limits) | {
+        return answer(halt, self.checker, self.sign, self._judged(), self.settings.limits) | {
             **path,
             "certificate": self.certificate,
             "method": self.method.name,

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import INFINITE
 from largeopt.lp.mps.errors import MpsError
 from largeopt.lp.program import Program
+from largeopt.typing import SparseMatrix
 
 
 class Triplets:
@@ -21,7 +22,7 @@ class Triplets:
         self.columns.append(column)
         self.values.append(value)
 
-    def matrix(self, shape: tuple[int, int]) -> Any:
+    def matrix(self, shape: tuple[int, int]) -> SparseMatrix:
         """Repeated entries add up."""
         places = np.asarray(self.rows), np.asarray(self.columns)
         return sp.csr_array((np.asarray(self.values), places), shape=shape)
@@ -72,7 +73,7 @@ class Builder:
         except ValueError as error:
             raise MpsError(f"the model is not valid: {error}") from None
 
-    def _quadratic(self, n: int) -> Any | None:
+    def _quadratic(self, n: int) -> SparseMatrix | None:
         """Readers differ on a section that lists the wrong triangles, so that gets a warning."""
         if not (self.triangle.values or self.square.values):
             return None

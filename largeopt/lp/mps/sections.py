@@ -26,11 +26,18 @@ _UNSUPPORTED = {
 # The lower and the upper bound that each type sets: to the line's value, to a number, or not.
 _VALUE = math.nan
 _BOUNDS: dict[str, tuple[float | None, float | None]] = {
-    "LO": (_VALUE, None), "UP": (None, _VALUE), "FX": (_VALUE, _VALUE),
-    "FR": (-math.inf, math.inf), "MI": (-math.inf, None), "PL": (None, math.inf),
-    "BV": (0.0, 1.0), "LI": (_VALUE, None), "UI": (None, _VALUE),
-    "SC": (None, _VALUE), "SI": (None, _VALUE),
-}  # fmt: skip
+    "LO": (_VALUE, None),
+    "UP": (None, _VALUE),
+    "FX": (_VALUE, _VALUE),
+    "FR": (-math.inf, math.inf),
+    "MI": (-math.inf, None),
+    "PL": (None, math.inf),
+    "BV": (0.0, 1.0),
+    "LI": (_VALUE, None),
+    "UI": (None, _VALUE),
+    "SC": (None, _VALUE),
+    "SI": (None, _VALUE),
+}
 _DISCRETE = {
     "BV": "binary",
     "LI": "integer",

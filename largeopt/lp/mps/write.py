@@ -9,14 +9,14 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import scipy.sparse as sp
 
 from largeopt.core.files import replacing
 from largeopt.lp.program import Program, checked, column_names, row_names
+from largeopt.typing import Fields
 
-_COMPRESSIONS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
+_COMPRESSIONS: Fields = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 FIXED_NAME = 8
 
 

@@ -1,0 +1,1 @@
+"""Work on the entries and the patterns of sparse matrices."""

@@ -1,0 +1,1 @@
+"""What judges an answer, on the user's own model."""
