@@ -1,9 +1,14 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo quick test lint benchmark clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/largeopt demo
+
+# It leaves out the tests that start other processes, and the contract of every method.
+quick: .venv-test/ready
+	.venv-test/bin/python -m pytest -n auto --ignore tests/long_runs --ignore tests/test_docs.py \
+		--ignore tests/api/test_contract.py --ignore tests/linalg/test_threads.py
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto

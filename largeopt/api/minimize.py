@@ -157,8 +157,7 @@ def minimize(
         tolerances = tolerances_of(
             settings, tol, scipy_method, problem.space.dimension, is_restricted
         )
-        may_intervene = method is None and solver.name == "lbfgs"
-        kind = KktConditions if joined else partial(MinimumConditions, may_intervene=may_intervene)
+        kind = KktConditions if joined else partial(MinimumConditions, may_intervene=method is None)
         conditions = partial(kind, tolerances=tolerances)
         iterates, disp = Iterates(settings.flag("return_all")), _is_verbose(settings)
         callbacks = observers_of(

@@ -23,6 +23,7 @@ from largeopt.linalg.operators import (
 )
 
 MOST_REFITTED, REFITTED_PAIRS = 100, 20  # unknowns, up to which the matrix is built anew each step
+SHORT = 1e-4  # step, in the units of x
 
 
 @dataclass
@@ -57,6 +58,12 @@ class Curvature:
         if isinstance(scaled, LowRank):
             return LowRank(self.scale / sizes**2, scaled.rows / sizes, scaled.signs)
         return DenseOperator(scaled.matrix / sizes / sizes[:, None])
+
+    def near(self, problem: Problem, point: Point) -> Operator:
+        """The last exact one will do for the checks at the end, if the step from it was short."""
+        if self._last and np.abs((point.x - self._last[0].x) / self.x_units).max() <= SHORT:
+            return self._last[1]
+        return self.at(problem, point)
 
     def _exact(self, problem: Problem, point: Point) -> Operator | None:
         if self._last is None or self._last[0] is not point:

@@ -58,6 +58,7 @@ class Constrained(Objective):
         infinite = np.full(plain.space.size, np.inf)
         self.bounds = plain.box or Box(plain.space, -infinite, infinite)
         self._x_units = self.scales.given
+        self._last_units: tuple[Point, Units] | None = None
 
     @contextmanager
     def _counting_failures(self) -> Iterator[None]:
@@ -114,6 +115,11 @@ class Constrained(Objective):
     def units(self, point: Point, hessian: Hessian) -> Units:
         """A gradient may be small at the start by chance, so f's curvature counts too, and a
         row's distance from its bound."""
+        if self._last_units is None or self._last_units[0] is not point:
+            self._last_units = point, self._units(point, hessian)
+        return self._last_units[1]
+
+    def _units(self, point: Point, hessian: Hessian) -> Units:
         space, x_units = self.space, self._units_of_x(point)
         size = float(np.abs(point.g * x_units).max())
         if size < 1 and hessian.is_given:

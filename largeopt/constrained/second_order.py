@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.lapack import dpotrf
 
 from largeopt.constrained.objective import constrained
 from largeopt.constrained.state import ConstrainedMethod, ConstrainedState, start_afresh
@@ -11,6 +12,7 @@ from largeopt.core.noise import probing_direction
 from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.operators import DenseOperator, has_entries
 from largeopt.linalg.spaces.space import Space
 
 MOST_UNKNOWNS, MOST_DIRECTIONS = 100, 10
@@ -44,6 +46,13 @@ def _way_down(problem: Problem, state: ConstrainedState) -> Vector | None:
     if point.x.size > MOST_UNKNOWNS:
         return None
     objective, y = constrained(problem), point.details.y
+    model = state.curvature.near(problem, point)
+    if (
+        state.curvature.is_exact
+        and isinstance(model, DenseOperator)
+        and not dpotrf(model.matrix)[1]
+    ):
+        return None  # It is definite along every direction.
     sizes = objective.scales.for_probes(point.x)
     tangents = _untried(problem, _tangents(problem, point, sizes), sizes) * sizes
     if not 0 < len(tangents) <= MOST_DIRECTIONS:
@@ -55,7 +64,6 @@ def _way_down(problem: Problem, state: ConstrainedState) -> Vector | None:
             near = objective.lagrangian_gradient(objective.moved(point.x, PROBE, along), y)
             return np.asarray(tangents @ (near - here) / PROBE)
 
-        model = state.curvature.at(problem, point)
         reduced = np.array([tangents @ model.times(t) for t in tangents])
         if not state.curvature.is_exact:
             mixture = probing_direction(Space(len(tangents)), 0)
@@ -85,7 +93,8 @@ def _tangents(problem: Problem, point: Point, sizes: Vector) -> Matrix:
     """Orthonormal rows, for x divided by its sizes."""
     objective, (c, jacobian, _, _) = constrained(problem), point.details
     unit = np.eye(sizes.size)
-    normals = np.vstack([unit, np.column_stack([jacobian.times(v) for v in unit * sizes])])
+    rows = jacobian.matrix @ unit if has_entries(jacobian) else jacobian @ unit
+    normals = np.vstack([unit, rows * sizes])
     lengths = np.linalg.norm(normals, axis=1) + 1e-300
     room = np.append(
         np.minimum(point.x - objective.bounds.lower, objective.bounds.upper - point.x) / sizes,

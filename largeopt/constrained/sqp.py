@@ -136,7 +136,7 @@ class Sqp:
 
     def step(self, problem: Problem, state: SqpState) -> None:
         old, objective = state.point, constrained(problem)
-        if state.is_fresh:
+        if state.is_fresh and not objective.constraints.are_linear:
             box, constraints = objective.bounds, objective.constraints
             is_fixed = np.concatenate(
                 [box.lower == box.upper, constraints.lower == constraints.upper]

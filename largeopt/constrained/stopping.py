@@ -144,7 +144,7 @@ class KktConditions(Conditions):
     def models(self, state: Any, stuck: bool) -> Iterator[Model]:
         problem, point = self.problem, self.progress.point
         with suppress(EvaluationFailed):
-            hessian = state.curvature.at(problem, point)
+            hessian = state.curvature.near(problem, point)
             yield KktModel(problem, point, hessian, state.units, stuck or self._is_slow())
 
     def needs_sharper_gradient(self) -> bool:

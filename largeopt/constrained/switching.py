@@ -17,9 +17,9 @@ from largeopt.core.problem import Problem, Stall
 from largeopt.linalg.operators import has_entries
 from largeopt.typing import Fields
 
-MOST_ROWS = 200  # unknowns and constraints together
-MOST_ROWS_IF_EXACT = 40  # With Hessians, the interior point is soon the quicker.
-STEPS, STEPS_FOR_EACH = 80, 4  # that SQP is given: in all, and for each unknown
+# These go by whether the Hessians are exact. If so, the interior point is the quicker much sooner.
+MOST_ROWS = {False: 200, True: 40}  # unknowns and constraints together
+STEPS, STEPS_FOR_EACH = {False: 80, True: 15}, {False: 4, True: 1}  # of SQP, and for each unknown
 _SQP_MAY_HAVE_STRAYED = Outcome.infeasible, Outcome.numerical_error, Outcome.bad_derivative
 
 
@@ -62,9 +62,10 @@ class SqpThenInteriorPoint:
     def start(self, problem: Problem, point: Point) -> SwitchingState:
         states = self.sqp.start(problem, point), self.interior.start(problem, point)
         n, m = point.x.size, point.details.c.size
-        most = MOST_ROWS_IF_EXACT if states[0].curvature.is_exact else MOST_ROWS
-        suits = n + m <= most and has_entries(point.details.jacobian)
-        return SwitchingState(point, *states, STEPS + STEPS_FOR_EACH * n if suits else 0)
+        is_exact = states[0].curvature.is_exact
+        suits = n + m <= MOST_ROWS[is_exact] and has_entries(point.details.jacobian)
+        steps = STEPS[is_exact] + STEPS_FOR_EACH[is_exact] * n
+        return SwitchingState(point, *states, steps if suits else 0)
 
     def step(self, problem: Problem, state: SwitchingState) -> None:
         origin = self._by_sqp(problem, state) if state.steps_left > 0 else state.point

@@ -53,7 +53,8 @@ def units_of_x(
 ) -> Vector:
     """Ones, unless the start shows that to be far out. `gaps` are from the rows' values to their
     nearer bounds."""
-    widths = np.nan_to_num(bounds.upper - bounds.lower, posinf=0.0)
+    widths = bounds.upper - bounds.lower
+    widths[widths == np.inf] = 0.0
     shape = _equilibrated(g, jacobian, np.array([_inverse(x), _inverse(widths)]))
     is_uneven = shape.max() > BADLY_SCALED * shape.min()
     shape = shape if is_uneven else np.ones(x.size)

@@ -56,7 +56,8 @@ class MinimumConditions(Conditions):
         return super().guessed_error(tolerance)
 
     def wants_polish(self) -> bool:
-        return self.is_small and self.progress.survey.steepest > READABLE
+        is_exact = not self.problem.objective.is_differenced
+        return self.is_small and is_exact and self.progress.survey.steepest > READABLE
 
     def models(self, state: State, stuck: bool) -> Iterator[Model]:
         problem, point = self.problem, self.progress.point

@@ -58,7 +58,8 @@ class KktSystem:
             self._may_pivot = False
             with suppress(MemoryError):
                 form = Condensed(*self._matrices, kept=np.ones(self.n, bool))
-                self.factorization, self.form = Feral(form.lower, fill), form
+                self.factorization = Feral(form.lower, fill, is_quasi_definite=True)
+                self.form = form
                 return True
         return False
 

@@ -43,7 +43,7 @@ class Aggregation:
             prolongation = prolongation.tocsr()
         return prolongation.T.asformat(prolongation.format), prolongation
 
-    def coarse_springs(self, depth: int, penalty: Matrix) -> Matrix:
+    def coarse_penalty(self, depth: int, penalty: Matrix) -> Matrix:
         """TᵀKT, which is block diagonal since aggregates do not overlap."""
         tentative = self.tentatives[depth]
         rows = tentative.data

@@ -32,7 +32,7 @@ class Classical:
         self.restrictions.append(prolongation.T.tocsr())
         return self.restrictions[-1], prolongation
 
-    def coarse_springs(self, depth: int, penalty: Matrix) -> Matrix:
+    def coarse_penalty(self, depth: int, penalty: Matrix) -> Matrix:
         """The row sums of PᵀKP."""
         return np.asarray(np.abs(self.restrictions[depth] @ penalty.ravel())[:, None, None])
 

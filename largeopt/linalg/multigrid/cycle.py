@@ -51,7 +51,7 @@ class Coarsening(Protocol):
     def coarsen(self, matrix: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix] | None:
         """The restriction and the prolongation, or None if there is nothing to coarsen."""
 
-    def coarse_springs(self, depth: int, penalty: Matrix) -> Matrix:
+    def coarse_penalty(self, depth: int, penalty: Matrix) -> Matrix:
         """What stands for a block diagonal matrix on the next level, as another such."""
 
 
@@ -83,7 +83,7 @@ class _Level:
         if bsr.invert_blocks.over(own.blocks, own.arrays[3], self.inverses):
             raise Indefinite
 
-    def set_springs(self, penalty: Matrix) -> None:
+    def set_penalty(self, penalty: Matrix) -> None:
         values, places = self.plain.data.copy(), self._diagonal_places
         values[places] += penalty[self.plain.indices[places]].reshape(-1, *values.shape[1:])
         self.set_matrix(with_values(self.plain, values))
@@ -123,7 +123,7 @@ class Multigrid(Operator):
         while len(self.levels) < MOST_LEVELS and self._coarsen():
             if self.complexity > LARGEST_HIERARCHY:
                 raise Unsuitable
-        self._sprung = False
+        self._is_penalised = False
         if isinstance(matrix, Penalised):
             self.follow(matrix)
 
@@ -190,8 +190,8 @@ class Multigrid(Operator):
     def follow(self, matrix: SparseOperator) -> None:
         """Smooths with a newer matrix and keeps the coarse levels. The cycle stays definite."""
         self.levels[0].set_matrix(self._blocked(matrix.matrix))
-        if isinstance(matrix, Penalised) or self._sprung:
-            self._sprung = isinstance(matrix, Penalised)
+        if isinstance(matrix, Penalised) or self._is_penalised:
+            self._is_penalised = isinstance(matrix, Penalised)
             self._lump(
                 matrix.stiffness if isinstance(matrix, Penalised) else np.zeros(self.shape[0])
             )
@@ -201,8 +201,8 @@ class Multigrid(Operator):
         size = self.levels[0].block_size
         penalty = self._padded(stiffness).reshape(-1, size, 1) * np.eye(size)
         for depth, (fine, coarse) in enumerate(pairwise(self.levels)):
-            penalty = self.coarsening.coarse_springs(depth, fine.capped(penalty))
-            coarse.set_springs(penalty)
+            penalty = self.coarsening.coarse_penalty(depth, fine.capped(penalty))
+            coarse.set_penalty(penalty)
         if self.coarsest_inverse is not None:
             self.coarsest_inverse = self._inverse(self.levels[-1].operator.matrix.toarray())
 
