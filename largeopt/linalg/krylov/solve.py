@@ -71,7 +71,10 @@ class Krylov:
     @property
     def decades(self) -> float:
         """By how many powers of ten the residual has fallen."""
-        return math.log10(max(self.first_norm, 1e-300) / max(self.residual_norm, 1e-300))
+        first, now = (
+            min(max(norm, 1e-300), 1e300) for norm in (self.first_norm, self.residual_norm)
+        )
+        return math.log10(first) - math.log10(now)
 
     @property
     def progress(self) -> float:
