@@ -25,11 +25,12 @@ from largeopt.api.intake.runs import (
 )
 from largeopt.api.intake.scipy_methods import fields_of, scipy_method_of, tolerances_of, translate
 from largeopt.api.intake.shapes import Shape
-from largeopt.api.intake.unknowns import Unknowns, as_x_scale
+from largeopt.api.intake.unknowns import Unknowns, as_states, as_x_scale
 from largeopt.constrained.constraints import Constraints
 from largeopt.constrained.curvature import MOST_REFITTED
 from largeopt.constrained.interior import InteriorPoint
-from largeopt.constrained.kkt import Factors, KktProblem
+from largeopt.constrained.kkt.choice import Choice
+from largeopt.constrained.kkt.system import KktProblem, Solvers
 from largeopt.constrained.objective import Constrained
 from largeopt.constrained.stopping import KktConditions
 from largeopt.core.driver import Observer, run
@@ -39,7 +40,7 @@ from largeopt.derivatives.automatic import is_automatic
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.descent.quasi_newton.inverse import InverseHessian
 from largeopt.descent.stopping.conditions import MinimumConditions
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.precond.kinds import Unpreconditioned
 from largeopt.linalg.spaces.ranks import Ranks
 from largeopt.typing import (
@@ -77,6 +78,7 @@ def minimize(
     x_scale: ArrayLike | None = None,
     hess_sparsity: MatrixLike | None = None,
     near_null: ArrayLike | None = None,
+    state: ArrayLike | slice | None = None,
     checkpoint: CheckpointLike = None,
     comm: Communicator | None = None,
     progress: bool = False,
@@ -123,6 +125,9 @@ def minimize(
         The pattern of the Hessian, from which a few gradients recover its entries.
     near_null
         Columns that the Hessian nearly annihilates, such as `rigid_body_modes`, for multigrid.
+    state
+        The entries of x that a PDE among the constraints determines: indices, a slice or a mask.
+        Without it they are found from the Jacobian.
     checkpoint
         A `Checkpoint`, or its path. The same call, run again, carries on from the file.
     comm
@@ -148,6 +153,7 @@ def minimize(
             Functions(fun, jac, hess, hessp, hess_sparsity, as_args(args)).flattened(shape),
             *_unknowns(x0, shape, bounds, constraints, metric, x_scale, ranks),
             Precond.of(shape.function(precond), shape.size, near_null),
+            as_states(state, shape),
             settings,
         )
         solver = call.solver(method, checkpoint)
@@ -212,12 +218,15 @@ class _Call(NamedTuple):
     constraints: Constraints | None
     x_scale: Vector | None
     precond: Precond
+    states: Mask | None
     options: Options
 
     def solver(self, method: MethodLike, checkpoint: CheckpointLike) -> AnyMethod:
         space = self.unknowns.space
         if self.precond.near_null is not None and (self.constraints or space.ranks.is_shared):
             raise ValueError("near_null cannot be used with constraints or comm")
+        if self.states is not None and not self.constraints:
+            raise ValueError("state needs constraints, among which is the equation for it")
         is_plain = space.metric is None and self.precond.name in ("auto", "none")
         if self.constraints:
             suits_sqp = is_plain and space.dimension <= MOST_REFITTED
@@ -238,7 +247,7 @@ class _Call(NamedTuple):
         return "automatic" if self.unknowns.space.metric is None else "none"
 
     def problem(self, solver: AnyMethod) -> Problem:
-        functions, unknowns, constraints, x_scale, precond, options = self
+        functions, unknowns, constraints, x_scale, precond, states, options = self
         space = unknowns.space
         if unknowns.box is not None and isinstance(solver, InteriorPoint):
             unknowns.start = solver.first_x(unknowns.start, unknowns.box, x_scale)
@@ -254,10 +263,10 @@ class _Call(NamedTuple):
         first = first_matrix(preconditioning, hessian, objective.scales)
         if not constraints:
             return Problem(space, objective, hessian, preconditioning, first, limits)
-        linear, objective = (
-            Factors(precond.built_for_kkt(constraints)),
-            Constrained(objective, constraints),
-        )
+        linear = Solvers(precond.built_for_kkt(constraints), Choice(states, precond.name == "amg"))
+        constraints.recovers = precond.name in ("auto", "amg")
+        objective = Constrained(objective, constraints)
+        objective.is_hessian_optional = self.functions.is_hessian_optional(space.size)
         return KktProblem(space, objective, hessian, preconditioning, first, limits, linear=linear)
 
 

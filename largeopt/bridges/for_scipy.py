@@ -8,7 +8,18 @@ from largeopt.api.minimize import minimize
 from largeopt.core.result import Result
 from largeopt.typing import Unchecked
 
-_OURS = "precond", "metric", "hess_sparsity", "near_null", "checkpoint", "comm", "progress"
+_OURS = (
+    "precond",
+    "metric",
+    "x_scale",
+    "hess_sparsity",
+    "near_null",
+    "state",
+    "start",
+    "checkpoint",
+    "comm",
+    "progress",
+)
 
 
 def scipy_method(method: MethodLike = None, **keywords: Unchecked) -> Callable[..., Result]:

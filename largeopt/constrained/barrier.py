@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.constrained.kkt import FIRM, KktSystem
+from largeopt.constrained.kkt.system import FIRM, KktSystem
 from largeopt.constrained.objective import Constrained
 from largeopt.constrained.units import Units
 from largeopt.core.point import Point
@@ -112,9 +112,8 @@ class NewtonSystem:
         # The compliance of a row with no bounds is all but infinite.
         self.compliance = ~barrier.is_fixed[n:] / np.maximum(sigma[n:], 1 / units.compliance / FIRM)
         sigma = sigma[:n] + FIRM * units.curvature * barrier.is_fixed[:n]
-        self.kkt = KktSystem(
-            problem, point.x, Saddle(hessian, local.jacobian, sigma, self.compliance), units
-        )
+        matrix = Saddle(hessian, local.jacobian, sigma, self.compliance)
+        self.kkt = KktSystem(problem, point.x, matrix, units, is_like_examined=True)
 
     def direction(self, products: Vector, mu: float, residual: Vector) -> Direction:
         """The step that makes d·z equal to `products`, and removes `residual`."""

@@ -1,7 +1,7 @@
 """All the constraints as one vector function, lower ≤ c(x) ≤ upper."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ from largeopt.linalg.operators import (
     as_operator,
     with_every_entry,
 )
+from largeopt.linalg.recovery.substitute import Substitute
 from largeopt.typing import Unchecked
 
 # Points are remembered, since restoration starts and ends at ones that the method evaluates too.
@@ -38,7 +39,10 @@ class Constraint:
     upper: Any
     hess: Callable[[Vector, Vector], Unchecked] | None = None
     is_linear: bool = False
+    is_hessian_optional: bool = False  # It was not asked for, so it is used only as a matrix.
     size: int | None = None  # known from the first value
+    jacobians: Substitute = field(default_factory=lambda: Substitute(is_symmetric=False))
+    hessians: Substitute = field(default_factory=lambda: Substitute(is_symmetric=True))
 
     saved = {"differences": "jac"}
 
@@ -80,6 +84,8 @@ class Constraints:
 
     def __init__(self, parts: Sequence[Constraint]) -> None:
         self.parts = parts
+        self.recovers = True  # Whether operators are turned into matrices.
+        self.check_time: Callable[[], None] = lambda: None
         self._values: dict[bytes, Vector] = {}
         self._jacobians: dict[bytes, Operator] = {}
 
@@ -132,18 +138,21 @@ class Constraints:
     def jacobian(self, x: Vector, values: Vector) -> Operator:
         def stack() -> Operator:
             pieces = zip(self.parts, self.split(values), strict=True)
-            return _stacked([part.jacobian(x, own) for part, own in pieces])
+            return _stacked([self.entries(p.jacobian(x, own), p.jacobians) for p, own in pieces])
 
         return _recalled(self._jacobians, x, stack)
 
     def hessians(self, x: Vector, y: Vector) -> list[Operator]:
-        return [
-            as_operator(
-                part.hess(x.copy(), own.copy()), f"the Hessian of {part.name}", (x.size, x.size)
-            )
-            for part, own in zip(self.parts, self.split(y), strict=True)
-            if part.hess is not None
-        ]
+        terms = []
+        for part, own in zip(self.parts, self.split(y), strict=True):
+            if part.hess is not None:
+                name, shape = f"the Hessian of {part.name}", (x.size, x.size)
+                given = as_operator(part.hess(x.copy(), own.copy()), name, shape)
+                terms.append(self.entries(given, part.hessians))
+        return terms
+
+    def entries(self, operator: Operator, substitute: Substitute) -> Operator:
+        return substitute.of(operator, self.check_time) if self.recovers else operator
 
     def sharpen(self, x: Vector) -> bool:
         """Returns whether the next Jacobian, at x, will be more accurate than the last."""

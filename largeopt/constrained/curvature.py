@@ -19,7 +19,6 @@ from largeopt.linalg.operators import (
     LowRank,
     Operator,
     has_entries,
-    summed,
 )
 
 MOST_REFITTED, REFITTED_PAIRS = 100, 20  # unknowns, up to which the matrix is built anew each step
@@ -45,8 +44,7 @@ class Curvature:
     def of(
         cls, problem: Problem, point: Point, units: Units, most_pairs: int | None
     ) -> "Curvature":
-        is_exact = constrained(problem).constraints.have_hessians
-        is_exact &= not isinstance(problem.hessian, DifferencedProducts)
+        is_exact = _has_hessians(problem, point)
         return cls(
             is_exact, units.f, units.x, None if point.x.size <= MOST_REFITTED else most_pairs
         )
@@ -69,8 +67,8 @@ class Curvature:
         if self._last is None or self._last[0] is not point:
             self._last = None  # Free it before the next is built.
             with suppress(EvaluationFailed):
-                terms = constrained(problem).constraints.hessians(point.x, point.details.y)
-                total = summed([problem.hessian.at(point), *terms])
+                own, y = problem.hessian.at(point), point.details.y
+                total = constrained(problem).lagrangian_hessian(own, point.x, y)
                 if not has_entries(total) or np.isfinite(total.arrays[2]).all():
                     self._last = point, total
         return self._last and self._last[1]
@@ -114,3 +112,17 @@ class Curvature:
 
     def forget(self) -> None:
         self.matrix, self.pairs = None, []
+
+
+def _has_hessians(problem: Problem, point: Point) -> bool:
+    """Those that came unasked with automatic derivatives count only if they give a matrix."""
+    objective = constrained(problem)
+    parts = objective.constraints.parts
+    if not objective.constraints.have_hessians or isinstance(problem.hessian, DifferencedProducts):
+        return False
+    if not (objective.is_hessian_optional or any(part.is_hessian_optional for part in parts)):
+        return True
+    with suppress(EvaluationFailed):
+        y = np.random.default_rng(0).uniform(1, 2, point.details.c.size)
+        return has_entries(objective.lagrangian_hessian(problem.hessian.at(point), point.x, y))
+    return False

@@ -20,7 +20,7 @@ from largeopt.constrained.barrier import (
 )
 from largeopt.constrained.curvature import Curvature
 from largeopt.constrained.filter import Accepted, Entry, FilterSearch
-from largeopt.constrained.kkt import first_multipliers, linear_of
+from largeopt.constrained.kkt.system import first_multipliers, linear_of
 from largeopt.constrained.objective import constrained, with_multipliers
 from largeopt.constrained.restoration import restored
 from largeopt.constrained.second_order import escape
@@ -118,6 +118,7 @@ class InteriorPoint:
             problem, old, barrier, w, state.z, state.curvature.at(problem, old), state.units
         )
         held, error = self._held_mu(state, system)
+        system.kkt.follow(error)
         mu, second_order = (held, None) if held else _probed_mu(state, system)
         pairs = state.pairs if held == state.held_mu and held else []
         search = FilterSearch(objective, system, old, w, mu, pairs, state.first_theta)

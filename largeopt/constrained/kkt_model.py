@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from largeopt.constrained.kkt import FIRM, KktSystem
+from largeopt.constrained.kkt.system import FIRM, KktSystem, Shifts
 from largeopt.constrained.objective import constrained
 from largeopt.constrained.units import Units
 from largeopt.core.outcome import Halt, Outcome
@@ -56,6 +56,7 @@ class KktModel(Model):
         try:
             matrix = Saddle(hessian, jacobian, stiffness, compliance)
             self.system = KktSystem(problem, x, matrix, units, REDUCTION)
+            self._note_shifts()
         except Halt as halt:
             if halt.outcome != Outcome.numerical_error:
                 raise
@@ -64,7 +65,12 @@ class KktModel(Model):
     def correction(self, residual: Vector) -> Correction:
         n = self.point.x.size
         step = self.system.solve(-residual[:n], -residual[n:])[0] * self.is_free
+        self._note_shifts()
         return Correction(step, np.abs(step))
+
+    def _note_shifts(self) -> None:
+        system = self.system
+        system.linear.examined = Shifts(system.x, system.shift, system.dependent)
 
     def terms(self, sizes: Vector) -> Vector:
         jacobian = self.point.details.jacobian

@@ -16,7 +16,8 @@ from largeopt.core.problem import Hessian, Problem
 from largeopt.core.saving.snapshot import Unsuited
 from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.linalg.arrays import EPS, Vector
-from largeopt.linalg.operators import Operator, SparseOperator, has_entries, row_sizes
+from largeopt.linalg.operators import Operator, SparseOperator, has_entries, row_sizes, summed
+from largeopt.linalg.recovery.substitute import Substitute
 from largeopt.linalg.spaces.box import Box
 from largeopt.typing import Fields
 
@@ -53,6 +54,8 @@ class Constrained(Objective):
     def __init__(self, plain: Objective, constraints: Constraints) -> None:
         super().__init__(plain.fun, None, plain.space, plain.calls.limits, plain.box)
         self.plain, self.constraints = plain, constraints
+        constraints.check_time = plain.calls.limits.check_time
+        self.hessians, self.is_hessian_optional = Substitute(is_symmetric=True), False
         self.calls, self.noise, self.scales = plain.calls, plain.noise, plain.scales
         self.is_differenced, self.suspect = plain.is_differenced, plain.suspect
         infinite = np.full(plain.space.size, np.inf)
@@ -83,6 +86,11 @@ class Constrained(Objective):
         """Without f, if the gradient can be had alone."""
         jacobian = self.constraints.jacobian(x, self.constraints.values(x))
         return self.plain.gradient_alone(x) + jacobian.transposed_times(y)
+
+    def lagrangian_hessian(self, hessian: Operator, x: Vector, y: Vector) -> Operator:
+        """From that of f."""
+        own = self.constraints.entries(hessian, self.hessians)
+        return summed([own, *self.constraints.hessians(x, y)])
 
     def gradient_error(self, point: Point) -> Vector | None:
         return self.plain.gradient_error(point)

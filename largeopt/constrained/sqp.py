@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from largeopt.constrained.curvature import Curvature
-from largeopt.constrained.kkt import first_multipliers, linear_of
+from largeopt.constrained.kkt.system import first_multipliers, linear_of
 from largeopt.constrained.objective import constrained, with_multipliers
 from largeopt.constrained.restoration import restored
 from largeopt.constrained.second_order import escape

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.constrained.convex_qp import ScaledQp
-from largeopt.constrained.kkt import FIRM, KktSystem
+from largeopt.constrained.kkt.system import FIRM, KktSystem
 from largeopt.constrained.objective import constrained
 from largeopt.constrained.units import STEEPEST, Units
 from largeopt.core.point import Point

@@ -34,6 +34,11 @@ class Units(NamedTuple):
         """Of the lower block of a KKT matrix."""
         return self.rows * self.rows / self.f
 
+    @property
+    def of_residuals(self) -> Vector:
+        """Of a KKT system."""
+        return np.concatenate([self.f / self.x, self.rows])
+
     def violation(self, residuals: Vector) -> float:
         return float(np.abs(residuals / self.rows).sum())
 

@@ -169,6 +169,10 @@ class LowRank(Operator):
     def diagonal(self) -> Vector:
         return np.asarray(self.scale + self.signs @ np.square(self.rows))
 
+    def base_entries(self) -> SparseMatrix:
+        """Without the part of low rank."""
+        return sp.diags_array(self.scale, format="csr")
+
 
 class OpaqueOperator(Operator):
     """Products by a function, which may keep or change its argument and reuse its result."""

@@ -8,20 +8,27 @@ from largeopt.linalg.arrays import Vector
 from largeopt.problems.example import Example, require_size
 from largeopt.problems.grids import interior, laplacian
 
-COST = 1e-3  # α
 
+def elliptic_control(
+    side: int = 100,
+    *,
+    semilinear: bool = True,
+    bounded: bool = True,
+    dim: int = 2,
+    cost: float = 1e-3,
+) -> Example:
+    """min ½‖y − ŷ‖² + ½·cost·‖u‖² with −Δy + y³ = u on the unit square or cube, or −Δy = u if not
+    `semilinear`.
 
-def elliptic_control(side: int = 100, *, semilinear: bool = True, bounded: bool = True) -> Example:
-    """min ½‖y − ŷ‖² + ½α‖u‖² with −Δy + y³ = u on the unit square, or −Δy = u if not `semilinear`.
-
-    x is the state y and then the control u, `side`² of each. If `bounded`, y ≤ 0.45 and |u| ≤ 8.
+    x is the state y and then the control u, on `side` nodes along each axis. If `bounded`, y ≤ 0.45
+    and |u| ≤ 8.
     """
     require_size(side, "side")
-    n, area, cubic = side * side, (side + 1.0) ** -2, float(semilinear)
-    s, t = (np.ravel(axis) for axis in np.meshgrid(interior(side), interior(side)))
-    target = np.append(np.sin(np.pi * s) * np.sin(np.pi * t) * (0.5 + s), np.zeros(n))
-    weights = area * np.repeat([1.0, COST], n)
-    linear = sp.hstack([laplacian(side, 2), -area * sp.eye_array(n)], "csr")
+    n, area, cubic = side**dim, (side + 1.0) ** -2, float(semilinear)
+    axes = [np.ravel(axis) for axis in np.meshgrid(*[interior(side)] * dim)]
+    target = np.append(np.sin(np.pi * np.array(axes)).prod(axis=0) * (0.5 + axes[0]), np.zeros(n))
+    weights = (side + 1.0) ** -dim * np.repeat([1.0, cost], n)
+    linear = sp.hstack([laplacian(side, dim), -area * sp.eye_array(n)], "csr")
 
     def fun_and_grad(x: Vector) -> tuple[float, Vector]:
         gradient = weights * (x - target)
@@ -39,7 +46,7 @@ def elliptic_control(side: int = 100, *, semilinear: bool = True, bounded: bool 
         x0=np.zeros(2 * n),
         fun_and_grad=fun_and_grad,
         hess=lambda _: sp.diags_array(weights),
-        shape=(2, side, side),
+        shape=(2, *[side] * dim),
         bounds=Bounds(np.repeat([-np.inf, -8.0], n), np.repeat([0.45, 8.0], n))
         if bounded
         else None,

@@ -85,6 +85,7 @@ def _from_dict(
 def _automatic(
     derived: Differentiated, sides: tuple[Unchecked, Unchecked], hess: Unchecked, size: int
 ) -> Constraint:
-    if not callable(hess):
-        hess = derived.hessian if is_automatic(hess) or size <= MOST_DENSE_COLUMNS else None
-    return Constraint(derived.name, derived.values, derived.jacobian, *sides, hess)
+    is_optional = not (callable(hess) or is_automatic(hess)) and size > MOST_DENSE_COLUMNS
+    hess = hess if callable(hess) else derived.hessian
+    parts = derived.name, derived.values, derived.jacobian, *sides, hess
+    return Constraint(*parts, is_hessian_optional=is_optional)

@@ -39,6 +39,10 @@ class Functions(NamedTuple):
     def has_hessian(self) -> bool:
         return any(each is not None for each in (self.hess, self.hessp, self.sparsity))
 
+    def is_hessian_optional(self, size: int) -> bool:
+        """Whether it comes unasked with automatic derivatives, and only as an operator."""
+        return is_automatic(self.jac) and not self.has_hessian and size > MOST_DENSE_COLUMNS
+
     def flattened(self, shape: Shape) -> "Functions":
         return self._replace(
             fun=shape.function(self.fun, shape.with_flat_gradient),
@@ -57,7 +61,7 @@ class Functions(NamedTuple):
         if hess is None and hessp is None:
             if not is_constrained or self.sparsity is not None:
                 hessp = lambda x, p, *_: derived.hessp(x, p)  # noqa: E731
-            elif self.has_hessian or unknowns.space.size <= MOST_DENSE_COLUMNS:
+            else:
                 hess = lambda x, *_: derived.hessian(x)  # noqa: E731
         return self._replace(
             fun=lambda x, *_: derived.value_and_gradient(x), jac=True, hess=hess, hessp=hessp

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.constrained.blocks import BlockDiagonal
 from largeopt.constrained.constraints import Constraints
+from largeopt.constrained.kkt.blocks import BlockDiagonal
 from largeopt.linalg.arrays import Matrix, Vector, as_real
 from largeopt.linalg.operators import Operator, as_operator, is_operator
 from largeopt.linalg.precond.automatic import Automatic
@@ -73,11 +73,11 @@ class Precond(NamedTuple):
 
     def built_for_kkt(self, constraints: Constraints) -> Callable[[Vector], Operator] | None:
         """One operator on x and y, a pair of them, or a function of x that returns either."""
-        if self.given is None or self.name == "auto":
+        if self.given is None or self.name in ("auto", "amg"):
             return None
         if isinstance(self.given, str):
             raise ValueError(
-                f'with constraints, precond must be "auto" or an operator; got {self.given!r}'
+                f'with constraints, precond must be "auto", "amg" or an operator; got {self.given!r}'
             )
 
         def at(x: Vector) -> Operator:

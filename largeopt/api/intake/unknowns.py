@@ -1,11 +1,11 @@
-"""The intake for all that describes the unknowns: `x0`, `bounds`, `metric` and `x_scale`."""
+"""The intake for all that describes the unknowns: `x0`, `bounds`, `metric`, `x_scale` and `state`."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.api.intake.bounds import as_box
 from largeopt.api.intake.shapes import Shape
-from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.arrays import Mask, Vector, finite_vector
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.spaces.box import Box
 from largeopt.linalg.spaces.metric import MetricSpace
@@ -50,3 +50,19 @@ def as_x_scale(x_scale: Unchecked, shape: Shape, metric: object) -> Vector | Non
     if not (scales > 0).all():
         raise ValueError(f"x_scale must be positive, but one entry is {scales.min()}")
     return scales * np.ones(shape.size)
+
+
+def as_states(state: Unchecked, shape: Shape) -> Mask | None:
+    """Indices and slices count the entries of `x.ravel()`."""
+    if state is None:
+        return None
+    states = np.zeros(shape.size, bool)
+    try:
+        states[state if isinstance(state, slice) else np.ravel(state)] = True
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"state must be indices, a slice or a mask of the {shape.size} unknowns: {error}"
+        ) from None
+    if not states.any():
+        raise ValueError("state must pick at least one unknown")
+    return states

@@ -14,6 +14,8 @@ class Minres(Krylov):
     """It minimises the residual in the norm of the preconditioner P, and updates the plain
     `residual` too, by which it is judged."""
 
+    natural_share = 1.0  # of the residual that is left, in that norm
+
     def _restart(self) -> None:
         self._iterations = self._iterate()
 
@@ -56,6 +58,7 @@ class Minres(Krylov):
             )
             v, before, w, w_before, z = before, v, w_before, w, next_z
             phi, beta_before, beta = sine * phi, beta, next_beta
+            self.natural_share = phi / first
             self.residual_norm = space.residual_norm(self.residual)
             if self.residual_norm <= self.system.tolerance:
                 self.stop = Stop.CONVERGED

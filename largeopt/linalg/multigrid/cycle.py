@@ -1,5 +1,6 @@
 """The hierarchy of Galerkin matrices, and the cycle on it."""
 
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol
@@ -205,6 +206,15 @@ class Multigrid(Operator):
             coarse.set_penalty(penalty)
         if self.coarsest_inverse is not None:
             self.coarsest_inverse = self._inverse(self.levels[-1].operator.matrix.toarray())
+
+    def transposed(self) -> "Multigrid":
+        """The transpose of this cycle, which is the same cycle on the transposed levels."""
+        other = copy(self)
+        matrices = (level.exact.matrix for level in self.levels)
+        other.levels = [_Level(matrix.T.asformat(matrix.format)) for matrix in matrices]
+        if self.coarsest_inverse is not None:
+            other.coarsest_inverse = self.coarsest_inverse.T.copy()
+        return other
 
     def apply(self, x: Vector, out: Vector) -> None:
         if self.order is None:

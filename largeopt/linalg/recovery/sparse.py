@@ -131,7 +131,7 @@ class Recovery:
         self.latest: Recovered | None = None
         self._precision = self._tolerance = 0.0
         self._mirrors, self._most_wrong = False, WRONG_ROWS
-        self._wrong: Indices = np.empty(0, int)  # rows, at the last check
+        self.wrong_rows: Indices = np.empty(0, int)  # rows, at the last check
         self._coloring: Coloring | None = None
         self._probed: Probed | None = None
         self._scales: Vector | None = None  # of the unknowns, if the entries have shown them
@@ -191,9 +191,9 @@ class Recovery:
             if (pattern := peeling.significant(found)).nnz < found.nnz:
                 found = canonical(found.multiply(pattern + pattern.T if self._mirrors else pattern))
             is_accepted = self._accept(probed, found, low_rank, NOISY_SHARE)
-            if self.is_symmetric or m != n or not self._wrong.size:
+            if self.is_symmetric or m != n or not self.wrong_rows.size:
                 return is_accepted
-            unread = self._wrong
+            unread = self.wrong_rows
         for _ in range(1 if self._precision <= EXACT else 2):  # Noise leaves false entries.
             coloring = self._colored(self._widened(peeling.significant(found), unread))
             if coloring.count > OVERRUN * peeling.products:
@@ -216,10 +216,13 @@ class Recovery:
     def refill(self, probed: Probed, low_rank: LowRank | None) -> bool:
         """Returns whether the pattern still holds, but for a few entries that it can add."""
         matrix = self._filled(probed, low_rank)
-        if self._accept(probed, matrix, low_rank) and not self._wrong.size:
+        if self._accept(probed, matrix, low_rank) and not self.wrong_rows.size:
             return True
-        if self._mirrors and low_rank is None and 0 < self._wrong.size <= WRONG_ROWS:
-            matrix, self._coloring = _with_columns(matrix, probed.without(None), self._wrong), None
+        if self._mirrors and low_rank is None and 0 < self.wrong_rows.size <= WRONG_ROWS:
+            matrix, self._coloring = (
+                _with_columns(matrix, probed.without(None), self.wrong_rows),
+                None,
+            )
             return self._accept(probed, matrix, None)
         return probed.operator.recovered is not None
 
@@ -261,8 +264,8 @@ class Recovery:
         sparse = SparseOperator(matrix) if self.is_symmetric else SparseJacobian(matrix, layout)
         recovered = Recovered(sparse, low_rank, probed.image)
         errors = recovered.errors(probed)
-        self._wrong = np.flatnonzero(errors > self._tolerance)
-        wrong = self._wrong.size
+        self.wrong_rows = np.flatnonzero(errors > self._tolerance)
+        wrong = self.wrong_rows.size
         if wrong > max(self._most_wrong, wrong_share * errors.size):
             return False
         if wrong_share:

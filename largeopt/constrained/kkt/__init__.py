@@ -1,0 +1,1 @@
+"""The linear systems under both methods."""
