@@ -13,7 +13,7 @@ from largeopt.constrained.objective import Constrained
 from largeopt.constrained.units import Units
 from largeopt.core.point import Point
 from largeopt.core.problem import Problem
-from largeopt.core.scales import LEAST_SHARE
+from largeopt.core.scales import UNMOVED
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.kkt.saddle import Saddle
 from largeopt.linalg.operators import Operator
@@ -33,7 +33,7 @@ def pushed_inside(w: Vector, lower: Vector, upper: Vector, sizes: Vector, push: 
 
 def _size_at(level: Vector, sizes: Vector) -> Vector:
     """A bound far from zero may only show that the origin is far away."""
-    return np.maximum(np.clip(level, sizes, sizes / PUSH), LEAST_SHARE * level)
+    return np.maximum(np.clip(level, sizes, sizes / PUSH), UNMOVED * level)
 
 
 class LogBarrier:

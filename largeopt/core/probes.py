@@ -19,7 +19,14 @@ _NEARBY = (1.0, -1.0, 0.61, -0.61, 0.037, -0.037, 0.0011, -0.0011)
 _DIFFERENCE_STEPS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _SPOT_STEP = 1e-7
 _SPOT_ERROR = 1e-4  # An error below this share of the first gradient is let pass.
-_NEAR, _MARGIN, _MOST_BORNE_OUT = 1e-2, 10, 30
+# A step tries the gradient if it ends this near to x, and an error would show this many times over.
+_NEAR, _MARGIN = 1e-2, 10
+_MOST_BORNE_OUT = 30  # unknowns, past which the last steps cannot have tried each
+_LIKE_LOG, _CLEAR = (
+    0.8,
+    1e3,
+)  # A pole's rise keeps this share of its pace, and is far over rounding.
+_WRONG, _STEADY = 0.01, 0.1  # A slope that errs by the first share, to within the second, is wrong.
 
 
 def gradient_change(
@@ -53,7 +60,7 @@ def check_pole(problem: Problem, point: Point) -> None:
         return
     with suppress(EvaluationFailed):
         near, far = (objective.value(objective.moved(point.x, t, insets)).f for t in (1e2, 1e4))
-        if near - point.f > max(0.8 * abs(far - near), 1e3 * objective.rounding(point.f)):
+        if near - point.f > max(_LIKE_LOG * abs(far - near), _CLEAR * objective.rounding(point.f)):
             raise Halt(
                 Outcome.unbounded,
                 "f seems to fall to −∞ towards a bound at which it has no value. x is just "
@@ -134,8 +141,8 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
     for a, b in pairwise(slopes):
         error = abs(b.measured - b.claimed)
         doubt = max((abs(s.bend) + ROUNDING * abs(point.f) + noise) / s.h for s in (a, b))
-        clear = error > doubt + 0.01 * abs(b.claimed) and (b.measured != 0 or point.f == 0)
-        if clear and abs(a.measured - b.measured) <= 0.1 * error and objective.suspect:
+        clear = error > doubt + _WRONG * abs(b.claimed) and (b.measured != 0 or point.f == 0)
+        if clear and abs(a.measured - b.measured) <= _STEADY * error and objective.suspect:
             raise Halt(
                 Outcome.bad_derivative,
                 "The gradient disagrees with the function. Along one direction it gives a slope "

@@ -9,7 +9,9 @@ from largeopt.linalg.spaces.space import Space
 TINY = 1e-100  # stands for zero, and can still be squared
 NEAR_ZERO = 1e-10  # An x this small says nothing of its units.
 # Share of |x| below which no scale falls, since the tolerance would then be lost in rounding.
-LEAST_SHARE = 1e-6
+LEAST_SHARE = 1e-9
+UNMOVED = 1e-6  # share of |x|, within which an unknown counts as still at its start
+MOST_IN_DOUBLE = 100_000  # unknowns. A longer start is kept in half the memory.
 # Curvatures that differ by more than this defeat a method that takes the unknowns to be alike.
 BADLY_SCALED = 1e8
 
@@ -26,13 +28,13 @@ class Scales:
         self.space, self.box = space, box
         self.given: Vector | None = None  # by the user, as `x_scale`
         self.typical: Vector | None = None  # the same, or what the constraints suggest
-        self.start, self.first_size = np.zeros(0, np.float32), 0.0
+        self.start, self.first_size = np.zeros(0), 0.0
         self.curvatures: Vector | None = None  # the Hessian's diagonal, if it is badly scaled
 
     def start_at(self, x0: Vector) -> None:
         self.first_size = self.space.largest(x0)
-        with np.errstate(all="ignore"):  # Half the memory is enough for `LEAST_SHARE`.
-            self.start = x0.astype(np.float32)
+        with np.errstate(all="ignore"):
+            self.start = x0.astype(np.float32 if self.space.dimension > MOST_IN_DOUBLE else float)
 
     def note_curvatures(self, diagonal: Vector) -> None:
         lowest = self.space.total(float(diagonal.min(initial=np.inf)), min)

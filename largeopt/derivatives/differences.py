@@ -110,11 +110,19 @@ class DifferencedJacobian:
         else:
             slopes = self._slopes(stencil, steps)
             if self._is_first and self.settings.may_tune and _is_doubtful(stencil, slopes, steps):
+                self._shorten(stencil, slopes, steps)
                 slopes = self._tuned(stencil)
         self._is_first = False
         if np.isnan(slopes).any():
             raise EvaluationFailed("it fails at every point of a difference")
         return stencil.layout.matrix(slopes)
+
+    def _shorten(self, stencil: Stencil, slopes: Entries, steps: Vector) -> None:
+        """A large entry may only have a far origin. Tuning would not see that along a parabola."""
+        changes = DOUBTFUL * stencil.layout.column_sums(np.abs(slopes)) * steps
+        shares = np.abs(stencil.value).sum() / np.where(changes > 0, changes, np.nan)
+        least = self.typical / np.maximum(np.abs(stencil.x), self.typical)
+        self.shortening = np.maximum(np.fmin(shares, 1.0), np.maximum(least, EPS ** (1 / 2)))
 
     def _slopes(self, stencil: Stencil, steps: Vector) -> Entries:
         if self.scheme == "cs":

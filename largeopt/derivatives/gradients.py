@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeWarning
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
 from largeopt.core.point import EvaluationFailed, Point, Trial
+from largeopt.core.scales import TINY
 from largeopt.derivatives.differences import DifferencedJacobian, Differences
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.spaces.box import Box
@@ -67,6 +68,7 @@ class DifferencedObjective(Objective):
         if self.differences.scheme == "cs":
             return None
         errors = self._noise_in(point.f) / self.differences.steps(point.x) + self._truncation
+        errors[(point.x == 0) & (errors < TINY)] = 0.0
         if self._is_felt.any():  # Otherwise a huge constant may be all that shows.
             errors *= self._is_felt | (point.g != 0)
         if self.box is not None:
@@ -98,6 +100,9 @@ class DifferencedObjective(Objective):
     def _gradient(self, trial: Trial) -> Vector:
         differences = self.differences
         slopes = differences.at(self._nearby, trial.x, np.array([trial.f]), self.focus)[0]
+        slopes[(trial.x == 0) & (np.abs(slopes) < TINY)] = (
+            0.0  # A power of x has no scale to go by.
+        )
         self.calls.njev += 1
         gradient = self.calls.finite_gradient(slopes, "the gradient")
         if (tuning := differences.tuning) is not None:

@@ -34,11 +34,13 @@ class Tuned(NamedTuple):
 def tuned(stencil: Stencil, steps: Vector, longest: Vector) -> Tuned:
     """The noise is measured again if the steps prove to have been far out."""
     for _ in range(4):
-        found = _bisected(stencil, steps, longest, _noise(stencil, steps))
-        has_moved = (found.steps > LONG * steps) | (10 * found.steps < steps) & found.noise.any()
-        if not (has_moved & ~found.is_flat).any():
+        found = _bisected(stencil, steps, longest, _noise(stencil, np.minimum(steps, longest)))
+        was_long = (10 * found.steps < steps) & found.noise.any() & ~found.is_flat
+        if not (was_long | (found.steps > LONG * steps) & ~found.is_flat).any():
             break
-        steps = 0.9 * found.steps  # to keep off the points that have been evaluated
+        # Over a step that was too long, the function's shape may have passed for noise.
+        trusted = np.minimum(found.steps, steps) if was_long.any() else found.steps
+        steps = 0.9 * trusted  # to keep off the points that have been evaluated
     return found
 
 

@@ -77,7 +77,7 @@ class Precond(NamedTuple):
             return None
         if isinstance(self.given, str):
             raise ValueError(
-                f'with constraints, precond must be "auto", "amg" or an operator; got {self.given!r}'
+                f'with constraints, precond is "auto", "amg" or an operator; got {self.given!r}'
             )
 
         def at(x: Vector) -> Operator:

@@ -1,4 +1,4 @@
-"""The intake for all that describes the unknowns: `x0`, `bounds`, `metric`, `x_scale` and `state`."""
+"""The intake for what describes the unknowns: `x0`, `bounds`, `metric`, `x_scale` and `state`."""
 
 import numpy as np
 import scipy.sparse as sp

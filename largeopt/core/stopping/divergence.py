@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.stopping.progress import CREEPING, Progress
 
@@ -27,8 +29,11 @@ class Divergence:
         """x has grown, and the gradient promises about as much again as f has fallen."""
         progress, f = self.progress, self.progress.last.fun
         fall = abs(progress.history[0].fun - f) + progress.problem.objective.rounding(f)
-        has_grown = progress.survey.largest > 100 * self.scales.first_size
-        return has_grown and sensitivity > fall / 10
+        if progress.survey.largest <= 100 * self.scales.first_size:
+            return False
+        if (errors := progress.problem.objective.gradient_error(progress.point)) is not None:
+            sensitivity += float(errors @ np.abs(progress.point.x))
+        return sensitivity > fall / 10
 
     def check(self, stuck: bool) -> None:
         first, last, growth = self.progress.history[0], self.progress.last, self.growth

@@ -8,7 +8,7 @@ import numpy as np
 
 from largeopt.core.noise import line_within, noise_samples, probing_direction
 from largeopt.core.point import EvaluationFailed, Point
-from largeopt.core.scales import LEAST_SHARE
+from largeopt.core.scales import UNMOVED
 from largeopt.core.stopping.model import TOLERANCE, Correction, Model, ratios
 from largeopt.linalg.arrays import EPS, Matrix, Vector
 
@@ -18,6 +18,7 @@ TABLE, ORDER = 6, 3  # the points at which noise is measured, and the difference
 NOISE_MARGIN = 10.0  # An error is within the noise if it is at most this many times a sample.
 NOISIEST = 1e-3  # With a larger error, a noisy run is no success,
 BACKWARD_ERROR = 1e-8  # unless so slight a change of x explains its residual: x is then not unique.
+FAR_BEYOND = 0.1  # spacing of a table, relative to the scales
 LAST_PLACES = 1e3 * EPS  # of x, which rounding in a long formula can stand for
 
 
@@ -101,7 +102,7 @@ def _allowed_by_noise(model: Model, error: Vector, tolerance: float) -> Vector:
     """A run that started within the noise of its answer has only the size of x for a scale, and an
     unknown that ends within the noise of zero only its start."""
     scales, x, blur = model.objective.scales, model.point.x, NOISE_MARGIN * error
-    is_unmoved = model.space.all(scales.travelled(x) <= blur + LEAST_SHARE * np.abs(x))
+    is_unmoved = model.space.all(scales.travelled(x) <= blur + UNMOVED * np.abs(x))
     sizes = np.where(scales.start == 0, scales.for_probes(x), np.abs(scales.start))
     return np.maximum(
         NOISIEST * scales.of(x, model.induced),
@@ -114,11 +115,23 @@ def _noise(model: Model) -> Iterator[Matrix]:
     objective, space, x = model.objective, model.space, model.point.x
     if (known := model.known_noise()) is not None:
         yield known
-    for sizes in model.scales, objective.scales.for_probes(x):
+    # Rounding to single precision shows only over the larger sizes. Where those are far beyond the
+    # scales, the function's own shape would pass for noise, so they wait for a sign of rounding.
+    larger = objective.scales.for_probes(x)
+    for sizes in model.scales, larger:
         spacing = probing_direction(space, objective.calls.njev) * TOLERANCE * sizes
         with suppress(EvaluationFailed):
             line = line_within(objective.box, objective.moved(x, 1.0, spacing), spacing, TABLE)
-            samples = noise_samples(np.array([model.change_at(near) for near in line]), ORDER)
-            precision = model.size(samples[0]) / (model.size(model.terms(sizes)) or np.inf)
+            table = np.array([model.change_at(near) for near in line])
+            samples = noise_samples(table, ORDER)
+            level, rough = model.size(samples[0]), model.size(noise_samples(table, TABLE - 1)[0])
+            # Noise is alike in differences of every order, and the smooth part falls away.
+            share = min(NOISE_MARGIN**2 * rough / (level or np.inf), 1.0)
+            precision = (
+                share * level / (model.size(model.terms(np.maximum(sizes, np.abs(x)))) or np.inf)
+            )
             objective.precision = max(objective.precision, min(precision, TOLERANCE))
-            yield samples
+            yield share * samples
+            is_rounded = space.any((table[0] == table[1]) & (model.residual != 0))
+            if not is_rounded and space.any(TOLERANCE * larger > FAR_BEYOND * model.scales):
+                return

@@ -14,7 +14,7 @@ import numpy as np
 
 from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
-from largeopt.core.scales import LEAST_SHARE
+from largeopt.core.scales import UNMOVED
 from largeopt.descent.descent import Proposal, first_length
 from largeopt.descent.newton.box_model import BoxModel
 from largeopt.descent.newton.saddle import leave_saddle
@@ -55,7 +55,7 @@ class NewtonCg(TruncatedNewton):
     def lower_point(self, problem: Problem, point: Point) -> Point | None:
         """Steps leave a saddle by themselves, unless it lies along unknowns that never moved."""
         x, box = point.x, problem.objective.box
-        is_unmoved = problem.objective.scales.travelled(x) <= LEAST_SHARE * np.abs(x)
+        is_unmoved = problem.objective.scales.travelled(x) <= UNMOVED * np.abs(x)
         if not problem.space.any(is_unmoved if box is None else is_unmoved & ~box.held(x, point.g)):
             return None
         return leave_saddle(problem, point, first_length(problem, point))

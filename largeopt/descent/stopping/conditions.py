@@ -83,8 +83,10 @@ class MinimumConditions(Conditions):
             model = DenseNewton(problem, point, self.hessian)
             if self.hessian.known.all():
                 problem.objective.scales.note_curvatures(model.diagonal)
+            # Forward differences of differences are too crude to show that a matrix is singular.
+            model.may_be_singular = not problem.objective.is_differenced
             yield model
-            if not (model.is_resolved or problem.objective.is_differenced):
+            if not (model.is_resolved and model.may_be_singular):
                 self.hessian = by_central_differences(problem, point, self.hessian)
                 yield DenseNewton(problem, point, self.hessian)
 
@@ -100,9 +102,8 @@ class MinimumConditions(Conditions):
         return model if is_unchanged or model.has_foreseen_step_from(*hessian[:2]) else None
 
     def complete(self, result: Fields) -> None:
-        """Updates learn only some directions, and from differences they learn noise. So a whole
-        Hessian gives `hess_inv` if one is at hand, and always if the gradient is differenced.
-        One that builds on the user's own preconditioner is left as it is."""
+        """Updates learn only the directions of their steps, and from differences they learn noise.
+        A whole Hessian then gives `hess_inv`, unless that builds on the user's preconditioner."""
         if (
             "hess_inv" not in result
             or not self.is_small
@@ -112,8 +113,12 @@ class MinimumConditions(Conditions):
         problem, point, given = self.problem, self.progress.point, result["hess_inv"]
         with suppress(EvaluationFailed, Halt):
             model = self._kept_model()
-            if model is None and problem.objective.is_differenced:
+            is_differenced = problem.objective.is_differenced
+            if model is None and (is_differenced or self.progress.last.nit <= point.x.size):
                 model = DenseNewton(problem, point, by_differences(problem, point))
+            if model and is_differenced and model.inverse() is None:
+                hessian = by_central_differences(problem, point, model.hessian)
+                model = DenseNewton(problem, point, hessian)
             if model and (inverse := model.inverse()) is not None:
                 is_array = isinstance(given, np.ndarray)
                 result["hess_inv"] = inverse if is_array else given.replaced_by(inverse)

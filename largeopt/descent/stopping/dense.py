@@ -128,6 +128,8 @@ def by_differences(problem: Problem, point: Point) -> DenseHessian:
         change = np.abs(point.g) * steps
         may_show = (count < 1) | (change > 0) & (change < abs(point.f))
         is_lost = free & (signal < wanted) & ((signal > 0) | may_show)
+        # Where only the rounding of x itself limits the signal, the step is balanced already.
+        is_lost &= 10 * signal * objective.precision * np.abs(x) <= steps
         if objective.box is not None:
             is_lost &= 4 * steps < objective.box.upper - objective.box.lower
         if not is_lost.any():
@@ -143,7 +145,8 @@ def by_central_differences(problem: Problem, point: Point, forward: DenseHessian
     """For an ill-conditioned Hessian, at twice the cost."""
     assert forward.steps is not None
     precision = problem.objective.precision
-    steps = precision ** (-1 / 6) * forward.steps * forward.known
+    growth = 0.9 if problem.objective.is_differenced else precision ** (-1 / 6)
+    steps = growth * forward.steps * forward.known
     matrix = _stencil(problem, point).central(steps).slopes
     return _symmetrised(forward._replace(matrix=matrix, precision=precision ** (2 / 3)))
 
@@ -155,7 +158,8 @@ def _stencil(problem: Problem, point: Point) -> Stencil:
 
 def _symmetrised(hessian: DenseHessian) -> DenseHessian:
     """Its lack of symmetry shows how precise it is."""
-    matrix = hessian.matrix * hessian.known[:, None]
+    is_used = hessian.matrix.any(axis=1) | (hessian.gradient != 0)  # Else its column is noise.
+    matrix = hessian.matrix * hessian.known[:, None] * is_used
     roots = np.sqrt(np.abs(matrix.diagonal()))
     scale = np.outer(roots, roots)
     asymmetry = (np.abs(matrix - matrix.T)[scale > 0] / scale[scale > 0]).max(initial=0.0)

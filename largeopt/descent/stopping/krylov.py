@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from largeopt.core.point import EvaluationFailed, Point
-from largeopt.core.problem import Problem
+from largeopt.core.problem import FEW, Problem
 from largeopt.core.stopping.model import TOLERANCE, Correction, ratios
 from largeopt.derivatives.hessians import differenced_products
 from largeopt.descent.newton.truncated import run_cg
@@ -15,7 +15,7 @@ from largeopt.linalg.arrays import Vector
 from largeopt.linalg.composite.held import Restricted
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
-from largeopt.linalg.operators import DiagonalOperator, Operator
+from largeopt.linalg.operators import DiagonalOperator, Operator, has_entries
 from largeopt.linalg.precond.kinds import jacobi, on_free
 
 FIELD_SHARE = 0.1  # of the typical size in a field, which is the least scale of its entries
@@ -23,6 +23,7 @@ REDUCTION = 1e-2  # of the residual, after which the step has most of its length
 MOST_ROUNDS = 4  # of solves. A heavy row may be all that the first one deals with.
 FAINT = 1e-4  # of the diagonal
 LEAST_BUDGET = 100  # steps of a solve, beyond as many as the run has had gradients
+ROUNDED = 1e-15  # a residual that is lost in rounding
 FAR = 1e3 * TOLERANCE  # An error that is known to be larger is left to the method.
 
 
@@ -34,6 +35,8 @@ def field_sizes(problem: Problem, x: Vector, diagonal: Vector) -> Vector:
 
 
 class KrylovNewton(NewtonModel):
+    is_cheap = False  # Whether products are, so that the search may always go on.
+
     def __init__(self, problem: Problem, point: Point, diagonal: Vector) -> None:
         super().__init__(problem, point)
         self.diagonal = diagonal
@@ -47,18 +50,34 @@ class KrylovNewton(NewtonModel):
 
     def correction(self, residual: Vector) -> Correction:
         step, left, aim = np.zeros(residual.size), -residual, REDUCTION * self.size(residual)
+        is_solved = False
         for _ in range(MOST_ROUNDS):
             cg = self._solved(left)
             step, left = step + cg.x * self.free, cg.residual * self.free
             if cg.stop == Stop.NEGATIVE_CURVATURE and not self.space.any(step != 0):
                 step = cg.direction * self.free * (cg.descent / (-cg.curvature or cg.descent))
             if cg.stop != Stop.CONVERGED:
+                is_solved &= cg.stop not in (Stop.BOUNDARY, Stop.NEGATIVE_CURVATURE)
                 break
-            if self.size(left) <= math.sqrt(1 / REDUCTION) * aim:
-                box = self.objective.box
-                inside = step if box is None else box.clipped(self.point.x + step) - self.point.x
-                return Correction(step, np.abs(inside))
-        return Correction(step, np.broadcast_to(math.inf, step.shape))
+            is_solved = is_solved or self.size(left) <= math.sqrt(1 / REDUCTION) * aim
+            if is_solved and not (residual is self.residual and self._may_hide(step, left)):
+                break
+        if not is_solved:
+            return Correction(step, np.broadcast_to(math.inf, step.shape))
+        box = self.objective.box
+        inside = step if box is None else box.clipped(self.point.x + step) - self.point.x
+        return Correction(step, np.abs(inside))
+
+    def _may_hide(self, step: Vector, left: Vector) -> bool:
+        """Whether a direction of faint curvature is worth another search. The step seems short and
+        does not account for f, but what is left of the gradient could."""
+        space, f = self.space, abs(self.point.f)
+        if space.largest(ratios(step, self.scales)) > TOLERANCE or self.size(left) <= ROUNDED:
+            return False
+        is_accounted_for = -space.dot(self.residual, step) / 2 >= (1 - REDUCTION) * f
+        return self.is_cheap or (
+            not is_accounted_for and space.dot(np.abs(left), self.scales) > FAINT * f
+        )
 
     def _solved(self, rhs: Vector) -> ConjugateGradients:
         raise NotImplementedError
@@ -75,6 +94,7 @@ class MethodsHessian(KrylovNewton):
         else:
             diagonal = 1 / jacobi(entries).weights
         super().__init__(problem, point, diagonal)
+        self.is_cheap = has_entries(hessian) and problem.space.dimension <= FEW
 
     def _solved(self, rhs: Vector) -> ConjugateGradients:
         if (cg := run_cg(self.problem, self.point, rhs, REDUCTION)) is None:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from largeopt.core.point import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.core.problem import Problem
 from largeopt.core.stopping.estimate import NOISIEST
 from largeopt.core.stopping.model import TOLERANCE, Correction, Model, ratios
@@ -18,6 +18,7 @@ from largeopt.linalg.arrays import Mask, Vector
 _SEARCH = StrongWolfe(c2=0.1, max_trials=20)
 # An unknown is tried at zero once it has shrunk this much. Those with such an error go first.
 SHRUNK, UNRESOLVED = 1e-4, 0.05
+SHORT_OF = 0.9  # Towards a degenerate point, Newton's step goes less than this share of the way.
 NEARLY = 0.999  # of a step whose end has been evaluated already
 UNSURE = 3.0  # A gradient within this many times its own error shows no way down.
 
@@ -74,7 +75,8 @@ class NewtonModel(Model):
     def at_zero(self, correction: Correction) -> Point | None:
         """No error is small beside an unknown that goes to zero, so zero itself is tried."""
         x, space, (step, error) = self.point.x, self.space, correction
-        largest = max(self.objective.scales.first_size, space.largest(x))
+        scales = self.objective.scales
+        largest = max(space.largest(scales.travelled(x)), space.largest(scales.own(x)))
         has_shrunk = (error > TOLERANCE * self.scales) & (x != 0) & (np.abs(x) <= SHRUNK * largest)
         for vanishes in has_shrunk & (error > UNRESOLVED * np.abs(x)), has_shrunk:
             if space.any(vanishes):
@@ -82,8 +84,21 @@ class NewtonModel(Model):
                     there = self.objective.moved(x, 1.0, np.where(vanishes, -x, step))
                     trial = self.objective.value(there)
                     if trial.f <= self.point.f + self.objective.rounding(self.point.f):
+                        trial = self._beyond(
+                            trial, vanishes & (np.abs(step) < SHORT_OF * np.abs(x))
+                        )
                         return self._if_better(self.objective.differentiate(trial))
         return None
+
+    def _beyond(self, trial: Trial, is_degenerate: Mask) -> Trial:
+        """Zero may be a point of inflection, as that of x³ is."""
+        with suppress(EvaluationFailed):  # It does if there are none, since x is then the same.
+            other = self.objective.value(
+                self.objective.moved(trial.x, -1.0, self.point.x * is_degenerate)
+            )
+            if other.f < trial.f - self.objective.rounding(trial.f):
+                return other
+        return trial
 
     def _if_better(self, new: Point | None) -> Point | None:
         is_lower = new and new.f < self.point.f - self.objective.rounding(self.point.f)

@@ -1,8 +1,8 @@
 """Multigrid for the Schur complement of a control problem, by matching.
 
 With J = [K B] and the diagonal D = H + σ, it is S = K Dy⁻¹ Kᵀ + E, where E = B Du⁻¹ Bᵀ + δ. For
-L = K + √(Dy E), the matrix L Dy⁻¹ Lᵀ has both of those terms. So it stays close to S however small the
-control's cost is (Pearson and Wathen 2012), and it sees the barrier (Pearson and Gondzio 2017).
+L = K + √(Dy E), the matrix L Dy⁻¹ Lᵀ has both of those terms. So it stays close to S however small
+the control's cost is (Pearson and Wathen 2012), and sees the barrier (Pearson and Gondzio 2017).
 """
 
 import numpy as np

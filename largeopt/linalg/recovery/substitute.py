@@ -60,9 +60,11 @@ class Substitute:
             return None
         if latest:
             is_known = np.array_equal(probed.image, latest.image)
-            if is_known or (self.recovery.refill(probed, None) and self._is_kept(latest.is_exact)):
-                if (matrix := self._checked(operator, check_time)) is not None:
-                    return matrix
+            is_known = is_known or (
+                self.recovery.refill(probed, None) and self._is_kept(latest.is_exact)
+            )
+            if is_known and (matrix := self._checked(operator, check_time)) is not None:
+                return matrix
         elif not probed.image.any():
             return sp.csr_array(operator.shape)
         matrix = self._searched(operator, check_time)
