@@ -126,7 +126,7 @@ def classify_point(
 def _difference_error(objective: Objective, point: Point) -> float:
     """In a product, judged from two lengths of step."""
     space = objective.space
-    step = np.sign(space.random(1)) * objective.hessian_steps(point.x)
+    step = np.sign(space.random(1)) * objective.hessian_steps(point)
     changes = (gradient_change(objective, point, t, step) for t in (1.0, -1.0, 3.0, -3.0))
     a, b, c, d = (change / h for h, change in changes)
     return 5 * space.residual_norm(a + b - c - d) / space.residual_norm(step)

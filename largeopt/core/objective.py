@@ -92,9 +92,9 @@ class Objective:
         """How far each entry may be off, if it comes from differences of f."""
         return None
 
-    def hessian_steps(self, x: Vector) -> Vector:
+    def hessian_steps(self, point: Point) -> Vector:
         """How far each entry of x may move in a difference of gradients."""
-        return math.sqrt(self.precision) * self.scales.for_probes(x)
+        return math.sqrt(self.precision) * self.scales.for_probes(point.x)
 
     def sharpen(self, point: Point) -> Point | None:
         """Turns to a more accurate gradient, if there is one."""

@@ -142,6 +142,8 @@ def check_slope(problem: Problem, point: Point, direction: Vector) -> None:
         error = abs(b.measured - b.claimed)
         doubt = max((abs(s.bend) + ROUNDING * abs(point.f) + noise) / s.h for s in (a, b))
         clear = error > doubt + _WRONG * abs(b.claimed) and (b.measured != 0 or point.f == 0)
+        # An error that longer steps do not show is the rounding of the short ones.
+        clear &= sum(abs(s.measured - s.claimed) < _STEADY * error for s in slopes if s.h > a.h) < 2
         if clear and abs(a.measured - b.measured) <= _STEADY * error and objective.suspect:
             raise Halt(
                 Outcome.bad_derivative,

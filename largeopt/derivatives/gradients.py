@@ -76,10 +76,10 @@ class DifferencedObjective(Objective):
             errors[is_surely_held | (self.box.lower == self.box.upper)] = 0.0
         return errors
 
-    def hessian_steps(self, x: Vector) -> Vector:
+    def hessian_steps(self, point: Point) -> Vector:
         if self.differences.scheme == "cs":
-            return super().hessian_steps(x)
-        return HESSIAN_STEP * self.differences.steps(x, "3-point")
+            return super().hessian_steps(point)
+        return HESSIAN_STEP * self.differences.steps(point.x, "3-point")
 
     def _noise_in(self, f: float) -> float:
         return EPS * abs(f) + self.noise.at(f) / 8
@@ -106,6 +106,7 @@ class DifferencedObjective(Objective):
         self.calls.njev += 1
         gradient = self.calls.finite_gradient(slopes, "the gradient")
         if (tuning := differences.tuning) is not None:
+            self.noise.level = 0.0  # What was measured elsewhere may have come from a steep slope.
             self.noise.note(4 * tuning.noise.item(), trial.f)
             self._truncation, self._is_felt = tuning.truncation[0], ~tuning.is_flat
         if differences.curvatures is not None and differences.settings.may_tune:

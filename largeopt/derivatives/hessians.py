@@ -84,7 +84,7 @@ class DifferencedProducts(OncePerPoint):
         return super().at(point)
 
     def _built(self, point: Point) -> Operator:
-        return differenced_products(self.objective, point, self.objective.hessian_steps(point.x))
+        return differenced_products(self.objective, point, self.objective.hessian_steps(point))
 
 
 def differenced_products(objective: Objective, point: Point, steps: Vector) -> Operator:
@@ -127,7 +127,7 @@ class ColoredHessian(OncePerPoint):
         return self.exact.evaluations if self.exact else 0
 
     def _built(self, point: Point) -> Operator:
-        steps = self.objective.hessian_steps(point.x)
+        steps = self.objective.hessian_steps(point)
         return SparseOperator(self.coloring.matrix(partial(self._product, point), steps))
 
     def _product(self, point: Point, step: Vector) -> Vector:

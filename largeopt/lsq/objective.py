@@ -27,6 +27,8 @@ from largeopt.linalg.sparse.jacobian import Layout, SparseJacobian
 from largeopt.lsq.losses import Loss, Terms
 from largeopt.typing import Fields, Unchecked
 
+LONGEST_STEP = 1e-4  # of a difference of gradients: what it may change of the residuals' terms
+
 
 class Residuals(NamedTuple):
     """The details of a trial."""
@@ -116,10 +118,15 @@ class SumOfSquares(Objective):
         """A residual is a difference of terms that may be far larger than itself."""
         return super().rounding(f) + 2 * EPS * self._terms_size * math.sqrt(2 * abs(f))
 
-    def hessian_steps(self, x: Vector) -> Vector:
+    def hessian_steps(self, point: Point) -> Vector:
         if isinstance(self.source, DifferencedJacobian):
-            return self.source.steps(x, "3-point")
-        return super().hessian_steps(x)
+            # Along a linear unknown J allows any step, but its products with the others do not.
+            sizes = np.maximum(point.details.terms_size, point.details.size) / nonzero(
+                point.details.lengths
+            )
+            steps = self.source.steps(point.x, "3-point")
+            return np.minimum(steps, LONGEST_STEP * sizes) if sizes.all() else steps
+        return super().hessian_steps(point)
 
     def sharpen(self, point: Point) -> Point | None:
         if not (isinstance(self.source, DifferencedJacobian) and self.source.sharpen(point.x)):

@@ -221,3 +221,62 @@ def test_a_degenerate_quadratic_program_is_as_accurate_as_any(seed):
     x, z = rng.uniform(1, 2, (2, n)) * [np.arange(n) % 2, np.arange(n) % 4 == 0]
     c = rows.T @ rng.normal(size=6) + z - root.T @ root @ x
     assert_solved(lo.solve(lo.Program(c, rows, rows @ x, rows @ x, Q=root.T @ root)), x, 0, 1e-9)
+
+
+class TestWhatCouldHide:
+    @pytest.mark.parametrize("has_hessian", [False, True])
+    @pytest.mark.parametrize("seed", range(3))
+    def test_one_faint_curvature_among_many(self, seed, has_hessian):
+        v = np.random.default_rng(seed).normal(size=(200, 1))
+        mirror = np.eye(200) - 2 * v @ v.T / (v.T @ v)
+        matrix = mirror * np.append(1e-8, np.linspace(1, 100, 199)) @ mirror
+        result = lo.minimize(
+            lambda x: ((x - 1) @ matrix @ (x - 1) / 2, matrix @ (x - 1)),
+            np.full(200, 3.0),
+            jac=True,
+            hess=matrix if has_hessian else None,
+        )
+        assert result.success
+        assert abs(result.x - 1).max() < 1e-4
+
+    @pytest.mark.parametrize("origin", [1e6, 1.7e9])
+    @pytest.mark.parametrize("has_gradient", [False, True])
+    def test_a_far_origin(self, origin, has_gradient):
+        jac = (lambda x: rosen_der(x - origin)) if has_gradient else None
+        result = lo.minimize(lambda x: rosen(x - origin), origin + np.array([-1.2, 1]), jac=jac)
+        assert result.success
+        assert abs(result.x - origin - 1).max() < (1e-4 if has_gradient else 2e-11 * origin)
+
+    def test_a_peak_in_unix_time(self):
+        t = 1.7e9 + np.linspace(-50, 50, 101)
+
+        def peak(p):
+            return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2))
+
+        truth = np.array([2, 1.7e9 + 3, 10])
+        result = lo.least_squares(lambda p: peak(p) - peak(truth), [1, 1.7e9, 8])
+        assert result.success
+        assert abs(result.x - truth).max() < 1e-5
+
+    @pytest.mark.parametrize("slope", [1e-6, 1e-8, 1e-10])
+    @pytest.mark.parametrize("x0", [[1, 3], [0, 0]])
+    def test_a_gentle_slope_without_end(self, slope, x0):
+        result = lo.minimize(lambda x: slope * x.sum() + (x[0] - x[1] - 1) ** 2, x0)
+        assert result.outcome == "unbounded"
+
+    def test_an_inflection_at_zero(self):
+        assert lo.minimize(lambda x: x[0] ** 3 + x[1] ** 2, [1, 1]).outcome == "unbounded"
+
+    def test_an_unused_unknown_stays(self):
+        result = lo.minimize(lambda x: (x[0] - 2) ** 2, [1, 3])
+        assert result.success
+        assert result.x[1] == 3
+
+    def test_a_quartic_without_a_gradient(self):
+        result = lo.minimize(lambda x: np.sum(x**4), np.linspace(2, 5, 31))
+        assert result.success
+        assert abs(result.x).max() < 1e-5
+
+    def test_error_bars_from_a_start_at_the_answer(self):
+        result = lo.minimize(rosen, [1, 1], jac=rosen_der)
+        assert abs(result.hess_inv @ np.eye(2) - [[0.5, 1], [1, 2.005]]).max() < 1e-3

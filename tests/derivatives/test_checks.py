@@ -168,7 +168,7 @@ class TestJax:
         sphere = NonlinearConstraint(lambda x: x @ x, n, n, jac="jax")
         result = lo.minimize(jnp.sum, np.linspace(-1, 0, n), jac="jax", constraints=sphere)
         assert_allclose(result.x, -1, atol=1e-6)
-        assert (result.nhev > 0) == (n == 3)
+        assert result.nhev > 0
 
     def test_a_model(self, jnp):
         model = lo.Model(lambda t, x, p: x + p * jnp.sin(jnp.roll(x, 1) + t))

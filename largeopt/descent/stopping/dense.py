@@ -117,7 +117,7 @@ def by_differences(problem: Problem, point: Point) -> DenseHessian:
         np.minimum(np.abs(scales.start), np.abs(x).max()) * (abs(x) < scales.travelled(x)),
     )
     sizes[sizes == 0] = min(sizes[sizes > 0].min(initial=np.inf), scales.for_probes(x).min())
-    steps = difference_steps(problem, x, sizes)
+    steps = difference_steps(problem, point, sizes)
     stencil = _stencil(problem, point)
     matrix, signal = stencil.forward(steps * free), np.full(x.size, wanted)
     for count in range(0 if objective.is_differenced else MOST_LENGTHENINGS):

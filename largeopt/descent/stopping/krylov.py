@@ -106,11 +106,11 @@ class DifferencedHessian(KrylovNewton):
     """On differences of the gradient. A far solution is left to the method, unless it is stuck."""
 
     def __init__(self, problem: Problem, point: Point, stuck: bool) -> None:
-        objective, x = problem.objective, point.x
+        objective = problem.objective
         self.most_steps = LEAST_BUDGET + objective.calls.njev
 
         def products(sizes: Vector) -> Operator:
-            return differenced_products(objective, point, difference_steps(problem, x, sizes))
+            return differenced_products(objective, point, difference_steps(problem, point, sizes))
 
         diagonal = (
             objective.curvatures

@@ -110,9 +110,9 @@ def free_entries(problem: Problem, point: Point) -> Mask:
     return np.ones(point.x.size, bool) if box is None else ~box.held(point.x, point.g)
 
 
-def difference_steps(problem: Problem, x: Vector, sizes: Vector) -> Vector:
+def difference_steps(problem: Problem, point: Point, sizes: Vector) -> Vector:
     """For gradients that change over `sizes`, and are rounded as x is."""
-    objective = problem.objective
+    objective, x = problem.objective, point.x
     if objective.is_differenced:
-        return objective.hessian_steps(x)
+        return objective.hessian_steps(point)
     return math.sqrt(objective.precision) * np.sqrt(sizes) * np.sqrt(np.maximum(np.abs(x), sizes))
