@@ -1,6 +1,7 @@
 """`minimize`."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from largeopt.api.intake.runs import (
 )
 from largeopt.api.intake.scipy_methods import fields_of, scipy_method_of, tolerances_of, translate
 from largeopt.api.intake.shapes import Shape
+from largeopt.api.intake.start import as_start
 from largeopt.api.intake.unknowns import Unknowns, as_states, as_x_scale
 from largeopt.constrained.constraints import Constraints
 from largeopt.constrained.curvature import MOST_REFITTED
@@ -33,6 +35,7 @@ from largeopt.constrained.kkt.choice import Choice
 from largeopt.constrained.kkt.system import KktProblem, Solvers
 from largeopt.constrained.objective import Constrained
 from largeopt.constrained.stopping import KktConditions
+from largeopt.constrained.warm_start import WarmStart
 from largeopt.core.driver import Observer, run
 from largeopt.core.problem import FEW, AnyMethod, Problem
 from largeopt.core.result import Result
@@ -53,6 +56,7 @@ from largeopt.typing import (
     OperatorLike,
     OperatorSource,
     OptionsLike,
+    Unchecked,
     UserFunction,
 )
 
@@ -76,6 +80,7 @@ def minimize(
     precond: OperatorSource = "auto",
     metric: OperatorLike | None = None,
     x_scale: ArrayLike | None = None,
+    start: Mapping[str, Unchecked] | None = None,
     hess_sparsity: MatrixLike | None = None,
     near_null: ArrayLike | None = None,
     state: ArrayLike | slice | None = None,
@@ -121,6 +126,9 @@ def minimize(
         The matrix M of the inner product. The gradient stays the vector of partial derivatives.
     x_scale
         The typical size of each unknown. Steps are measured in it, and errors against it at most.
+    start
+        An earlier result, to carry on from with its multipliers. Its x takes the place of `x0` if
+        it has that size.
     hess_sparsity
         The pattern of the Hessian, from which a few gradients recover its entries.
     near_null
@@ -148,12 +156,14 @@ def minimize(
         require_alike(ranks, options, checkpoint, **alike)
         shape, settings, scipy_method = Shape(x0), Options(options), scipy_method_of(method)
         translate(settings, scipy_method)
+        x0, warm_start = as_start(start, x0, shape)
         hess = None if isinstance(hess, HessianUpdateStrategy) else hess  # The method has its own.
         call = _Call(
             Functions(fun, jac, hess, hessp, hess_sparsity, as_args(args)).flattened(shape),
             *_unknowns(x0, shape, bounds, constraints, metric, x_scale, ranks),
             Precond.of(shape.function(precond), shape.size, near_null),
             as_states(state, shape),
+            warm_start,
             settings,
         )
         solver = call.solver(method, checkpoint)
@@ -203,8 +213,8 @@ def _unknowns(
             *from_pairs((None, None) if bounds is None else shape.pairs(bounds), shape.size)
         )
     joined = as_constraints(shape.constraints(constraints), unknowns.start, unknowns.box)
-    if joined and metric is not None:
-        raise ValueError("metric cannot be used with constraints. Give a Hessian or precond")
+    if joined:
+        unknowns.set_metric_aside()
     if scales is not None and not joined:
         unknowns.measure_in(scales)
     return unknowns, joined, scales
@@ -219,6 +229,7 @@ class _Call(NamedTuple):
     x_scale: Vector | None
     precond: Precond
     states: Mask | None
+    warm_start: WarmStart | None
     options: Options
 
     def solver(self, method: MethodLike, checkpoint: CheckpointLike) -> AnyMethod:
@@ -230,6 +241,7 @@ class _Call(NamedTuple):
         is_plain = space.metric is None and self.precond.name in ("auto", "none")
         if self.constraints:
             suits_sqp = is_plain and space.dimension <= MOST_REFITTED
+            suits_sqp |= self.warm_start is not None and self.precond.name != "user"
             # A saved run keeps the method that was the default when it began.
             suits_sqp = suits_sqp and saved_method(checkpoint) != InteriorPoint.name
             return constrained_method(method, self.options, suits_sqp)
@@ -247,9 +259,9 @@ class _Call(NamedTuple):
         return "automatic" if self.unknowns.space.metric is None else "none"
 
     def problem(self, solver: AnyMethod) -> Problem:
-        functions, unknowns, constraints, x_scale, precond, states, options = self
+        functions, unknowns, constraints, x_scale, precond, states, warm_start, options = self
         space = unknowns.space
-        if unknowns.box is not None and isinstance(solver, InteriorPoint):
+        if unknowns.box is not None and isinstance(solver, InteriorPoint) and not warm_start:
             unknowns.start = solver.first_x(unknowns.start, unknowns.box, x_scale)
         if space.ranks.is_shared:
             require_distributable(solver, functions, precond)
@@ -266,6 +278,9 @@ class _Call(NamedTuple):
         linear = Solvers(precond.built_for_kkt(constraints), Choice(states, precond.name == "amg"))
         constraints.recovers = precond.name in ("auto", "amg")
         objective = Constrained(objective, constraints)
+        objective.scales.is_warm = warm_start is not None
+        objective.metric = unknowns.metric
+        objective.warm_start = warm_start and (unknowns.start, warm_start)
         objective.is_hessian_optional = self.functions.is_hessian_optional(space.size)
         return KktProblem(space, objective, hessian, preconditioning, first, limits, linear=linear)
 

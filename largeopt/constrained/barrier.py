@@ -65,6 +65,14 @@ class LogBarrier:
         """Rounding may put w on a bound, but never past it."""
         return np.asarray(np.maximum(self.sign * (w[self.entry] - self.level), self.least))
 
+    def at_least(self, w: Vector, distances: Vector) -> Vector:
+        """w, moved to these distances from its bounds, or to a share of the way between them."""
+        room = np.minimum(distances, (self.upper - self.lower)[self.entry] / 3)
+        lower, upper, inner = self.lower.copy(), self.upper.copy(), self.level + self.sign * room
+        for side, is_its in (lower, self.sign > 0), (upper, self.sign < 0):
+            side[self.entry[is_its]] = inner[is_its]
+        return np.asarray(np.clip(w, lower, upper))
+
     def summed(self, terms: Vector) -> Vector:
         return np.bincount(self.entry, terms, self.sizes.size).astype(np.float64, copy=False)
 

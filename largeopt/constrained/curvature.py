@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from largeopt.constrained.metric import Metric
 from largeopt.constrained.objective import constrained
 from largeopt.constrained.refit import Pair, damped, refitted
 from largeopt.constrained.units import Units
@@ -18,6 +19,7 @@ from largeopt.linalg.operators import (
     DenseOperator,
     LowRank,
     Operator,
+    Updated,
     has_entries,
 )
 
@@ -34,6 +36,7 @@ class Curvature:
     scale: float
     x_units: Vector
     most_pairs: int | None
+    metric: Metric | None = None
     matrix: Matrix | None = None
     pairs: list[Pair] = field(default_factory=list)
     _last: tuple[Point, Operator] | None = None
@@ -45,14 +48,17 @@ class Curvature:
         cls, problem: Problem, point: Point, units: Units, most_pairs: int | None
     ) -> "Curvature":
         is_exact = _has_hessians(problem, point)
-        return cls(
-            is_exact, units.f, units.x, None if point.x.size <= MOST_REFITTED else most_pairs
-        )
+        space = constrained(problem).metric
+        metric = None if space is None or is_exact else Metric(space, units.x)
+        most_pairs = None if point.x.size <= MOST_REFITTED else most_pairs
+        return cls(is_exact, units.f, units.x, most_pairs, metric)
 
     def at(self, problem: Problem, point: Point) -> Operator:
         if self.is_exact and (exact := self._exact(problem, point)) is not None:
             return exact
         scaled, sizes = self._approximation(point.x.size), self.x_units
+        if isinstance(scaled, LowRank) and self.metric:
+            return Updated(self.scale, self.metric.unscaled, scaled.rows / sizes, scaled.signs)
         if isinstance(scaled, LowRank):
             return LowRank(self.scale / sizes**2, scaled.rows / sizes, scaled.signs)
         return DenseOperator(scaled.matrix / sizes / sizes[:, None])
@@ -75,12 +81,19 @@ class Curvature:
 
     def _approximation(self, n: int) -> DenseOperator | LowRank:
         if self.most_pairs is None:
-            matrix = self.scale * np.eye(n) if self.matrix is None else self.matrix
-            return DenseOperator(matrix)
+            return DenseOperator(self._first_matrix(n) if self.matrix is None else self.matrix)
         rows, signs = np.empty((2 * len(self.pairs), n)), np.tile([-1.0, 1.0], len(self.pairs))
         for k, (s, y) in enumerate(self.pairs):
-            image = LowRank(self.scale, rows[: 2 * k], signs[: 2 * k]).times(s)
+            image = self._updated(rows[: 2 * k], signs[: 2 * k]).times(s)
             rows[2 * k], rows[2 * k + 1] = image / np.sqrt(abs(s @ image)), y / np.sqrt(s @ y)
+        return self._updated(rows, signs)
+
+    def _first_matrix(self, n: int) -> Matrix:
+        return np.asarray(self.scale * (self.metric.matrix.toarray() if self.metric else np.eye(n)))
+
+    def _updated(self, rows: Matrix, signs: Vector) -> LowRank:
+        if self.metric:
+            return Updated(self.scale, self.metric.matrix, rows, signs)
         return LowRank(self.scale, rows, signs)
 
     def learn(self, problem: Problem, old: Point, new: Point) -> None:
@@ -89,7 +102,7 @@ class Curvature:
             return None
         before, after = (p.g + p.details.jacobian.transposed_times(multipliers) for p in (old, new))
         sizes, y = self.x_units, (after - before) * (s != 0)
-        if s.size > MOST_REFITTED:
+        if s.size > MOST_REFITTED or self.metric:
             return self._update(s / sizes, y * sizes)
         rise = new.f - old.f + multipliers @ (new.details.c - old.details.c)
         terms = abs(new.f) + np.abs(new.x) @ (np.abs(new.g) + np.abs(after - new.g))
@@ -100,14 +113,15 @@ class Curvature:
 
     def _update(self, s: Matrix, y: Matrix) -> None:
         if s @ y > 0 and (self.most_pairs or self.matrix is None):
-            self.scale = float(np.linalg.norm(y) / np.linalg.norm(s))
+            plain = float(np.linalg.norm(y) / np.linalg.norm(s))
+            self.scale = self.metric.curvature(s, y) if self.metric else plain
         image = self._approximation(s.size).times(s)
         if not s @ image > 0:
             return
         if self.most_pairs:
             self.pairs = [*self.pairs, (s, damped(s, y, image))][-self.most_pairs :]
         else:
-            self.matrix = self.scale * np.eye(s.size) if self.matrix is None else self.matrix
+            self.matrix = self._first_matrix(s.size) if self.matrix is None else self.matrix
             by_exchange(self.matrix, s, damped(s, y, image))
 
     def forget(self) -> None:

@@ -4,6 +4,7 @@
 its barrier problem is solved (Nocedal, Wächter and Waltz 2009).
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,12 +13,12 @@ import numpy as np
 
 from largeopt.constrained.barrier import (
     PUSH,
-    Direction,
     LogBarrier,
     NewtonSystem,
     longest,
     pushed_inside,
 )
+from largeopt.constrained.correctors import DEAR_FROM, centred
 from largeopt.constrained.curvature import Curvature
 from largeopt.constrained.filter import Accepted, Entry, FilterSearch
 from largeopt.constrained.kkt.system import first_multipliers, linear_of
@@ -28,7 +29,8 @@ from largeopt.constrained.state import start_afresh
 from largeopt.constrained.units import Units
 from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem, Stall
-from largeopt.linalg.arrays import Vector, inner
+from largeopt.core.stopping.model import TOLERANCE
+from largeopt.linalg.arrays import Mask, Vector, inner
 from largeopt.linalg.spaces.box import Box
 from largeopt.typing import Fields
 
@@ -37,7 +39,8 @@ LEAD = 0.01  # μ stays above this share of the other errors, or the bounds woul
 REMEMBERED_ERRORS = 4
 SOLVED = 10  # A barrier problem is, once its errors are this many times μ.
 SPREAD = 1e10  # of the products d·z around μ
-CORRECTORS, CENTRAL = 2, 5.0  # They aim the products at within this factor of μ.
+LEAST_DUAL = 0.01  # share of μ/d, to which one step may lower z
+WARMTH, COLDEST_WARM = 0.1, 0.03  # √μ of a warm start: for each unit of the change, and at most
 DRIFT = 1e3
 MOST_RESTARTS = 2  # in a row
 
@@ -107,8 +110,12 @@ class InteriorPoint:
 
     def step(self, problem: Problem, state: InteriorState) -> None:
         old, barrier, objective = state.point, state.barrier, constrained(problem)
-        if not state.errors and state.held_mu is None and self._starts_further_in(problem, state):
-            return None
+        if not state.errors and state.held_mu is None:
+            if warm := objective.warm_start_at(old):
+                self._start_warm(problem, state, warm.barrier_parameter)
+                old = state.point
+            elif self._starts_further_in(problem, state):
+                return None
         if state.is_fresh:
             old = with_multipliers(
                 old, first_multipliers(problem, old, state.units, barrier.is_fixed), old.details.z
@@ -124,7 +131,7 @@ class InteriorPoint:
         search = FilterSearch(objective, system, old, w, mu, pairs, state.first_theta)
         products, accepted = np.full(state.z.size, mu), None
         if second_order is not None:
-            accepted = search.along(_centred(system, products - second_order, mu), backtrack=False)
+            accepted = search.along(centred(system, products - second_order, mu), backtrack=False)
         accepted = accepted or search.along(
             system.direction(products, mu, system.residual), backtrack=True
         )
@@ -142,6 +149,41 @@ class InteriorPoint:
         if objective.has_outgrown(state.point, state.units):
             start_afresh(self, problem, state, state.point)
         return None
+
+    def _start_warm(self, problem: Problem, state: InteriorState, last_mu: float) -> None:
+        """The last solution is too near its bounds to move. So each pair of a distance and its dual
+        is raised, the smaller first, until their product suits how far the problem has changed
+        (Gondzio and Grothey 2003)."""
+        objective, point, units, barrier = (
+            constrained(problem),
+            state.point,
+            state.units,
+            state.barrier,
+        )
+        c, jacobian, y, z = point.details
+        if not y.any():
+            y = first_multipliers(
+                problem, point, units, barrier.is_fixed | _on_bounds(point, barrier), True
+            )
+        gradient = point.g + jacobian.transposed_times(y)
+        z = z if z.any() else gradient * _on_bounds(point, barrier)[: barrier.n]
+        steepness = units.steepness(point.g) or units.f
+        change = max(
+            float(np.abs(objective.constraints.excess(c) / units.rows).max(initial=0.0)),
+            units.steepness((gradient - z) * ~barrier.is_fixed[: barrier.n]) / steepness,
+        )
+        mu = max(last_mu, min(max(WARMTH * change, COLDEST_WARM**2), COLDEST_WARM) ** 2 * steepness)
+        sizes = barrier.sizes[barrier.entry]
+        duals = np.maximum(barrier.sign * np.append(z, -y)[barrier.entry], 0.0)
+        least = np.minimum(mu / (duals + 1e-300), sizes * math.sqrt(mu / steepness))
+        w = barrier.at_least(np.append(point.x, c), least)
+        if not np.array_equal(w[: barrier.n], point.x):
+            try:
+                point = objective.evaluate(w[: barrier.n].copy())
+            except EvaluationFailed:
+                raise Stall(point.g) from None
+        state.s, state.z = w[barrier.n :], np.maximum(duals, mu / barrier.distances(w))
+        state.point, state.is_fresh = with_multipliers(point, y, z), False
 
     def _starts_further_in(self, problem: Problem, state: InteriorState) -> bool:
         objective, x = constrained(problem), state.point.x
@@ -195,7 +237,15 @@ class InteriorPoint:
         return escape(self, problem, state)
 
     def report(self, problem: Problem, state: InteriorState) -> Fields:
-        return {"factorization": linear_of(problem).description}
+        products = state.barrier.distances(np.append(state.point.x, state.s)) * state.z
+        mu = float(products.mean()) if products.size else 0.0
+        return {"factorization": linear_of(problem).description, "barrier_parameter": mu}
+
+
+def _on_bounds(point: Point, barrier: LogBarrier) -> Mask:
+    """Of x and then c."""
+    w = np.append(point.x, point.details.c)
+    return np.asarray(np.minimum(w - barrier.lower, barrier.upper - w) <= TOLERANCE * barrier.sizes)
 
 
 def _infeasibility(state: InteriorState, system: NewtonSystem) -> float:
@@ -222,30 +272,6 @@ def _probed_mu(state: InteriorState, system: NewtonSystem) -> tuple[float, Vecto
     return mu, primal * dual * probe.d * probe.z
 
 
-def _centred(system: NewtonSystem, products: Vector, mu: float) -> Direction:
-    """Gondzio's correctors: aim further, and mend the products that would be outliers there."""
-
-    def steps(products: Vector) -> tuple[Direction, float, float]:
-        direction = system.direction(products, mu, system.residual)
-        return direction, longest(system.d, direction.d, 1.0), longest(system.z, direction.z, 1.0)
-
-    direction, primal, dual = steps(products)
-    for _ in range(CORRECTORS):
-        if min(primal, dual) > 0.9:
-            break
-        there = (system.d + min(1.5 * primal + 0.3, 1) * direction.d) * (
-            system.z + min(1.5 * dual + 0.3, 1) * direction.z
-        )
-        other = direction.products + np.maximum(
-            there.clip(mu / CENTRAL, CENTRAL * mu) - there, -CENTRAL * mu
-        )
-        found = steps(other)
-        if found[1] * found[2] < 1.05 * primal * dual:
-            break
-        direction, primal, dual = found
-    return direction
-
-
 def _dual_length(
     state: InteriorState, point: Point, y: Vector, dy: Vector, steps: tuple[float, float]
 ) -> float:
@@ -265,6 +291,10 @@ def _take(state: InteriorState, old: Point, accepted: Accepted, mu: float, share
     centre = mu / barrier.distances(w)
     dual = longest(state.z, direction.z, share)
     z = state.z + dual * direction.z
+    if (
+        state.s.size >= DEAR_FROM
+    ):  # Among many duals, the few that would turn negative are held back.
+        dual, z = 1.0, np.maximum(state.z + direction.z, np.minimum(LEAST_DUAL * centre, state.z))
     state.s, state.z = w[n:], np.clip(z, centre / SPREAD, centre * SPREAD)
     y = (
         old.details.y

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from largeopt.constrained.constraints import Constraints
 from largeopt.constrained.units import Units, unit_of, units_of_x
+from largeopt.constrained.warm_start import WarmStart
 from largeopt.core.objective import Objective
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.point import EvaluationFailed, Point, Revisited, Trial
@@ -19,6 +20,7 @@ from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.operators import Operator, SparseOperator, has_entries, row_sizes, summed
 from largeopt.linalg.recovery.substitute import Substitute
 from largeopt.linalg.spaces.box import Box
+from largeopt.linalg.spaces.metric import MetricSpace
 from largeopt.typing import Fields
 
 OUTGROWN = 1e3  # factor by which a row's unit may change before a method starts afresh
@@ -61,6 +63,8 @@ class Constrained(Objective):
         infinite = np.full(plain.space.size, np.inf)
         self.bounds = plain.box or Box(plain.space, -infinite, infinite)
         self._x_units = self.scales.given
+        self.metric: MetricSpace | None = None
+        self.warm_start: tuple[Vector, WarmStart] | None = None  # with the x that it is for
         self._last_units: tuple[Point, Units] | None = None
 
     @contextmanager
@@ -80,7 +84,15 @@ class Constrained(Objective):
         point, c = self.plain.differentiate(trial._replace(details=None)), trial.details
         with self._counting_failures():
             jacobian = self.constraints.jacobian(trial.x, c)
-        return point._replace(projected=point.g, details=Local(c, jacobian, 0 * c, 0 * point.x))
+        y, z = None, None
+        if warm := self.warm_start_at(point):
+            y, z = warm.y(self.constraints), warm.bound_multipliers
+        local = Local(c, jacobian, 0 * c if y is None else y, 0 * point.x if z is None else z)
+        return point._replace(projected=point.g, details=local)
+
+    def warm_start_at(self, point: Point) -> WarmStart | None:
+        is_start = self.warm_start and np.array_equal(point.x, self.warm_start[0])
+        return self.warm_start[1] if self.warm_start and is_start else None
 
     def lagrangian_gradient(self, x: Vector, y: Vector) -> Vector:
         """Without f, if the gradient can be had alone."""

@@ -18,6 +18,7 @@ from largeopt.constrained.units import Units
 from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.core.problem import Problem, Stall
 from largeopt.core.settings import require_one_of
+from largeopt.core.stopping.model import TOLERANCE
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.direct.definite import require_small
 from largeopt.linalg.spaces.box import Box
@@ -118,6 +119,7 @@ class Sqp:
     merit: Kind = "penalty"
     correction: bool = True
     line_search: bool = True
+    solves_qps: bool = True  # If not, it stalls where guesses at the active set fail.
 
     name = "sqp"
 
@@ -130,13 +132,17 @@ class Sqp:
     def start(self, problem: Problem, point: Point) -> SqpState:
         units = constrained(problem).units(point, problem.hessian)
         curvature = Curvature.of(problem, point, units, None)
-        if not curvature.is_exact:
-            require_small(point.x.size, 'Without Hessians "sqp" keeps', 'method="interior-point"')
-        return SqpState(point, units, curvature, np.zeros(point.x.size + units.rows.size))
+        sides = np.zeros(point.x.size + units.rows.size)
+        if constrained(problem).warm_start_at(point):
+            sides = _active_sides(problem, point, units)
+        return SqpState(point, units, curvature, sides)
 
     def step(self, problem: Problem, state: SqpState) -> None:
         old, objective = state.point, constrained(problem)
-        if state.is_fresh and not objective.constraints.are_linear:
+        if not state.curvature.is_exact:
+            require_small(old.x.size, 'Without Hessians "sqp" keeps', 'method="interior-point"')
+        has_multipliers = objective.warm_start_at(old) and old.details.y.any()
+        if state.is_fresh and not (objective.constraints.are_linear or has_multipliers):
             box, constraints = objective.bounds, objective.constraints
             is_fixed = np.concatenate(
                 [box.lower == box.upper, constraints.lower == constraints.upper]
@@ -145,7 +151,7 @@ class Sqp:
                 old, first_multipliers(problem, old, state.units, is_fixed), old.details.z
             )
         sub = Subproblem(problem, old, state.curvature.at(problem, old), state.units)
-        step = sub.solve(state.sides)
+        step = sub.solve(state.sides) if self.solves_qps else sub.by_active_sets(state.sides)
         if step is None or state.elastic_steps >= MOST_ELASTIC or state.short_steps >= MOST_SHORT:
             return self._restart(problem, state)
         merit = Merit(self.merit, sub, step, state.sigma)
@@ -208,6 +214,22 @@ class Sqp:
 
     def report(self, problem: Problem, state: SqpState) -> Fields:
         return {"factorization": linear_of(problem).description, "penalty": state.sigma}
+
+
+def _active_sides(problem: Problem, point: Point, units: Units) -> Vector:
+    """A bound holds if it is all but met, or if its multiplier outweighs the room to it."""
+    objective, (c, _, y, z) = constrained(problem), point.details
+    box, rows, sizes = objective.bounds, objective.constraints, np.append(units.x, units.rows)
+    w, pushes = (
+        np.append(point.x, c),
+        np.append(z, -y) * sizes / (units.steepness(point.g) or units.f),
+    )
+    below, above = (
+        (w - np.append(box.lower, rows.lower)) / sizes,
+        (np.append(box.upper, rows.upper) - w) / sizes,
+    )
+    least = 0.0 if z.any() or y.any() else TOLERANCE
+    return np.asarray(1.0 * (above < least - pushes) - (below < least + pushes))
 
 
 def _bent(sub: Subproblem, step: Step, merit: Merit, end: Vector) -> Vector:

@@ -1,5 +1,6 @@
 """The quadratic subproblem of SQP: min g·d + ½d·Hd within the linearised constraints."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from largeopt.constrained.kkt.system import FIRM, KktSystem
 from largeopt.constrained.objective import constrained
 from largeopt.constrained.units import STEEPEST, Units
 from largeopt.core.point import Point
-from largeopt.core.problem import Problem
+from largeopt.core.problem import Problem, Stall
 from largeopt.linalg.arrays import INFINITE, AnyMatrix, Mask, Vector
 from largeopt.linalg.composite.held import shifted
 from largeopt.linalg.direct.definite import densified
@@ -18,6 +19,7 @@ from largeopt.linalg.kkt.saddle import Saddle
 from largeopt.linalg.operators import DenseOperator, Operator, has_entries
 
 SLACK = 1e-9  # relative error that a step on a guessed active set may have
+MOST_GUESSES, MOST_SETBACKS = 8, 1  # at the active set, and those that change it no less
 LEAST_SHIFT = 1e-6
 LARGEST_MULTIPLIER = 1e8  # scaled. Beyond it the linearisation is as good as inconsistent.
 LEAST_PRICE, HIGHEST_PRICE = 100.0, 1e6  # of an elastic row, scaled
@@ -59,6 +61,9 @@ class Subproblem:
         """
         if isinstance(self.jacobian, DenseOperator) and (step := self._unmodified()):
             return step
+        if constrained(self.problem).warm_start:
+            with suppress(Stall):
+                return self.by_active_sets(sides)
         has_inequalities = not (self.is_fixed | self.is_free).all()
         newton, is_optimal = self._on(sides, may_shift=not has_inequalities)
         if is_optimal:
@@ -68,6 +73,24 @@ class Subproblem:
             return convex
         newton, is_optimal = self._on(convex.sides, may_shift=False)
         return newton if is_optimal else self._carried_on(convex, newton)
+
+    def by_active_sets(self, sides: Vector) -> Step:
+        """The primal-dual active set method (Hintermüller, Ito and Kunisch 2002). From a good guess
+        it needs a few factors, where a QP needs many. Raises `Stall` if it does not settle."""
+        fewest, tries = sides.size + 1, 0
+        for _ in range(MOST_GUESSES):
+            step, is_optimal = self._on(sides, may_shift=False)
+            if is_optimal:
+                return step
+            moves = np.concatenate([step.d, self.jacobian.times(step.d)])
+            is_kept = sides * np.concatenate([-step.z, step.y]) > 0
+            crossed = 1.0 * (moves > self.upper) - (moves < self.lower)
+            guess = np.where(sides == 0, crossed, sides * is_kept) * ~self.is_fixed
+            changes = int(np.count_nonzero((guess != sides) & ~self.is_fixed))
+            sides, fewest, tries = guess, min(changes, fewest), tries + (changes >= fewest)
+            if step.is_mended or not changes or tries > MOST_SETBACKS:
+                break
+        raise Stall(self.point.g)
 
     def _carried_on(self, convex: Step, newton: Step) -> Step:
         onward, g = newton.d - convex.d, self.point.g

@@ -1,12 +1,12 @@
-"""SQP, with the interior point behind it. It is the default for a small problem.
+"""SQP, with the interior point behind it. It is the default for a small problem or a warm start.
 
 SQP takes about half the evaluations, and the interior point copes better with degenerate points.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from largeopt.constrained.curvature import Curvature
+from largeopt.constrained.curvature import MOST_REFITTED, Curvature
 from largeopt.constrained.interior import InteriorPoint, InteriorState
 from largeopt.constrained.objective import constrained
 from largeopt.constrained.sqp import Sqp, SqpState
@@ -20,6 +20,7 @@ from largeopt.typing import Fields
 # These go by whether the Hessians are exact. If so, the interior point is the quicker much sooner.
 MOST_ROWS = {False: 200, True: 40}  # unknowns and constraints together
 STEPS, STEPS_FOR_EACH = {False: 80, True: 15}, {False: 4, True: 1}  # of SQP, and for each unknown
+WARM_STEPS = 10  # on a larger problem, from an earlier solution
 _SQP_MAY_HAVE_STRAYED = Outcome.infeasible, Outcome.numerical_error, Outcome.bad_derivative
 
 
@@ -61,11 +62,13 @@ class SqpThenInteriorPoint:
 
     def start(self, problem: Problem, point: Point) -> SwitchingState:
         states = self.sqp.start(problem, point), self.interior.start(problem, point)
-        n, m = point.x.size, point.details.c.size
-        is_exact = states[0].curvature.is_exact
-        suits = n + m <= MOST_ROWS[is_exact] and has_entries(point.details.jacobian)
-        steps = STEPS[is_exact] + STEPS_FOR_EACH[is_exact] * n
-        return SwitchingState(point, *states, steps if suits else 0)
+        is_exact, steps = states[0].curvature.is_exact, 0
+        if _is_small(point, is_exact):
+            steps = STEPS[is_exact] + STEPS_FOR_EACH[is_exact] * point.x.size
+        elif is_exact and constrained(problem).warm_start:
+            steps = WARM_STEPS
+        steps *= has_entries(point.details.jacobian)
+        return SwitchingState(point, *states, steps)
 
     def step(self, problem: Problem, state: SwitchingState) -> None:
         origin = self._by_sqp(problem, state) if state.steps_left > 0 else state.point
@@ -81,11 +84,11 @@ class SqpThenInteriorPoint:
 
     def _by_sqp(self, problem: Problem, state: SwitchingState) -> Point | None:
         """None if it took a step, or else where the interior point should begin."""
-        state.sqp.point = state.point
+        state.sqp.point, is_small = state.point, _is_small(state.point, state.curvature.is_exact)
         try:
-            self.sqp.step(problem, state.sqp)
+            (self.sqp if is_small else replace(self.sqp, solves_qps=False)).step(problem, state.sqp)
         except Stall:
-            return state.point
+            return state.point if is_small else state.interior.point
         except Halt as halt:
             if halt.outcome not in _SQP_MAY_HAVE_STRAYED:
                 raise
@@ -95,6 +98,8 @@ class SqpThenInteriorPoint:
 
     def _handed_over(self, problem: Problem, point: Point, units: Units) -> InteriorState:
         objective = constrained(problem)
+        if objective.warm_start_at(point):
+            return self.interior.start(problem, point)
         x = self.interior.first_x(point.x, objective.bounds, units.x)
         try:
             point = point if (x == point.x).all() else objective.evaluate(x)
@@ -115,3 +120,8 @@ class SqpThenInteriorPoint:
 
     def _running(self, state: SwitchingState) -> tuple[Any, Any]:
         return (self.interior, state.interior) if state.is_handed_over else (self.sqp, state.sqp)
+
+
+def _is_small(point: Point, is_exact: bool) -> bool:
+    n, m = point.x.size, point.details.c.size
+    return bool(n <= MOST_REFITTED and n + m <= MOST_ROWS[is_exact])

@@ -13,6 +13,7 @@ from largeopt.linalg.spaces.box import Box
 STEEPEST = 100.0  # Gradients from 1 up to this are left unscaled.
 BADLY_SCALED = 1e6  # A smaller spread of the unknowns' sizes is left alone, as is its root from 1.
 SWEEPS = 20  # over the rows and the columns, to equilibrate them
+MANY = 1000  # unknowns, past which the sweeps take time
 SCATTER = 3.0  # of the logarithms of entries. One that is further out counts for less.
 PRIOR = 0.01  # weight of the guess that a size is 1, which settles a tie
 
@@ -96,8 +97,12 @@ def _equilibrated(g: Vector, jacobian: Operator, hints: Matrix) -> Vector:
         for _ in range(SWEEPS):
             rows = np.bincount(i, weights * (logs + columns[j])) / (np.bincount(i, weights) + TINY)
             wanted = rows[i] - logs
-            columns = np.bincount(j, weights * wanted, g.size)
-            columns /= np.bincount(j, weights, g.size) + PRIOR
+            before, totals = columns, np.bincount(j, weights, g.size) + PRIOR
+            columns = np.bincount(j, weights * wanted, g.size) / totals
+            if g.size > MANY and np.ptp(columns) + SWEEPS * np.ptp(columns - before) < np.log(
+                BADLY_SCALED
+            ):
+                break  # They cannot come out uneven enough to be used.
             weights = trust / (1 + np.square((wanted - columns[j]) / SCATTER))
     return np.exp(columns)
 

@@ -19,7 +19,7 @@ _INSTEAD = {
     "allvecs": '. Pass options={"return_all": True}',
     **dict.fromkeys(("constr_nfev", "constr_njev", "constr_nhev"), ". See nfev, njev and nhev"),
     **dict.fromkeys(
-        ("tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance", "cg_stop_cond"),
+        ("tr_radius", "constr_penalty", "barrier_tolerance", "cg_stop_cond"),
         ", which is from the inside of SciPy's algorithm. See optimality and history",
     ),
 }

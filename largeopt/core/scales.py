@@ -1,6 +1,7 @@
 """The size of each unknown, as the problem shows it."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.spaces.box import Box
@@ -28,13 +29,18 @@ class Scales:
         self.space, self.box = space, box
         self.given: Vector | None = None  # by the user, as `x_scale`
         self.typical: Vector | None = None  # the same, or what the constraints suggest
-        self.start, self.first_size = np.zeros(0), 0.0
+        self.is_warm = (
+            False  # Whether an earlier run has brought x here, from zero for all one knows.
+        )
+        self.start: NDArray[np.floating] = np.zeros(0)
+        self.first_size = 0.0
         self.curvatures: Vector | None = None  # the Hessian's diagonal, if it is badly scaled
 
     def start_at(self, x0: Vector) -> None:
         self.first_size = self.space.largest(x0)
+        kind = np.float32 if self.space.dimension > MOST_IN_DOUBLE else np.float64
         with np.errstate(all="ignore"):
-            self.start = x0.astype(np.float32 if self.space.dimension > MOST_IN_DOUBLE else float)
+            self.start = np.zeros(x0.size, kind) if self.is_warm else x0.astype(kind)
 
     def note_curvatures(self, diagonal: Vector) -> None:
         lowest = self.space.total(float(diagonal.min(initial=np.inf)), min)

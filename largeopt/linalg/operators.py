@@ -174,6 +174,24 @@ class LowRank(Operator):
         return sp.diags_array(self.scale, format="csr")
 
 
+class Updated(LowRank):
+    """scale·base + Uᵀ diag(signs) U."""
+
+    def __init__(self, scale: float, base: SparseMatrix, rows: Matrix, signs: Vector) -> None:
+        super().__init__(0.0, rows, signs)
+        self.factor, self.base = scale, base
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        super().apply(x, out)
+        out += self.factor * (self.base @ x)
+
+    def diagonal(self) -> Vector:
+        return np.asarray(super().diagonal() + self.factor * self.base.diagonal())
+
+    def base_entries(self) -> SparseMatrix:
+        return self.factor * self.base
+
+
 class OpaqueOperator(Operator):
     """Products by a function, which may keep or change its argument and reuse its result."""
 

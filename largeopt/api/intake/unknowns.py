@@ -22,6 +22,7 @@ class Unknowns:
         size = self.start.size
         self.space = Space(size, ranks) if metric is None else MetricSpace(size, metric, ranks)
         self.box: Box | None = None
+        self.metric: MetricSpace | None = None  # if it has been set aside
         if self.space.dimension == 0:
             raise ValueError("x0 must have at least one entry")
 
@@ -33,6 +34,12 @@ class Unknowns:
         metric = SparseOperator(sp.diags_array(x_scale**-2, format="csr"))
         self.space = MetricSpace(x_scale.size, metric, self.space.ranks)
         self.box = self.box and Box(self.space, self.box.lower, self.box.upper)
+
+    def set_metric_aside(self) -> None:
+        """The methods for constraints have norms of their own, and use it only for curvature."""
+        if isinstance(self.space, MetricSpace):
+            self.metric, self.space = self.space, Space(self.space.size, self.space.ranks)
+            self.box = self.box and Box(self.space, self.box.lower, self.box.upper)
 
     def released_start(self) -> Vector:
         """Whoever takes it holds the only reference, and so can free its memory."""

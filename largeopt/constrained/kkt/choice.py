@@ -12,14 +12,14 @@ from largeopt.linalg.factor.interface import Fill
 from largeopt.linalg.kkt.saddle import Saddle
 from largeopt.linalg.kkt.state_equation import StateEquation, state_equation
 from largeopt.linalg.memory import fits_in_memory
-from largeopt.linalg.operators import SparseOperator, has_entries
+from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.precond.automatic import BYTES_PER_ENTRY
 from largeopt.linalg.precond.forecast import step_time
 
 SMALLEST = 4000  # rows. A smaller factor is quick however it fills in.
 STEP = 30.0  # of MINRES, in steps of Jacobi's CG on the state equation
 SOLVES, STEPS_A_SOLVE = 3, 25  # for each KKT matrix
-HELD = 1e10  # A weight this many times the unit holds an unknown still, or frees a row.
+HELD, TIGHT = 1e10, 1e-8  # scaled: a σ that holds an unknown still, and the δ of an equation
 
 
 @dataclass
@@ -33,12 +33,13 @@ class Choice:
     is_made: bool = False
 
     def make(self, matrix: Saddle, units: Units) -> None:
-        self.is_made, entries = True, matrix.jacobian.entries()
+        self.is_made = True
         is_large = isinstance(matrix.jacobian, SparseOperator) and matrix.m >= SMALLEST
-        if entries is None or (has_entries(matrix.hessian) and not (is_large or self.insists)):
+        if not (is_large or self.insists) or (entries := matrix.jacobian.entries()) is None:
             return
         candidates = matrix.sigma < HELD * units.curvature if self.given is None else self.given
-        self.state = state_equation(entries, matrix.delta == 0, candidates, self.given is not None)
+        equations = matrix.delta <= TIGHT * units.compliance
+        self.state = state_equation(entries, equations, candidates, self.given is not None)
         if self.state is None:
             return
         block = entries[self.state.rows][:, self.state.columns]

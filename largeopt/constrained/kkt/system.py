@@ -30,7 +30,10 @@ FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e40
 DEPENDENT = 1e-8  # δ, once the rows of J have proved dependent
 KRYLOV_ACCURACY, MOST_KRYLOV_STEPS = 1e-7, 5000
 MOST_RENEWED = 400  # rows. Past them a set-up is worth borrowing.
-FORCING, ROUGHEST = 1.0, 1e-2
+FORCING, ROUGHEST = (
+    3e-4,
+    1e-4,
+)  # accuracy of a solve: for each root of the outer error, and at worst
 FIRM = 1e20  # a penalty that holds an entry still
 MOST_ESTIMATED, LARGEST_ESTIMATE = 20_000, 1e3  # unknowns, and a scaled multiplier
 
@@ -239,11 +242,13 @@ def linear_of(problem: Problem) -> Solvers:
     return problem.linear
 
 
-def first_multipliers(problem: Problem, point: Point, units: Units, is_fixed: Mask) -> Vector:
+def first_multipliers(
+    problem: Problem, point: Point, units: Units, is_fixed: Mask, at_any_size: bool = False
+) -> Vector:
     """Of the equations, by least squares. They are zero if that is dear, or gives huge ones."""
     n, local = point.x.size, point.details
     is_direct = linear_of(problem).precond is None and has_entries(local.jacobian)
-    if not (is_direct and is_fixed[n:].any()) or n > MOST_ESTIMATED:
+    if not (is_direct and is_fixed[n:].any()) or (n > MOST_ESTIMATED and not at_any_size):
         return np.zeros(local.c.size)
     metric = LowRank(units.curvature, np.empty((0, n)), np.empty(0))
     delta = np.where(is_fixed[n:], DEPENDENT, FIRM) * units.compliance
