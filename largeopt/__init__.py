@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scipy.optimize import rosen_hess as rosen_hess
     from scipy.optimize import rosen_hess_prod as rosen_hess_prod
 
+    from largeopt import ipopt as ipopt
     from largeopt import methods as methods
     from largeopt import plot as plot
     from largeopt import problems as problems
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from largeopt.api.solve import analytic_center as analytic_center
     from largeopt.api.solve import solve as solve
     from largeopt.ask_tell import AskTell as AskTell
+    from largeopt.bridges.for_casadi import casadi_solver as casadi_solver
     from largeopt.bridges.for_cvxpy import cvxpy_solver as cvxpy_solver
     from largeopt.bridges.for_scipy import scipy_method as scipy_method
     from largeopt.core.outcome import Outcome as Outcome
@@ -68,12 +70,14 @@ _HOMES = {
     "Result": "largeopt.core.result",
     "adjoint_gradient": "largeopt.api.assimilation",
     "analytic_center": "largeopt.api.solve",
+    "casadi_solver": "largeopt.bridges.for_casadi",
     "cg": "largeopt.api.linear",
     "check_derivatives": "largeopt.api.checks",
     "classify_point": "largeopt.api.diagnosis",
     "convergence_order": "largeopt.api.diagnosis",
     "cvxpy_solver": "largeopt.bridges.for_cvxpy",
     "fourdvar": "largeopt.api.assimilation",
+    "ipopt": "largeopt.ipopt",
     "least_squares": "largeopt.api.least_squares",
     "linprog": "largeopt.api.linprog",
     "methods": "largeopt.methods",

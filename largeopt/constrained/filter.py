@@ -61,7 +61,9 @@ class FilterSearch:
         if (abs(direction.w[:n]) <= TINY_STEP * abs(self.point.x)).all():  # Only the rest moves.
             w = self.w + t * direction.w
             w[:n] = self.point.x
-            return Accepted(self.point, w, t, direction, None)
+            theta = self._measured(self.point.f, self.point.details.c, w)[0]
+            is_stuck = theta >= self.theta > self.small_theta  # as where a row's gradient is zero
+            return None if is_stuck else Accepted(self.point, w, t, direction, None)
         for _ in range(MOST_HALVINGS if backtrack else 1):
             accepted, left = self._tried(direction, t, t * slope, slope)
             if not accepted and t == first and left is not None:

@@ -216,7 +216,7 @@ class InteriorPoint:
         push = min(PUSH, max(mu / units.f, 1e-8))
         inside = partial(pushed_inside, lower=box.lower, upper=box.upper, sizes=units.x, push=push)
         try:
-            point, restarts = restored(problem, state.point, units, inside), 0
+            point, restarts = restored(problem, state.point, units, inside, self), 0
         except Stall:
             if state.restarts >= MOST_RESTARTS:
                 raise

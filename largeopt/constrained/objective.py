@@ -46,6 +46,7 @@ class Constrained(Objective):
     """It leaves f to `plain`. The details of a trial are the constraints' values."""
 
     gradient_is_dear = True
+    is_elastic = False  # Whether it is the relaxation of another.
     saved = {
         "plain": "plain",
         "constraints": "constraints",

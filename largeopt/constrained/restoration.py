@@ -1,13 +1,16 @@
 """Feasibility restoration: least squares on the constraints' excess, within the bounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
+from largeopt.constrained.elastic import elastic_solution
 from largeopt.constrained.objective import constrained
+from largeopt.constrained.state import ConstrainedMethod
+from largeopt.constrained.stopping import infeasibility_message
 from largeopt.constrained.units import Units
 from largeopt.core.driver import run
 from largeopt.core.limits import pass_on_halt
@@ -18,7 +21,7 @@ from largeopt.core.result import Result
 from largeopt.core.stopping.conditions import Tolerances
 from largeopt.core.stopping.estimate import LAST_PLACES
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.operators import DenseOperator, OpaqueOperator, row_sizes
+from largeopt.linalg.operators import DenseOperator, OpaqueOperator, has_entries, row_sizes
 from largeopt.linalg.precond.normal import AutomaticNormal
 from largeopt.linalg.spaces.box import Box
 from largeopt.lsq.levenberg import LevenbergMarquardt
@@ -28,17 +31,25 @@ from largeopt.lsq.stopping import FitConditions
 GAIN = 1e-2  # The excess falls by this factor, if it can.
 MOST_STEPS = 300
 SHAKES = 1e-3, 0.1, 1.0, 1.0, 10.0  # of x, relative to its size
+ALIKE, MOST_MINIMA = 0.999, 3  # With more minima than this, none says much of the whole.
 WILD = 1e8  # growth of x. A row that is nearly flat would send the fit further still.
 NEGLIGIBLE = 1e-7  # excess, relative to a row's terms
+_MANY_MINIMA = (
+    "No feasible point was found. The violation has many local minima, of which x is the lowest "
+    "met, so there may still be one. Try another start."
+)
 
 
 def restored(
-    problem: Problem, point: Point, units: Units, inside: Callable[[Vector], Vector]
+    problem: Problem,
+    point: Point,
+    units: Units,
+    inside: Callable[[Vector], Vector],
+    interior: ConstrainedMethod,
 ) -> Point:
     """A point that is much nearer to feasible, after `inside` has had its say.
 
-    A local minimum of the excess may be only a saddle, or one among many, so x is shaken a few
-    times before the run is ended as infeasible. Raises `Stall` if there is nothing to restore.
+    Raises `Stall` if there is nothing to restore.
     """
     objective, x = constrained(problem), point.x
     constraints, (c, jacobian, _, _) = objective.constraints, point.details
@@ -48,16 +59,7 @@ def restored(
         raise Stall(point.g)
     constraints.sharpen(x)  # Forward differences can be lost in the rounding of a large value.
     first = _cost(problem, c, units)
-    fit = _fitted(problem, x, units, GAIN**2 * first)
-    for seed, shake in enumerate(SHAKES):
-        if not (fit.success and fit.cost > GAIN**2 * first):
-            break
-        origin = x if _is_wild(fit.x, x, units) else fit.x
-        move = shake * problem.space.random(seed) * np.maximum(np.abs(origin), units.x)
-        move *= np.where(objective.bounds.allows(origin + move), 1, -1)
-        shaken = objective.bounds.moved(origin, 1.0, move)
-        other = _fitted(problem, shaken, units, GAIN**2 * first)
-        fit = other if other.cost < 0.999 * fit.cost else fit
+    fit, minima = _least_excess(problem, point, units, GAIN**2 * first, interior)
     if fit.cost > GAIN**2 * first:
         objective.check_jacobian(point)
         is_least = fit.success or (fit.outcome == Outcome.stalled and fit.cost > first / 2)
@@ -66,10 +68,11 @@ def restored(
             and not _is_wild(fit.x, x, units)
             and (np.abs(fit.fun * units.rows) > negligible).any()
         ):
+            least = _near(problem, point, fit.x) or point
+            if minima > MOST_MINIMA:
+                raise Halt(Outcome.stalled, _MANY_MINIMA, least)
             raise Halt(
-                Outcome.infeasible,
-                infeasibility_message(problem, fit.fun * units.rows),
-                _near(problem, point, fit.x) or point,
+                Outcome.infeasible, infeasibility_message(problem, fit.fun * units.rows), least
             )
     if not fit.cost < 0.99 * first:
         raise Stall(point.g)
@@ -77,6 +80,42 @@ def restored(
     if (new := _near(problem, point, inside(x))) is None:
         raise Stall(point.g)
     return new
+
+
+def _least_excess(
+    problem: Problem, point: Point, units: Units, goal: float, interior: ConstrainedMethod
+) -> tuple[Result, int]:
+    """The best fit, and how many minima of unlike depths were met. The first may be only a saddle,
+    or one among many. So `interior` solves the elastic problem, and then x is shaken a few times."""
+    objective, x = constrained(problem), point.x
+    fits = [best := _fitted(problem, x, units, goal)]
+
+    def starts() -> Iterator[Vector]:
+        if _may_relax(problem, point):
+            with suppress(EvaluationFailed):
+                first = objective.bounds.clipped(objective.scales.start.astype(float))
+                yield elastic_solution(problem, first, units, interior)
+        for seed, shake in enumerate(SHAKES):
+            origin = x if _is_wild(best.x, x, units) else best.x
+            move = shake * problem.space.random(seed) * np.maximum(np.abs(origin), units.x)
+            move *= np.where(objective.bounds.allows(origin + move), 1, -1)
+            yield objective.bounds.moved(origin, 1.0, move)
+
+    others = starts()
+    while best.success and best.cost > goal and (start := next(others, None)) is not None:
+        fits.append(_fitted(problem, start, units, goal))
+        best = fits[-1] if fits[-1].cost < ALIKE * best.cost else best
+    depths = np.sort([fit.cost for fit in fits if fit.success])
+    return best, 1 + int(np.count_nonzero(depths[:-1] < ALIKE * depths[1:]))
+
+
+def _may_relax(problem: Problem, point: Point) -> bool:
+    objective, (_, jacobian, y, _) = constrained(problem), point.details
+    if objective.is_elastic or objective.constraints.are_linear or not has_entries(jacobian):
+        return False
+    with suppress(EvaluationFailed):
+        return all(map(has_entries, objective.constraints.hessians(point.x, y + 1)))
+    return False
 
 
 def _is_wild(end: Vector, start: Vector, units: Units) -> bool:
@@ -99,20 +138,6 @@ def _drawn_back(problem: Problem, start: Vector, end: Vector, units: Units, cost
                 break
             end = nearer
     return end
-
-
-def infeasibility_message(problem: Problem, excess: Vector) -> str:
-    name_of, sizes = constrained(problem).constraints.name_of, np.abs(excess)
-    worst = [
-        row
-        for row in np.argsort(-sizes, kind="stable")[:3].tolist()
-        if sizes[row] > 1e-3 * sizes.max()
-    ]
-    listed = ", ".join(f"{name_of(row)} by {sizes[row]:.3g}" for row in worst)
-    return (
-        f"The constraints cannot be met near here. x violates them least, and misses {listed}. "
-        "If they are not convex, another start may do better."
-    )
 
 
 def _near(problem: Problem, old: Point, x: Vector) -> Point | None:

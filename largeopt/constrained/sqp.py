@@ -8,6 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from largeopt.constrained.curvature import Curvature
+from largeopt.constrained.interior import InteriorPoint
 from largeopt.constrained.kkt.system import first_multipliers, linear_of
 from largeopt.constrained.objective import constrained, with_multipliers
 from largeopt.constrained.restoration import restored
@@ -202,7 +203,7 @@ class Sqp:
 
     def _restart(self, problem: Problem, state: SqpState) -> None:
         try:
-            state.point = restored(problem, state.point, state.units, lambda x: x)
+            state.point = restored(problem, state.point, state.units, lambda x: x, InteriorPoint())
         except Stall:
             if state.is_fresh or state.curvature.is_exact:
                 raise

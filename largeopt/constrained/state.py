@@ -1,11 +1,11 @@
 """What the methods for constraints have in common."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from largeopt.constrained.curvature import Curvature
 from largeopt.constrained.units import Units
 from largeopt.core.point import Point
-from largeopt.core.problem import Problem
+from largeopt.core.problem import Method, Problem
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.spaces.box import Box
 
@@ -17,10 +17,8 @@ class ConstrainedState(Protocol):
     escapes: int  # from saddles, so far
 
 
-class ConstrainedMethod(Protocol):
+class ConstrainedMethod(Method[Any], Protocol):
     def first_x(self, x0: Vector, box: Box, units: Vector | None = None) -> Vector: ...
-
-    def start(self, problem: Problem, point: Point) -> ConstrainedState: ...
 
 
 def start_afresh(

@@ -9,9 +9,9 @@ import numpy as np
 
 from largeopt.constrained.kkt_model import ROUNDING, KktModel
 from largeopt.constrained.objective import constrained
-from largeopt.constrained.restoration import infeasibility_message
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.point import EvaluationFailed, Point
+from largeopt.core.problem import Problem
 from largeopt.core.stopping.conditions import Conditions, Tolerances
 from largeopt.core.stopping.divergence import DIVERGED
 from largeopt.core.stopping.estimate import NOISIEST
@@ -26,6 +26,7 @@ from largeopt.linalg.spaces.space import Survey
 STATIONARY, COMPLEMENTARY, FEASIBLE = 1e-7, 1e-9, 1e-10
 FEASIBLE_AT_MOST = 1e-8  # whatever the terms, since users read `violation` as it is
 WHEN_STUCK = 100  # times each of those
+UNSURE = 3e-3  # error of a differenced gradient, relative to its terms
 PATIENCE = 8  # iterations in which the residuals do not halve, after which a run counts as stuck
 LOST, STILL = 300, 30  # iterations that improve on nothing, and in which x does not move
 
@@ -95,6 +96,9 @@ class KktConditions(Conditions):
             float(ratios(residual, np.maximum((STATIONARY * own + floor) / units.x, gtol)).max()),
             complementarity / max(float(most_product), gtol, 1e-300),
         )
+        if errors is not None:  # A gradient that is this unsure confirms nothing.
+            is_unsure = (errors * units.x > UNSURE * own).any()
+            self.excess = max(self.excess, 2.0 * WHEN_STUCK * is_unsure)
         if objective.scales.typical is not objective.scales.given:
             # Units that were found may be wrong, and then only its own past can judge an entry.
             self.largest_terms = np.maximum(self.largest_terms, np.maximum(g, pull))
@@ -186,6 +190,20 @@ class KktConditions(Conditions):
     def best_point(self, last: Point) -> Point:
         """The lowest of those that are feasible, or else the least infeasible."""
         return self.best
+
+
+def infeasibility_message(problem: Problem, excess: Vector) -> str:
+    name_of, sizes = constrained(problem).constraints.name_of, np.abs(excess)
+    worst = [
+        row
+        for row in np.argsort(-sizes, kind="stable")[:3].tolist()
+        if sizes[row] > 1e-3 * sizes.max()
+    ]
+    listed = ", ".join(f"{name_of(row)} by {sizes[row]:.3g}" for row in worst)
+    return (
+        f"The constraints cannot be met near here. x violates them least, and misses {listed}. "
+        "If they are not convex, another start may do better."
+    )
 
 
 def _largest_product(

@@ -21,6 +21,7 @@ from largeopt.typing import Fields
 MOST_ROWS = {False: 200, True: 40}  # unknowns and constraints together
 STEPS, STEPS_FOR_EACH = {False: 80, True: 15}, {False: 4, True: 1}  # of SQP, and for each unknown
 WARM_STEPS = 10  # on a larger problem, from an earlier solution
+MOST_FOR_QPS = 1000  # unknowns. Past them one QP costs about as much as the whole interior point.
 _SQP_MAY_HAVE_STRAYED = Outcome.infeasible, Outcome.numerical_error, Outcome.bad_derivative
 
 
@@ -84,11 +85,12 @@ class SqpThenInteriorPoint:
 
     def _by_sqp(self, problem: Problem, state: SwitchingState) -> Point | None:
         """None if it took a step, or else where the interior point should begin."""
-        state.sqp.point, is_small = state.point, _is_small(state.point, state.curvature.is_exact)
+        state.sqp.point = state.point
+        solves_qps = state.point.x.size <= MOST_FOR_QPS
         try:
-            (self.sqp if is_small else replace(self.sqp, solves_qps=False)).step(problem, state.sqp)
+            replace(self.sqp, solves_qps=solves_qps).step(problem, state.sqp)
         except Stall:
-            return state.point if is_small else state.interior.point
+            return state.point if solves_qps else state.interior.point
         except Halt as halt:
             if halt.outcome not in _SQP_MAY_HAVE_STRAYED:
                 raise

@@ -49,6 +49,9 @@ def _noise(stencil: Stencil, steps: Vector) -> Vector:
     Then only what remains on a far finer scale is noise."""
     x, noise = stencil.x, np.zeros(stencil.value.size)
     direction = np.random.default_rng(0).uniform(0.5, 1, x.size) * (-1.0) ** np.arange(x.size)
+    if (box := stencil.box) is not None:  # A singular slope at a bound would pass for noise.
+        has_room = np.minimum(x - box.lower, box.upper - x) > steps
+        direction *= has_room if has_room.any() else 1.0
     is_open = np.ones(noise.size, bool)
     for spacing in steps / TABLE, np.maximum(EPS**0.5 * steps, SHORTEST * np.abs(x) * (steps > 0)):
         with suppress(EvaluationFailed):

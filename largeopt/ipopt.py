@@ -1,0 +1,223 @@
+"""cyipopt's interface, on our solver: `import largeopt.ipopt as cyipopt`."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds
+
+from largeopt.api.minimize import minimize
+from largeopt.bridges.ipopt_form import STATUSES, IpoptForm, Pattern, Settings, unbounded
+from largeopt.core.point import EvaluationFailed
+from largeopt.core.result import Result
+from largeopt.linalg.arrays import Vector, as_vector
+from largeopt.typing import (
+    BoundsLike,
+    Callback,
+    ConstraintsLike,
+    Fields,
+    GradientLike,
+    OptionsLike,
+    Unchecked,
+    UserFunction,
+)
+
+__all__ = ["CyIpoptEvaluationError", "Problem", "minimize_ipopt"]
+
+CyIpoptEvaluationError = EvaluationFailed
+
+
+class Problem:
+    """min objective(x), with lb ≤ x ≤ ub and cl ≤ constraints(x) ≤ cu.
+
+    `problem_obj`, or else a subclass, has `objective` and `gradient`; `constraints` and `jacobian`
+    if m > 0; and any of `jacobianstructure`, `hessian`, `hessianstructure` and `intermediate`.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        m: int,
+        problem_obj: object = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+        cl: ArrayLike | None = None,
+        cu: ArrayLike | None = None,
+    ) -> None:
+        self.__model, self.__shape = self if problem_obj is None else problem_obj, (m, n)
+        for name in ("objective", "gradient", "constraints", "jacobian")[: 4 if m else 2]:
+            if not callable(getattr(self.__model, name, None)):
+                raise ValueError(f"the problem needs a method {name}")
+        if m and cl is None and cu is None:
+            raise ValueError("with constraints, give cl or cu")
+        self.__bounds = _side(lb, "lb", n, -np.inf), _side(ub, "ub", n, np.inf)
+        self.__row_bounds = _side(cl, "cl", m, -np.inf), _side(cu, "cu", m, np.inf)
+        self.__options: Fields = {}
+        self.__sign = 1.0
+        self.__x_scale: Vector | None = None
+
+    def add_option(self, keyword: str | bytes, val: object) -> None:
+        self.__options[keyword.decode() if isinstance(keyword, bytes) else keyword] = val
+
+    def set_problem_scaling(
+        self,
+        obj_scaling: float = 1.0,
+        x_scaling: ArrayLike | None = None,
+        g_scaling: ArrayLike | None = None,
+    ) -> None:
+        """The cost and the rows are scaled anyway. A negative `obj_scaling` maximises."""
+        self.__sign = -1.0 if obj_scaling < 0 else 1.0
+        if x_scaling is not None:
+            self.__x_scale = 1 / as_vector(x_scaling, "x_scaling", self.__shape[1])
+
+    def close(self) -> None:
+        """There is nothing to free."""
+
+    addOption, setProblemScaling = add_option, set_problem_scaling
+
+    def solve(
+        self, x: ArrayLike, lagrange: ArrayLike = (), zl: ArrayLike = (), zu: ArrayLike = ()
+    ) -> tuple[Vector, Fields]:
+        """x, and cyipopt's `info`, which also has our `result`. Multipliers start it warm."""
+        (m, n), options = self.__shape, dict(self.__options)
+        sign = self.__sign * np.sign(options.pop("obj_scaling_factor", 1.0))
+        duals = (
+            _side(lagrange, "lagrange", m, 0.0),
+            _side(zu, "zu", n, 0.0) - _side(zl, "zl", n, 0.0),
+        )
+        settings, watcher = Settings.of(options), getattr(self.__model, "intermediate", None)
+        result, g, y, z = self.__form(sign, settings).solved(
+            as_vector(x, "x", n), duals, settings, watcher and _Watcher(watcher), self.__x_scale
+        )
+        return result.x, _info(result, g, y, z) | {"obj_val": sign * result.fun}
+
+    def __form(self, sign: float, settings: Settings) -> IpoptForm:
+        model: Unchecked = self.__model
+        (m, n), hessian = self.__shape, None
+        places = (
+            getattr(model, "jacobianstructure", lambda: np.indices((m, n)))() if m else ([], [])
+        )
+        in_jacobian = Pattern(places, (m, n), "jacobian")
+        if settings.uses_hessian and hasattr(model, "hessian"):
+            places = getattr(model, "hessianstructure", lambda: np.tril_indices(n))()
+            in_hessian = Pattern(places, (n, n), "hessian", mirrors=True)
+
+            def hessian(x: Vector, y: Vector, weight: float) -> Unchecked:
+                return in_hessian.matrix(model.hessian(x, y, sign * weight))
+
+        return IpoptForm(
+            lambda x: sign * model.objective(x),
+            lambda x: sign * np.ravel(model.gradient(x)),
+            lambda x: np.ravel(model.constraints(x)),
+            lambda x: in_jacobian.matrix(model.jacobian(x)),
+            hessian,
+            self.__bounds,
+            self.__row_bounds,
+        )
+
+
+class _Watcher:
+    """Calls `intermediate`. What belongs to the inside of Ipopt's algorithm is given as zero."""
+
+    def __init__(self, intermediate: Callable[..., object]) -> None:
+        self.intermediate = intermediate
+
+    def __call__(self, intermediate_result: Result) -> None:
+        now = intermediate_result
+        errors = now.get("violation", 0.0), now.optimality
+        if self.intermediate(0, now.nit, now.fun, *errors, *[0.0] * 5, 0) in (False, 0):
+            raise StopIteration
+
+
+def _side(values: ArrayLike | None, name: str, size: int, absent: float) -> Vector:
+    if values is None or not np.size(values):
+        return np.full(size, absent)
+    return as_vector([absent if v is None else v for v in np.ravel(values)], name, size)
+
+
+def _info(result: Result, g: Vector, y: Vector, z: Vector) -> Fields:
+    return {
+        "x": result.x,
+        "g": g,
+        "obj_val": result.fun,
+        "mult_g": y,
+        "mult_x_L": np.maximum(-z, 0.0),
+        "mult_x_U": np.maximum(z, 0.0),
+        "status": STATUSES[result.outcome][0],
+        "status_msg": result.message.encode(),
+        "result": result,
+    }
+
+
+def minimize_ipopt(
+    fun: UserFunction,
+    x0: ArrayLike,
+    args: object = (),
+    kwargs: OptionsLike = None,
+    method: str | None = None,
+    jac: GradientLike = None,
+    hess: UserFunction | None = None,
+    hessp: UserFunction | None = None,
+    bounds: BoundsLike = None,
+    constraints: ConstraintsLike = (),
+    tol: float | None = None,
+    callback: Callback | None = None,
+    options: OptionsLike = None,
+) -> Result:
+    """`minimize`, with `kwargs` for the functions, Ipopt's `options` and `status`, and `info`.
+
+    With a `method`, the options are that method's.
+    """
+    settings = Settings(dict(options or {}), tol, True)
+    if method is None:
+        settings = Settings.of({"tol": tol, **settings.options})
+    fun, jac, hess, hessp = (_with_keywords(each, kwargs) for each in (fun, jac, hess, hessp))
+    hess, hessp = (hess, hessp) if settings.uses_hessian else (None, None)
+    is_one = isinstance(constraints, Mapping) or hasattr(constraints, "lb")
+    given: Unchecked = [constraints] if is_one else constraints or []
+    parts = [_constraint(each) if isinstance(each, Mapping) else each for each in given if each]
+    found = minimize(
+        fun,
+        x0,
+        args,
+        method,
+        jac,
+        hess,
+        hessp,
+        _box(bounds),
+        parts,
+        settings.tol,
+        callback,
+        settings.options,
+    )
+    g, y = (np.concatenate([[], *found.get(key, [])[: len(parts)]]) for key in ("constr", "v"))
+    info = _info(found, g, y, -found.get("bound_multipliers", 0 * found.x))
+    x = found.x if np.ndim(x0) else found.x[0]
+    return Result(found, x=x, status=info["status"], info=info)
+
+
+def _with_keywords(function: Unchecked, keywords: OptionsLike) -> Unchecked:
+    return partial(function, **keywords) if keywords and callable(function) else function
+
+
+def _box(bounds: Unchecked) -> Bounds | None:
+    if bounds is None:
+        return None
+    lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
+    sides = (
+        _side(lower, "bounds", np.size(lower), -np.inf),
+        _side(upper, "bounds", np.size(upper), np.inf),
+    )
+    return Bounds(*map(unbounded, sides))
+
+
+def _constraint(given: Mapping[str, Unchecked]) -> Fields:
+    """cyipopt's dict may have `kwargs`, and `jac=True` if `fun` returns the Jacobian too."""
+    own = {key: _with_keywords(value, given.get("kwargs")) for key, value in given.items()}
+    own.pop("kwargs", None)
+    if own.get("jac") is True:
+        both, args = own["fun"], own.get("args", ())
+        at = lru_cache(1)(lambda x: both(np.frombuffer(x).copy(), *args))
+        own |= {"fun": lambda x, *_: at(x.tobytes())[0], "jac": lambda x, *_: at(x.tobytes())[1]}
+    return own
