@@ -95,7 +95,7 @@ class Problem:
     def __form(self, sign: float, settings: Settings) -> IpoptForm:
         model: Unchecked = self.__model
         (m, n), hessian = self.__shape, None
-        places = (
+        places: Unchecked = (
             getattr(model, "jacobianstructure", lambda: np.indices((m, n)))() if m else ([], [])
         )
         in_jacobian = Pattern(places, (m, n), "jacobian")

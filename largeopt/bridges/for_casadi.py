@@ -38,8 +38,8 @@ class _Compiled:
     def __call__(self, *arguments: Vector | float) -> Vector:
         held, values = [np.array(each, float, ndmin=1) for each in arguments], np.empty(self._count)
         for k, argument in enumerate(held):
-            self._buffer.set_arg(k, memoryview(argument))
-        self._buffer.set_res(0, memoryview(values))
+            self._buffer.set_arg(k, argument.data)
+        self._buffer.set_res(0, values.data)
         self._evaluate()
         return values if self._buffer.ret() == 0 else np.full(self._count, np.nan)
 

@@ -86,10 +86,10 @@ class IpoptForm(NamedTuple):
     ) -> tuple[Result, Vector, Vector, Vector]:
         """The result, g, and the duals of g and of x. Those are positive at an upper bound."""
         hessian, m = self.hessian if settings.uses_hessian else None, self.row_bounds[0].size
-        own = hessian and (lambda x: hessian(x, np.zeros(m), 1.0))
+        own = None if hessian is None else lambda x: hessian(x, np.zeros(m), 1.0)
         constraints = []
         if m:
-            curvature = hessian and (lambda x, y: hessian(x, y, 0.0))
+            curvature = None if hessian is None else lambda x, y: hessian(x, y, 0.0)
             sides = map(unbounded, self.row_bounds)
             constraints = [NonlinearConstraint(self.rows, *sides, self.jacobian, curvature)]
         is_warm = duals[0].any() or duals[1].any()

@@ -36,6 +36,8 @@ from largeopt.typing import Fields
 
 LEAST_MU = 1e-16
 LEAD = 0.01  # μ stays above this share of the other errors, or the bounds would pin x too early.
+SLOWEST = 0.2  # Yet it falls to this share in each step, if the step allows.
+FIRST_GAP = 10.0  # the sum of the first products, relative to the terms of f
 REMEMBERED_ERRORS = 4
 SOLVED = 10  # A barrier problem is, once its errors are this many times μ.
 SPREAD = 1e10  # of the products d·z around μ
@@ -97,7 +99,7 @@ class InteriorPoint:
         barrier = LogBarrier(objective, units)
         s = barrier.slacks(point.details.c, PUSH)
         first_theta = max(units.violation(point.details.c - s), 1.0)
-        z = units.f / barrier.sizes[barrier.entry]
+        z = _weight(point, units, barrier) * units.f / barrier.sizes[barrier.entry]
         return InteriorState(
             point,
             units,
@@ -144,7 +146,8 @@ class InteriorPoint:
         drift = np.abs(accepted.direction.y * state.units.rows).max(initial=0.0)
         steepness = max(state.units.f, state.units.steepness(old.g))
         state.is_fresh = system.kkt.dependent > 0 and drift > DRIFT * steepness
-        _take(state, old, accepted, mu, search.share)
+        is_regular = state.s.size >= DEAR_FROM and not linear_of(problem).last_shift
+        _take(state, old, accepted, mu, search.share, is_regular)
         state.curvature.learn(problem, old, state.point)
         if objective.has_outgrown(state.point, state.units):
             start_afresh(self, problem, state, state.point)
@@ -242,6 +245,12 @@ class InteriorPoint:
         return {"factorization": linear_of(problem).description, "barrier_parameter": mu}
 
 
+def _weight(point: Point, units: Units, barrier: LogBarrier) -> float:
+    """Of one bound. A great many would otherwise outweigh a cost that has few terms."""
+    terms = max(float(np.abs(point.g * units.x).sum()) / units.f, 1.0)
+    return min(FIRST_GAP * terms / max(barrier.entry.size, 1), 1.0)
+
+
 def _on_bounds(point: Point, barrier: LogBarrier) -> Mask:
     """Of x and then c."""
     w = np.append(point.x, point.details.c)
@@ -267,7 +276,8 @@ def _probed_mu(state: InteriorState, system: NewtonSystem) -> tuple[float, Vecto
     probe = system.direction(np.zeros(d.size), 0.0, system.residual)
     primal, dual = longest(d, probe.d, 1.0), longest(z, probe.z, 1.0)
     now, then = float((d * z).mean()), float(((d + primal * probe.d) * (z + dual * probe.z)).mean())
-    floor = min(LEAD * _infeasibility(state, system) * unit, now / 2)
+    lead = LEAD * _weight(state.point, state.units, state.barrier)
+    floor = min(lead * _infeasibility(state, system) * unit, SLOWEST * now)
     mu = max(now * min(then / now, 1.0) ** 3, floor, 1e-4 * now, LEAST_MU * unit)
     return mu, primal * dual * probe.d * probe.z
 
@@ -286,7 +296,10 @@ def _dual_length(
     )
 
 
-def _take(state: InteriorState, old: Point, accepted: Accepted, mu: float, share: float) -> None:
+def _take(
+    state: InteriorState, old: Point, accepted: Accepted, mu: float, share: float, is_regular: bool
+) -> None:
+    """If the problem is large and has seemed convex, a few duals do not hold back the rest."""
     barrier, n, (point, w, t, direction, _) = state.barrier, state.barrier.n, accepted
     centre = mu / barrier.distances(w)
     dual = longest(state.z, direction.z, share)

@@ -13,7 +13,7 @@ from largeopt.linalg.spaces.box import Box
 STEEPEST = 100.0  # Gradients from 1 up to this are left unscaled.
 BADLY_SCALED = 1e6  # A smaller spread of the unknowns' sizes is left alone, as is its root from 1.
 SWEEPS = 20  # over the rows and the columns, to equilibrate them
-MANY = 1000  # unknowns, past which the sweeps take time
+FEW, UNEVEN_SHARE = 100, 0.1  # With more unknowns, this share of the rows must call for units.
 SCATTER = 3.0  # of the logarithms of entries. One that is further out counts for less.
 PRIOR = 0.01  # weight of the guess that a size is 1, which settles a tie
 
@@ -61,8 +61,11 @@ def units_of_x(
     nearer bounds."""
     widths = bounds.upper - bounds.lower
     widths[widths == np.inf] = 0.0
-    shape = _equilibrated(g, jacobian, np.array([_inverse(x), _inverse(widths)]))
+    hints, shape = np.array([_inverse(x), _inverse(widths)]), np.ones(x.size)
+    if x.size <= FEW or _has_uneven_rows(jacobian):
+        shape = _equilibrated(g, jacobian, hints)
     is_uneven = shape.max() > BADLY_SCALED * shape.min()
+    is_uneven = is_uneven and (x.size <= FEW or not _is_contradicted(shape, hints))
     shape = shape if is_uneven else np.ones(x.size)
 
     # These distances give the level. Unlike x itself, they do not depend on the origin.
@@ -77,6 +80,25 @@ def units_of_x(
     is_tiny = distance and max(distances[distances < np.inf].max(), size) ** 2 < 1 / BADLY_SCALED
     is_huge = min(size or np.inf, distance) > BADLY_SCALED
     return shape * (distance if is_tiny else min(size or np.inf, distance) if is_huge else 1.0)
+
+
+def _has_uneven_rows(jacobian: Operator) -> bool:
+    """In a discretised equation, small entries stand for a short step and not for units. Along a
+    chain of such equations a fit would multiply them up."""
+    if (entries := jacobian.entries()) is None:
+        return True
+    i, _, values = sp.find(entries)
+    logs, highest = np.log(np.abs(values)), np.full(entries.shape[0], -np.inf)
+    np.maximum.at(highest, i, logs)
+    uneven = np.unique(i[highest[i] - logs > np.log(BADLY_SCALED)])
+    return bool(uneven.size >= UNEVEN_SHARE * entries.shape[0])
+
+
+def _is_contradicted(shape: Vector, hints: Matrix) -> bool:
+    """Whether the start and the bounds are more alike as they are."""
+    k, j = hints.nonzero()
+    logs = np.log(np.abs(hints[k, j]))
+    return bool(j.size > shape.size / 4 and np.std(logs + np.log(shape[j])) > np.std(logs))
 
 
 def _equilibrated(g: Vector, jacobian: Operator, hints: Matrix) -> Vector:
@@ -97,12 +119,9 @@ def _equilibrated(g: Vector, jacobian: Operator, hints: Matrix) -> Vector:
         for _ in range(SWEEPS):
             rows = np.bincount(i, weights * (logs + columns[j])) / (np.bincount(i, weights) + TINY)
             wanted = rows[i] - logs
-            before, totals = columns, np.bincount(j, weights, g.size) + PRIOR
-            columns = np.bincount(j, weights * wanted, g.size) / totals
-            if g.size > MANY and np.ptp(columns) + SWEEPS * np.ptp(columns - before) < np.log(
-                BADLY_SCALED
-            ):
-                break  # They cannot come out uneven enough to be used.
+            columns = np.bincount(j, weights * wanted, g.size) / (
+                np.bincount(j, weights, g.size) + PRIOR
+            )
             weights = trust / (1 + np.square((wanted - columns[j]) / SCATTER))
     return np.exp(columns)
 
