@@ -304,9 +304,7 @@ def _take(
     centre = mu / barrier.distances(w)
     dual = longest(state.z, direction.z, share)
     z = state.z + dual * direction.z
-    if (
-        state.s.size >= DEAR_FROM
-    ):  # Among many duals, the few that would turn negative are held back.
+    if is_regular:
         dual, z = 1.0, np.maximum(state.z + direction.z, np.minimum(LEAST_DUAL * centre, state.z))
     state.s, state.z = w[n:], np.clip(z, centre / SPREAD, centre * SPREAD)
     y = (

@@ -85,8 +85,8 @@ def restored(
 def _least_excess(
     problem: Problem, point: Point, units: Units, goal: float, interior: ConstrainedMethod
 ) -> tuple[Result, int]:
-    """The best fit, and how many minima of unlike depths were met. The first may be only a saddle,
-    or one among many. So `interior` solves the elastic problem, and then x is shaken."""
+    """The best fit, and how many minima of unlike depths were met. The first may be a saddle, or
+    one among many. So `interior` solves the elastic problem, and then x is shaken."""
     objective, x = constrained(problem), point.x
     fits = [best := _fitted(problem, x, units, goal)]
 
