@@ -11,7 +11,7 @@ import numpy as np
 from largeopt.constrained.barrier import Direction, NewtonSystem, longest
 from largeopt.constrained.objective import Constrained
 from largeopt.core.point import EvaluationFailed, Point
-from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.arrays import EPS, Vector, inner
 
 Entry = tuple[float, float]  # θ and φ
 
@@ -55,7 +55,7 @@ class FilterSearch:
     def along(self, direction: Direction, backtrack: bool) -> Accepted | None:
         system, n = self.system, self.barrier.n
         by_barrier = ((self.barrier.pull - 1 / system.d) * direction.d).sum()
-        slope = float(self.point.g @ direction.w[:n] + self.mu * by_barrier) / self.units.f
+        slope = float(inner(self.point.g, direction.w[:n]) + self.mu * by_barrier) / self.units.f
         first = longest(system.d, direction.d, self.share)
         t = min(first, self.objective.trusted_share(self.point.x, direction.w[:n], self.units))
         if (abs(direction.w[:n]) <= TINY_STEP * abs(self.point.x)).all():  # Only the rest moves.

@@ -11,7 +11,7 @@ from largeopt.core.problem import Problem
 from largeopt.core.stopping.model import Correction, Model, ratios
 from largeopt.descent.stopping.dense import COUPLING_SHARE
 from largeopt.descent.stopping.krylov import REDUCTION
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import EPS, Vector, inner
 from largeopt.linalg.kkt.saddle import Saddle
 from largeopt.linalg.operators import Operator, row_sizes
 
@@ -45,9 +45,10 @@ class KktModel(Model):
         self.is_active = compliance < loosest
         firm = FIRM * units.curvature
         room = np.where(z > 0, x - bounds.lower, bounds.upper - x)
-        stiffness = np.minimum(ratios(np.abs(z), room), firm)
+        least = 2 * EPS * np.abs(x)  # as in the barrier, so that the next step can use this factor
+        stiffness = np.minimum(ratios(np.abs(z), np.maximum(room, least)), firm)
         stiffness = np.where(bounds.lower == bounds.upper, firm, stiffness)
-        self.is_free = stiffness < firm
+        self.is_free = (stiffness < firm) & ((room > 0) | (z == 0))
         self.gradient = point.g + jacobian.transposed_times(y)
         misses = np.where(is_held, excess, -compliance * y)
         self.residual = np.concatenate([self.gradient * self.is_free, misses])
@@ -95,10 +96,9 @@ class KktModel(Model):
 
     def why_negligible(self, correction: Correction) -> str | None:
         point, n = self.point, self.point.x.size
-        gain = np.abs(self.gradient) @ correction.error + np.abs(point.details.y) @ np.abs(
-            self.residual[n:]
-        )
-        terms = np.abs(point.g) @ self.scales + self.least_terms
+        gain = inner(np.abs(self.gradient), correction.error)
+        gain += inner(np.abs(point.details.y), np.abs(self.residual[n:]))
+        terms = inner(np.abs(point.g), self.scales) + self.least_terms
         if gain <= (ROUNDING_WHEN_STUCK if self.stuck else ROUNDING) * terms:
             return "The optimality conditions hold, and what is left to gain is lost in rounding."
         return None

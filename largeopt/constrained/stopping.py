@@ -18,7 +18,7 @@ from largeopt.core.stopping.estimate import NOISIEST
 from largeopt.core.stopping.model import TOLERANCE, Model, ratios
 from largeopt.core.stopping.progress import Progress
 from largeopt.descent.stopping.conditions import CRUDE
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.operators import row_sizes
 from largeopt.linalg.spaces.space import Survey
 
@@ -72,7 +72,7 @@ class KktConditions(Conditions):
         terms = row_sizes(jacobian, sizes * units.x) + np.abs(c)
         pull = jacobian.transposed_times(y)
         residual, pull = np.abs(point.g + pull - z), np.abs(pull * units.x)
-        excuse = COMPLEMENTARY * float(g @ sizes)  # the most that rounding can hide of a product
+        excuse = COMPLEMENTARY * inner(g, sizes)  # the most that rounding can hide of a product
         complementarity = max(
             _largest_product(y, (constraints.upper - c, c - constraints.lower), terms, excuse),
             _largest_product(
@@ -165,7 +165,7 @@ class KktConditions(Conditions):
     def is_diverging(self) -> bool:
         point, (_, jacobian, y, z) = self.progress.point, self.progress.point.details
         residual = point.g + jacobian.transposed_times(y) - z
-        return self.divergence.is_under_way(float(np.abs(residual) @ np.abs(point.x)))
+        return self.divergence.is_under_way(inner(np.abs(residual), np.abs(point.x)))
 
     def check_divergence(self, stuck: bool) -> None:
         if self.infeasibility <= WHEN_STUCK**2:
