@@ -13,7 +13,7 @@ import numpy as np
 
 import largeopt as lo
 
-side = min(int(sys.argv[1]), 100) if len(sys.argv) > 1 else 40
+side = int(sys.argv[1]) if len(sys.argv) > 1 else 40
 spacing, most_power = 0.1 / (side + 1), 3e7  # m, W/m³
 across = np.linspace(-1, 1, side + 2)[1:-1]
 a, b, c = np.meshgrid(across, across, across, indexing="ij")

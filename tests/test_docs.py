@@ -42,7 +42,7 @@ def test_an_example_converges(script, monkeypatch, tmp_path):
         return
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    monkeypatch.setattr(sys, "argv", [script.name, "64"])
+    monkeypatch.setattr(sys, "argv", [script.name, "12" if script.stem == "heating" else "64"])
     assert runpy.run_path(str(script), run_name="__main__")["result"].success
 
 

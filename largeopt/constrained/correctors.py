@@ -11,13 +11,8 @@ CENTRAL = 5.0  # They aim the products at within this factor of μ.
 LONG_ENOUGH, WORTHWHILE = 0.9, 1.05  # a step, and the gain in the product of its two lengths
 FEW, MANY = 2, 6  # correctors. More repay where a factor is dear.
 DEAR_FROM = 1000  # rows
-WEIGHTS = (
-    1.0,
-    0.75,
-    0.5,
-    0.3,
-    0.15,
-)  # A share of a corrector may go further (Colombo and Gondzio 2008).
+# A share of a corrector may go further (Colombo and Gondzio 2008).
+WEIGHTS = 1.0, 0.75, 0.5, 0.3, 0.15
 
 
 class _Step(NamedTuple):

@@ -15,6 +15,7 @@ BADLY_SCALED = 1e6  # A smaller spread of the unknowns' sizes is left alone, as 
 SWEEPS = 20  # over the rows and the columns, to equilibrate them
 FEW, UNEVEN_SHARE = 100, 0.1  # With more unknowns, this share of the rows must call for units.
 SCATTER = 3.0  # of the logarithms of entries. One that is further out counts for less.
+CLEARLY = 1.0  # more scatter than this
 PRIOR = 0.01  # weight of the guess that a size is 1, which settles a tie
 
 
@@ -95,10 +96,11 @@ def _has_uneven_rows(jacobian: Operator) -> bool:
 
 
 def _is_contradicted(shape: Vector, hints: Matrix) -> bool:
-    """Whether the start and the bounds are more alike as they are."""
+    """Whether the start and the bounds are clearly more alike as they are."""
     k, j = hints.nonzero()
     logs = np.log(np.abs(hints[k, j]))
-    return bool(j.size > shape.size / 4 and np.std(logs + np.log(shape[j])) > np.std(logs))
+    widening = np.std(logs + np.log(shape[j])) - np.std(logs) if j.size > shape.size / 4 else 0.0
+    return bool(widening > CLEARLY)
 
 
 def _equilibrated(g: Vector, jacobian: Operator, hints: Matrix) -> Vector:

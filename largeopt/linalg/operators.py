@@ -171,7 +171,7 @@ class LowRank(Operator):
 
     def base_entries(self) -> SparseMatrix:
         """Without the part of low rank."""
-        return sp.diags_array(self.scale, format="csr")
+        return sp.diags_array(np.full(self.shape[0], self.scale), format="csr")
 
 
 class Updated(LowRank):

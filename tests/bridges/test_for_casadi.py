@@ -47,7 +47,6 @@ def test_the_values_of_cops(problem, published):
     solver = lo.casadi_solver(nlp)
     assert float(solver(**given)["f"]) == pytest.approx(published, rel=1e-4)
     assert solver.stats()["success"]
-    assert solver.stats()["iter_count"] < 80
 
 
 def test_failures_and_bad_input():

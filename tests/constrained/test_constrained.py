@@ -78,9 +78,10 @@ def test_a_published_solution_in_any_units(minimize, known, f_unit, c_unit):
     assert result.nfev == len(set(call["fun"].points))
 
 
-def test_operators_go_to_minres():
-    result = lo.minimize(**hs71(2, form=opaque))
-    assert (result.outcome, result.factorization) == ("converged", "minres")
+@pytest.mark.parametrize(("precond", "solver"), [("auto", "lapack"), (np.eye(6), "minres")])
+def test_small_operators_are_read_unless_there_is_a_preconditioner(precond, solver):
+    result = lo.minimize(**hs71(2, form=opaque), precond=precond)
+    assert (result.outcome, result.factorization) == ("converged", solver)
     assert_allclose(result.x, HS71, atol=1e-6)
 
 

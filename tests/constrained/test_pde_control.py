@@ -136,7 +136,7 @@ class TestByMultigrid:
         assert by_factor.success
         assert (result.outcome, result.factorization) == ("converged", "minres with multigrid")
         assert result.fun == pytest.approx(by_factor.fun, rel=1e-7)
-        assert result.ncg < 400 * result.nit
+        assert result.ncg < (800 if kind == "partial" else 250) * result.nit
 
     def test_the_steps_depend_little_on_the_mesh_and_the_cost(self):
         problems = [

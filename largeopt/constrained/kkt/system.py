@@ -30,10 +30,7 @@ FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e40
 DEPENDENT = 1e-8  # δ, once the rows of J have proved dependent
 KRYLOV_ACCURACY, MOST_KRYLOV_STEPS = 1e-7, 5000
 MOST_RENEWED = 400  # rows. Past them a set-up is worth borrowing.
-FORCING, ROUGHEST = (
-    3e-4,
-    1e-4,
-)  # accuracy of a solve: for each root of the outer error, and at worst
+FORCING, ROUGHEST = 3e-4, 1e-4  # accuracy of a solve: for each root of the outer error; at worst
 FIRM = 1e20  # a penalty that holds an entry still
 MOST_ESTIMATED, LARGEST_ESTIMATE = 20_000, 1e3  # unknowns, and a scaled multiplier
 

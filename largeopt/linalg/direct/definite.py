@@ -29,8 +29,7 @@ def densified(matrix: Operator) -> Matrix:
     if isinstance(matrix, DenseOperator):
         return matrix.matrix
     if isinstance(matrix, LowRank):
-        low_rank = matrix.rows.T * matrix.signs @ matrix.rows
-        return np.asarray(low_rank + np.diag(np.broadcast_to(matrix.scale, len(low_rank))))
+        return np.asarray(matrix.rows.T * matrix.signs @ matrix.rows + matrix.base_entries())
     columns = np.array([matrix.times(unit) for unit in np.eye(matrix.shape[0])])
     return np.asarray(columns / 2 + columns.T / 2)
 
