@@ -1,4 +1,4 @@
-"""Heats a block of steel towards 700 K without passing 650 K, from JAX functions alone, in SI units.
+"""Heats a block of steel towards 700 K but not past 650 K, from JAX functions alone, in SI units.
 
 The heaters are inside, the faces are held at 300 K, and the conductivity falls with temperature.
 

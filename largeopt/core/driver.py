@@ -93,16 +93,19 @@ class _Driver(Generic[S]):
 
     def run(self) -> Result:
         try:
-            try:
-                with self.problem.space.ranks.together():
-                    self._iterate()
-            finally:
-                if self.checkpointer is not None:
-                    self.checkpointer.close()
-        except Halt as halt:
-            return self._finish(halt)
+            return self._finish(self._until_halt())  # A success may take a few more evaluations.
         except KeyboardInterrupt as stop:
             return self._finish(interruption(str(stop) or "Ctrl-C"))
+
+    def _until_halt(self) -> Halt:
+        try:
+            with self.problem.space.ranks.together():
+                self._iterate()
+        except Halt as halt:
+            return halt
+        finally:
+            if self.checkpointer is not None:
+                self.checkpointer.close()
 
     def _iterate(self) -> NoReturn:
         rule, conditions = self.rule, self.conditions

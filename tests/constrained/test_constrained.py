@@ -81,7 +81,7 @@ def test_a_published_solution_in_any_units(minimize, known, f_unit, c_unit):
 @pytest.mark.parametrize(("precond", "solver"), [("auto", "lapack"), (np.eye(6), "minres")])
 def test_small_operators_are_read_unless_there_is_a_preconditioner(precond, solver):
     result = lo.minimize(**hs71(2, form=opaque), precond=precond)
-    assert (result.outcome, result.factorization) == ("converged", solver)
+    assert (result.outcome, result.factorization.split()[0]) == ("converged", solver)
     assert_allclose(result.x, HS71, atol=1e-6)
 
 

@@ -103,3 +103,12 @@ def test_a_slip_is_named_and_loses_nothing(tmp_path):
     run = lo.AskTell(X0, "block-coordinate", options=BLOCKS | {"updates": [None, np.sin]})
     with pytest.raises(TypeError, match="cannot be saved"):
         run.save(tmp_path / "state")
+
+
+def test_the_evaluations_for_hess_inv_are_asked_for_too():
+    run = lo.AskTell([2.0, 3.0], bounds=[(1, None), (None, None)])
+    while not run.done:
+        x = run.ask()
+        run.tell(x @ x, 2 * x)
+    assert run.result.success
+    assert (run.result.hess_inv @ np.array([0, 1.0]))[1] == pytest.approx(0.5)
