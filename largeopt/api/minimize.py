@@ -260,7 +260,7 @@ class _Call(NamedTuple):
 
     def problem(self, solver: AnyMethod) -> Problem:
         functions, unknowns, constraints, x_scale, precond, states, warm_start, options = self
-        space = unknowns.space
+        space, users_start = unknowns.space, unknowns.start
         if unknowns.box is not None and isinstance(solver, InteriorPoint) and not warm_start:
             unknowns.start = solver.first_x(unknowns.start, unknowns.box, x_scale)
         if space.ranks.is_shared:
@@ -279,7 +279,7 @@ class _Call(NamedTuple):
         constraints.recovers = precond.name in ("auto", "amg")
         objective = Constrained(objective, constraints)
         objective.scales.is_warm = warm_start is not None
-        objective.metric = unknowns.metric
+        objective.metric, objective.users_start = unknowns.metric, users_start
         objective.warm_start = warm_start and (unknowns.start, warm_start)
         objective.is_hessian_optional = self.functions.is_hessian_optional(space.size)
         return KktProblem(space, objective, hessian, preconditioning, first, limits, linear=linear)

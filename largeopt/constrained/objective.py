@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.constrained.constraints import Constraints
-from largeopt.constrained.units import Units, unit_of, units_of_x
+from largeopt.constrained.units import FEW, Units, unit_of, units_of_x
 from largeopt.constrained.warm_start import WarmStart
 from largeopt.core.objective import Objective
 from largeopt.core.outcome import Halt, Outcome
@@ -64,6 +64,7 @@ class Constrained(Objective):
         infinite = np.full(plain.space.size, np.inf)
         self.bounds = plain.box or Box(plain.space, -infinite, infinite)
         self._x_units = self.scales.given
+        self.users_start = np.zeros(0)  # A push off the bounds says nothing of sizes.
         self.metric: MetricSpace | None = None
         self.warm_start: tuple[Vector, WarmStart] | None = None  # with the x that it is for
         self._last_units: tuple[Point, Units] | None = None
@@ -154,7 +155,8 @@ class Constrained(Objective):
             c, errors = point.details.c, self.gradient_error(point)
             g = point.g if errors is None else point.g * (np.abs(point.g) > CLEAR * errors)
             distances = self._gaps(c), self.constraints.excess(c)
-            self._x_units = units_of_x(point.x, g, self._clear(point), self.bounds, *distances)
+            x = self.users_start if point.x.size > FEW and self.users_start.size else point.x
+            self._x_units = units_of_x(x, g, self._clear(point), self.bounds, *distances)
             self.scales.typical = self._x_units if (self._x_units != 1).any() else None
         return self._x_units
 

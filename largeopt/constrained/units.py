@@ -15,7 +15,7 @@ BADLY_SCALED = 1e6  # A smaller spread of the unknowns' sizes is left alone, as 
 SWEEPS = 20  # over the rows and the columns, to equilibrate them
 FEW, UNEVEN_SHARE = 100, 0.1  # With more unknowns, this share of the rows must call for units.
 SCATTER = 3.0  # of the logarithms of entries. One that is further out counts for less.
-CLEARLY = 1.0  # more scatter than this
+CLEARLY = 1.0  # a change in the scatter of logarithms
 PRIOR = 0.01  # weight of the guess that a size is 1, which settles a tie
 
 
@@ -62,16 +62,17 @@ def units_of_x(
     nearer bounds."""
     widths = bounds.upper - bounds.lower
     widths[widths == np.inf] = 0.0
-    hints, shape = np.array([_inverse(x), _inverse(widths)]), np.ones(x.size)
-    if x.size <= FEW or _has_uneven_rows(jacobian):
+    hints = np.array([_inverse(x), _inverse(widths)])
+    if x.size <= FEW:
         shape = _equilibrated(g, jacobian, hints)
-    is_uneven = shape.max() > BADLY_SCALED * shape.min()
-    is_uneven = is_uneven and (x.size <= FEW or not _is_contradicted(shape, hints))
+        is_uneven = shape.max() > BADLY_SCALED * shape.min()
+    else:
+        shape, is_uneven = _shape_of_many(g, jacobian, hints)
     shape = shape if is_uneven else np.ones(x.size)
 
     # These distances give the level. Unlike x itself, they do not depend on the origin.
     per_row = _inverse(row_sizes(jacobian, shape))
-    room = np.minimum(x - bounds.lower, bounds.upper - x)
+    room = np.minimum(x - bounds.lower, bounds.upper - x).clip(0)
     distances = np.concatenate([gaps * per_row, room / shape, widths / shape])
     size = _median(np.abs(x) / shape)
     distance = _median(distances[distances > size / BADLY_SCALED**1.5])
@@ -81,6 +82,18 @@ def units_of_x(
     is_tiny = distance and max(distances[distances < np.inf].max(), size) ** 2 < 1 / BADLY_SCALED
     is_huge = min(size or np.inf, distance) > BADLY_SCALED
     return shape * (distance if is_tiny else min(size or np.inf, distance) if is_huge else 1.0)
+
+
+def _shape_of_many(g: Vector, jacobian: Operator, hints: Matrix) -> tuple[Vector, bool]:
+    """The sizes that the derivatives suggest, and whether to use them. The start and the bounds
+    are a second witness: they can refute a wide spread, or confirm a modest one."""
+    ones, has_uneven_rows = np.ones(g.size), _has_uneven_rows(jacobian)
+    if (scatter := _scatter(hints, ones)) < SCATTER and not has_uneven_rows:
+        return ones, False
+    shape = _equilibrated(g, jacobian, hints)
+    gain = scatter - _scatter(hints, shape)
+    is_wide = has_uneven_rows and shape.max() > BADLY_SCALED * shape.min()
+    return shape, gain > (-CLEARLY if is_wide else CLEARLY)
 
 
 def _has_uneven_rows(jacobian: Operator) -> bool:
@@ -95,12 +108,10 @@ def _has_uneven_rows(jacobian: Operator) -> bool:
     return bool(uneven.size >= UNEVEN_SHARE * entries.shape[0])
 
 
-def _is_contradicted(shape: Vector, hints: Matrix) -> bool:
-    """Whether the start and the bounds are clearly more alike as they are."""
+def _scatter(hints: Matrix, shape: Vector) -> float:
+    """Of the start and the widths of the bounds, in these sizes. Too few of them say nothing."""
     k, j = hints.nonzero()
-    logs = np.log(np.abs(hints[k, j]))
-    widening = np.std(logs + np.log(shape[j])) - np.std(logs) if j.size > shape.size / 4 else 0.0
-    return bool(widening > CLEARLY)
+    return float(np.log(np.abs(hints[k, j] * shape[j])).std()) if j.size > shape.size / 4 else 0.0
 
 
 def _equilibrated(g: Vector, jacobian: Operator, hints: Matrix) -> Vector:
