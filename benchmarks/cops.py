@@ -1,4 +1,4 @@
-"""Six problems of COPS 3.0 (Dolan, Moré and Munson 2004), written in CasADi from their statements.
+"""Problems of COPS 3.0 (Dolan, Moré and Munson 2004), written in CasADi from their statements.
 
 Each function takes the number of intervals, and returns the problem and the solver's arguments.
 """
@@ -35,8 +35,8 @@ class Model:
         self.require(state[1:] - state[:-1] - step * (rate[1:] + rate[:-1]) / 2)
 
     def minimising(self, f) -> tuple[dict, dict]:
-        nlp = {"x": ca.vertcat(*self.x), "f": f, "g": ca.vertcat(*self.g)}
-        return nlp, {key: np.concatenate(parts) for key, parts in self.given.items()}
+        nlp = {"x": ca.vertcat(*self.x), "f": f, "g": ca.vertcat(ca.SX(0, 1), *self.g)}
+        return nlp, {key: np.concatenate([[], *parts]) for key, parts in self.given.items()}
 
 
 def trapezoid(values, step) -> Any:
@@ -118,5 +118,14 @@ def cam(n: int) -> tuple[dict, dict]:
     return model.minimising(-np.pi * ca.sum1(radii) / n)
 
 
+def torsion(n: int) -> tuple[dict, dict]:
+    """The stress potential of a twisted square bar, on linear triangles with n nodes a side."""
+    model, to_an_end = Model(), np.minimum(np.arange(n), np.arange(n)[::-1]) / (n - 1)
+    distance = np.minimum.outer(to_an_end, to_an_end).ravel()
+    v = ca.reshape(model.unknown(n * n, distance, -distance, distance), n, n)
+    energy = (ca.sumsqr(v[1:, :] - v[:-1, :]) + ca.sumsqr(v[:, 1:] - v[:, :-1])) / 2
+    return model.minimising(energy - 5 * ca.sum1(ca.vec(v)) / (n - 1) ** 2)
+
+
 # Each has just over 10,000 unknowns.
-SIZES = {chain: 5000, steering: 2000, rocket: 2500, robot_arm: 1200, catalyst: 3400, cam: 10_000}
+SIZES = {chain: 5000, steering: 2000, rocket: 2500, robot_arm: 1200, catalyst: 3400, torsion: 102}

@@ -242,7 +242,7 @@ class InteriorPoint:
     def report(self, problem: Problem, state: InteriorState) -> Fields:
         products = state.barrier.distances(np.append(state.point.x, state.s)) * state.z
         mu = float(products.mean()) if products.size else 0.0
-        return {"factorization": linear_of(problem).description, "barrier_parameter": mu}
+        return linear_of(problem).report() | {"barrier_parameter": mu}
 
 
 def _weight(point: Point, units: Units, barrier: LogBarrier) -> float:

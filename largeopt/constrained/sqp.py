@@ -214,7 +214,7 @@ class Sqp:
         return escape(self, problem, state)
 
     def report(self, problem: Problem, state: SqpState) -> Fields:
-        return {"factorization": linear_of(problem).description, "penalty": state.sigma}
+        return linear_of(problem).report() | {"penalty": state.sigma}
 
 
 def _active_sides(problem: Problem, point: Point, units: Units) -> Vector:

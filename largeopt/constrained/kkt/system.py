@@ -25,6 +25,7 @@ from largeopt.linalg.krylov.solve import Krylov, Stop, System
 from largeopt.linalg.multigrid.cycle import Indefinite, Unsuitable
 from largeopt.linalg.operators import LowRank, Operator, has_entries
 from largeopt.linalg.spaces.space import Space
+from largeopt.typing import Fields
 
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e40
 DEPENDENT = 1e-8  # δ, once the rows of J have proved dependent
@@ -62,6 +63,9 @@ class Solvers:
         "last_shift": "last_shift",
         "description": "description",
     }
+
+    def report(self) -> Fields:
+        return {"factorization": self.description, "nsolves": self.solves}
 
     @property
     def may_condense(self) -> bool:
