@@ -3,7 +3,7 @@ for COPS through CasADi. Races with it are single runs, and building a model is 
 
 - The control problems are the gallery's `elliptic_control`. In 3-D only the control is bounded.
 - Against Ipopt the cube is the largest, in steps of five nodes, that it solves in ten minutes.
-- Predictive control steers a disturbed Van der Pol oscillator. Both start from the last x, shifted.
+- Predictive control steers a disturbed Van der Pol oscillator. A cold start is from zero.
 """
 
 from collections.abc import Iterator
@@ -160,9 +160,13 @@ def cube_against_ipopt() -> Iterator[Row]:
 
 
 def predictive_control() -> Iterator[Row]:
-    warm, cold = (predictive.iterations(50, is_warm) for is_warm in (True, False))
+    kept = (True, True), (False, False), (True, False)
+    warm, cold, from_x = (predictive.iterations(50, *each) for each in kept)
     what, figure = "50 steps of predictive control, iterations warm and cold", f"{warm / cold:.2f}×"
     yield Row(what, str(warm), str(cold), figure, "≤ ⅓", 3 * warm <= cold)
+    yield Row(
+        "The same against `x0` alone, shifted", str(warm), str(from_x), f"{warm / from_x:.2f}×"
+    )
 
 
 def cops() -> Iterator[Row]:

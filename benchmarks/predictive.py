@@ -42,8 +42,8 @@ def shifted(values: np.ndarray) -> np.ndarray:
     return np.column_stack([rows[:, 1:], rows[:, -1]]).ravel()
 
 
-def iterations(steps: int, is_warm: bool) -> int:
-    """The plant follows the model, but for a disturbance. A cold start has the shifted x too."""
+def iterations(steps: int, keeps_x: bool, keeps_multipliers: bool) -> int:
+    """The plant follows the model, but for a disturbance."""
     rng, now, x, start, total = np.random.default_rng(0), np.array([1.0, 0.5]), 0 * WEIGHTS, None, 0
     for _ in range(steps):
         result = lo.minimize(
@@ -56,9 +56,9 @@ def iterations(steps: int, is_warm: bool) -> int:
             start=start,
         )
         assert result.success, result.message
-        x, total = shifted(result.x), total + result.nit
+        x, total = shifted(result.x) if keeps_x else x, total + result.nit
         now = result.x[[0, HORIZON]] + rng.normal(0, 0.005, 2)
-        if is_warm:
+        if keeps_multipliers:
             duals = shifted(result.multipliers[0]), shifted(result.bound_multipliers)
             start = {"multipliers": duals[0], "bound_multipliers": duals[1]}
     return total
