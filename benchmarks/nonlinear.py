@@ -2,7 +2,7 @@
 for COPS through CasADi. Races with it are single runs, and building a model is not timed.
 
 - The control problems are the gallery's `elliptic_control`. In 3-D only the control is bounded.
-- Against Ipopt the cube is the largest, in steps of five nodes, that it solves in ten minutes.
+- Ipopt's cube is about the largest that it solves in ten minutes. Its time grows as n².
 - Predictive control steers a disturbed Van der Pol oscillator. A cold start is from zero.
 """
 
@@ -156,17 +156,14 @@ def control_in_a_cube() -> Iterator[Row]:
 
 def cube_against_ipopt() -> Iterator[Row]:
     ours(in_a_cube(30))
-    yield from _against_ipopt("3-D control", in_a_cube(45), at_least=10)
+    yield from _against_ipopt("3-D control", in_a_cube(37), at_least=10)
 
 
 def predictive_control() -> Iterator[Row]:
-    kept = (True, True), (False, False), (True, False)
-    warm, cold, from_x = (predictive.iterations(50, *each) for each in kept)
-    what, figure = "50 steps of predictive control, iterations warm and cold", f"{warm / cold:.2f}×"
-    yield Row(what, str(warm), str(cold), figure, "≤ ⅓", 3 * warm <= cold)
-    yield Row(
-        "The same against `x0` alone, shifted", str(warm), str(from_x), f"{warm / from_x:.2f}×"
-    )
+    for goal, amplitude in ("to rest", 0.0), ("along a square wave", 1.0):
+        warm, cold = (predictive.iterations(50, amplitude, is_warm) for is_warm in (True, False))
+        what = f"50 steps of predictive control {goal}, iterations warm and cold"
+        yield Row(what, str(warm), str(cold), f"{warm / cold:.2f}×", "≤ ⅓", 3 * warm <= cold)
 
 
 def cops() -> Iterator[Row]:

@@ -42,12 +42,14 @@ def shifted(values: np.ndarray) -> np.ndarray:
     return np.column_stack([rows[:, 1:], rows[:, -1]]).ravel()
 
 
-def iterations(steps: int, keeps_x: bool, keeps_multipliers: bool) -> int:
-    """The plant follows the model, but for a disturbance."""
+def iterations(steps: int, amplitude: float, is_warm: bool) -> int:
+    """The plant follows the model, but for a disturbance. Its target is a square wave."""
     rng, now, x, start, total = np.random.default_rng(0), np.array([1.0, 0.5]), 0 * WEIGHTS, None, 0
-    for _ in range(steps):
+    for k in range(steps):
+        wave = amplitude * (-1.0) ** ((k + np.arange(HORIZON)) // 40)
+        target = np.append(wave, np.zeros(2 * HORIZON))
         result = lo.minimize(
-            lambda x: (WEIGHTS @ x**2 / 2, WEIGHTS * x),
+            lambda x, target=target: (WEIGHTS @ (x - target) ** 2 / 2, WEIGHTS * (x - target)),
             x,
             jac=True,
             hess=sp.diags_array(WEIGHTS),
@@ -56,9 +58,10 @@ def iterations(steps: int, keeps_x: bool, keeps_multipliers: bool) -> int:
             start=start,
         )
         assert result.success, result.message
-        x, total = shifted(result.x) if keeps_x else x, total + result.nit
+        total += result.nit
         now = result.x[[0, HORIZON]] + rng.normal(0, 0.005, 2)
-        if keeps_multipliers:
+        if is_warm:
+            x = shifted(result.x)
             duals = shifted(result.multipliers[0]), shifted(result.bound_multipliers)
             start = {"multipliers": duals[0], "bound_multipliers": duals[1]}
     return total
