@@ -59,7 +59,7 @@ result = lo.minimize(
     jac=True,
     bounds=(0, 1),
     constraints=lo.LinearConstraint(np.full(count, 1 / count), share, share),
-    tol=1e-2 / np.sqrt(count),
+    tol=50 / count,  # A tenth of a typical slope. The last 1% takes a thousand steps.
 )
 print(result)
 

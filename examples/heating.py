@@ -14,7 +14,7 @@ import numpy as np
 import largeopt as lo
 
 side = int(sys.argv[1]) if len(sys.argv) > 1 else 40
-spacing, most_power = 0.1 / (side + 1), 3e7  # m, W/m³
+spacing, most_power = 0.1 / (side + 1), 1e8  # m, W/m³
 across = np.linspace(-1, 1, side + 2)[1:-1]
 a, b, c = np.meshgrid(across, across, across, indexing="ij")
 wanted = 300 + 400 * np.exp(-(((a - 0.2) ** 2 + 2 * b**2 + c**2) ** 2) * 4)
