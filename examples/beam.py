@@ -59,7 +59,7 @@ result = lo.minimize(
     jac=True,
     bounds=(0, 1),
     constraints=lo.LinearConstraint(np.full(count, 1 / count), share, share),
-    tol=50 / count,  # A tenth of a typical slope. The last 1% takes a thousand steps.
+    tol=0.02,  # The last 1% of the stiffness would take a thousand steps more.
 )
 print(result)
 

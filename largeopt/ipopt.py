@@ -1,6 +1,6 @@
 """cyipopt's interface, on our solver: `import largeopt.ipopt as cyipopt`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache, partial
 
 import numpy as np
@@ -8,7 +8,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
 from largeopt.api.minimize import minimize
-from largeopt.bridges.ipopt_form import STATUSES, IpoptForm, Pattern, Settings, unbounded
+from largeopt.bridges.ipopt_form import (
+    STATUSES,
+    IpoptForm,
+    Pattern,
+    Settings,
+    unbounded,
+    values_and_duals,
+)
 from largeopt.core.point import EvaluationFailed
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import Vector, as_vector
@@ -55,6 +62,7 @@ class Problem:
         self.__row_bounds = _side(cl, "cl", m, -np.inf), _side(cu, "cu", m, np.inf)
         self.__options: Fields = {}
         self.__sign = 1.0
+        self.__now: Result | None = None
         self.__x_scale: Vector | None = None
 
     def add_option(self, keyword: str | bytes, val: object) -> None:
@@ -80,19 +88,53 @@ class Problem:
         self, x: ArrayLike, lagrange: ArrayLike = (), zl: ArrayLike = (), zu: ArrayLike = ()
     ) -> tuple[Vector, Fields]:
         """x, and cyipopt's `info`, which also has our `result`. Multipliers start it warm."""
-        (m, n), options = self.__shape, dict(self.__options)
-        sign = self.__sign * np.sign(options.pop("obj_scaling_factor", 1.0))
+        m, n = self.__shape
         duals = (
             _side(lagrange, "lagrange", m, 0.0),
             _side(zu, "zu", n, 0.0) - _side(zl, "zl", n, 0.0),
         )
-        settings, watcher = Settings.of(options), getattr(self.__model, "intermediate", None)
-        result, g, y, z = self.__form(sign, settings).solved(
-            as_vector(x, "x", n), duals, settings, watcher and _Watcher(watcher), self.__x_scale
+        settings = Settings.of(self.__options)
+        settings = settings._replace(sign=settings.sign * self.__sign)
+        watcher = self.__watch if hasattr(self.__model, "intermediate") else None
+        result, g, y, z = self.__form(settings).solved(
+            as_vector(x, "x", n), duals, settings, watcher, self.__x_scale
         )
-        return result.x, _info(result, g, y, z) | {"obj_val": sign * result.fun}
+        return result.x, _info(result, g, y, z) | {"obj_val": settings.sign * result.fun}
 
-    def __form(self, sign: float, settings: Settings) -> IpoptForm:
+    def get_current_iterate(self, scaled: bool = False) -> Fields | None:
+        """Inside `intermediate`, and None outside it. Nothing is scaled."""
+        if (now := self.__now) is None:
+            return None
+        return _iterate(now.x, *values_and_duals(now, self.__shape[0]))
+
+    def get_current_violations(self, scaled: bool = False) -> Fields | None:
+        """Likewise."""
+        if (now := self.__now) is None:
+            return None
+        g, y, z = values_and_duals(now, self.__shape[0])
+        (lb, ub), (cl, cu), x = self.__bounds, self.__row_bounds, now.x
+        return {
+            "x_L_violation": np.maximum(lb - x, 0.0),
+            "x_U_violation": np.maximum(x - ub, 0.0),
+            "compl_x_L": np.where(z < 0, lb - x, 0.0) * z,
+            "compl_x_U": np.where(z > 0, ub - x, 0.0) * z,
+            "grad_lag_x": now.get("lagrangian_grad", now.jac + z),
+            "g_violation": np.abs(g - np.clip(g, cl, cu)),
+            "compl_g": np.nan_to_num(np.where(y > 0, cu, cl) - g, neginf=0.0, posinf=0.0) * y,
+        }
+
+    def __watch(self, intermediate_result: Result) -> None:
+        """What belongs to the inside of Ipopt's algorithm is given as zero."""
+        model: Unchecked = self.__model
+        self.__now = now = intermediate_result
+        errors = now.get("violation", 0.0), now.optimality
+        try:
+            if model.intermediate(0, now.nit, now.fun, *errors, *[0.0] * 5, 0) in (False, 0):
+                raise StopIteration
+        finally:
+            self.__now = None
+
+    def __form(self, settings: Settings) -> IpoptForm:
         model: Unchecked = self.__model
         (m, n), hessian = self.__shape, None
         places: Unchecked = (
@@ -104,11 +146,11 @@ class Problem:
             in_hessian = Pattern(places, (n, n), "hessian", mirrors=True)
 
             def hessian(x: Vector, y: Vector, weight: float) -> Unchecked:
-                return in_hessian.matrix(model.hessian(x, y, sign * weight))
+                return in_hessian.matrix(model.hessian(x, y, weight))
 
         return IpoptForm(
-            lambda x: sign * model.objective(x),
-            lambda x: sign * np.ravel(model.gradient(x)),
+            model.objective,
+            lambda x: np.ravel(model.gradient(x)),
             lambda x: np.ravel(model.constraints(x)),
             lambda x: in_jacobian.matrix(model.jacobian(x)),
             hessian,
@@ -117,33 +159,19 @@ class Problem:
         )
 
 
-class _Watcher:
-    """Calls `intermediate`. What belongs to the inside of Ipopt's algorithm is given as zero."""
-
-    def __init__(self, intermediate: Callable[..., object]) -> None:
-        self.intermediate = intermediate
-
-    def __call__(self, intermediate_result: Result) -> None:
-        now = intermediate_result
-        errors = now.get("violation", 0.0), now.optimality
-        if self.intermediate(0, now.nit, now.fun, *errors, *[0.0] * 5, 0) in (False, 0):
-            raise StopIteration
-
-
 def _side(values: ArrayLike | None, name: str, size: int, absent: float) -> Vector:
     if values is None or not np.size(values):
         return np.full(size, absent)
     return as_vector([absent if v is None else v for v in np.ravel(values)], name, size)
 
 
+def _iterate(x: Vector, g: Vector, y: Vector, z: Vector) -> Fields:
+    return {"x": x, "g": g, "mult_g": y, "mult_x_L": (-z).clip(0), "mult_x_U": z.clip(0)}
+
+
 def _info(result: Result, g: Vector, y: Vector, z: Vector) -> Fields:
-    return {
-        "x": result.x,
-        "g": g,
+    return _iterate(result.x, g, y, z) | {
         "obj_val": result.fun,
-        "mult_g": y,
-        "mult_x_L": np.maximum(-z, 0.0),
-        "mult_x_U": np.maximum(z, 0.0),
         "status": STATUSES[result.outcome][0],
         "status_msg": result.message.encode(),
         "result": result,
@@ -172,6 +200,8 @@ def minimize_ipopt(
     settings = Settings(dict(options or {}), tol, True)
     if method is None:
         settings = Settings.of({"tol": tol, **settings.options})
+    if settings.sign < 0:
+        raise ValueError("a negative obj_scaling_factor needs Problem. Or else minimise -fun")
     fun, jac, hess, hessp = (_with_keywords(each, kwargs) for each in (fun, jac, hess, hessp))
     hess, hessp = (hess, hessp) if settings.uses_hessian else (None, None)
     is_one = isinstance(constraints, Mapping) or hasattr(constraints, "lb")

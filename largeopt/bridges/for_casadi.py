@@ -76,7 +76,8 @@ class CasadiSolver:
         )
         self._jacobian = compiled(ca.jacobian(g, x))
         self._in_jacobian = Pattern(self._jacobian.places, (m, n), "the Jacobian")
-        self._by_p = compiled(ca.densify(ca.gradient(f + ca.dot(y, g), p)), y)
+        lagrangian = self._settings.sign * f + ca.dot(y, g)
+        self._by_p = compiled(ca.densify(ca.gradient(lagrangian, p)), y)
         self._hessians: list[tuple[_Compiled, Pattern]] = []  # of y·g, and of f
         for term in (ca.dot(y, g), f) if self._settings.uses_hessian else ():
             half = compiled(ca.triu(ca.hessian(term, x)[0]), y)
@@ -91,7 +92,7 @@ class CasadiSolver:
 
         def hessian(x: Vector, y: Vector, weight: float) -> Unchecked:
             half, pattern = self._hessians[bool(weight)]
-            return pattern.matrix(half(x, p, y))
+            return pattern.matrix((weight or 1.0) * half(x, p, y))
 
         form = IpoptForm(
             lambda x: self._f(x, p).item(),
@@ -106,7 +107,12 @@ class CasadiSolver:
         self.result = result
         if self._raises and not result.success:
             raise RuntimeError(result.message)
-        found = {"f": result.fun, "g": g, "lam_g": y, "lam_p": -self._by_p(result.x, p, y)}
+        found = {
+            "f": self._settings.sign * result.fun,
+            "g": g,
+            "lam_g": y,
+            "lam_p": -self._by_p(result.x, p, y),
+        }
         found |= {"lam_x": z, "x": result.x}
         return {key: self._casadi.DM(value) for key, value in found.items()}
 

@@ -45,6 +45,7 @@ class Settings(NamedTuple):
     options: Fields  # of `minimize`
     tol: float | None
     uses_hessian: bool
+    sign: float = 1.0  # of `obj_scaling_factor`. A negative one maximises.
 
     @classmethod
     def of(cls, given: Mapping[Unchecked, Unchecked]) -> "Settings":
@@ -54,11 +55,12 @@ class Settings(NamedTuple):
         level = left.pop("print_level", left.pop("disp", 0))
         options["disp"] = level is True or level >= PRINTS_FROM
         tol, kind = left.pop("tol", None), left.pop("hessian_approximation", "exact")
+        sign = float(np.copysign(1.0, left.pop("obj_scaling_factor", 1.0)))
         left.pop("warm_start_init_point", None)  # Multipliers that are given are always used.
         if unknown := [key for key, value in left.items() if _ALWAYS_SO.get(key) != value]:
             message = f"These options of Ipopt have no meaning here: {', '.join(unknown)}."
             warnings.warn(message, OptimizeWarning, stacklevel=4)
-        return cls(options, tol if tol and tol > LOOSE else None, kind != "limited-memory")
+        return cls(options, tol if tol and tol > LOOSE else None, kind != "limited-memory", sign)
 
 
 def _text(value: Unchecked) -> Unchecked:
@@ -84,9 +86,11 @@ class IpoptForm(NamedTuple):
         callback: Callback | None = None,
         x_scale: Vector | None = None,
     ) -> tuple[Result, Vector, Vector, Vector]:
-        """The result, g, and the duals of g and of x. Those are positive at an upper bound."""
+        """The result, g, and the duals of g and of x. Those are positive at an upper bound.
+        The result is that of minimising `sign`·f."""
         hessian, m = self.hessian if settings.uses_hessian else None, self.row_bounds[0].size
-        own = None if hessian is None else lambda x: hessian(x, np.zeros(m), 1.0)
+        sign = settings.sign
+        own = None if hessian is None else lambda x: hessian(x, np.zeros(m), sign)
         constraints = []
         if m:
             curvature = None if hessian is None else lambda x, y: hessian(x, y, 0.0)
@@ -94,9 +98,9 @@ class IpoptForm(NamedTuple):
             constraints = [NonlinearConstraint(self.rows, *sides, self.jacobian, curvature)]
         is_warm = duals[0].any() or duals[1].any()
         result = minimize(
-            self.fun,
+            lambda x: sign * self.fun(x),
             x0,
-            jac=self.gradient,
+            jac=lambda x: sign * self.gradient(x),
             hess=own,
             bounds=Bounds(*map(unbounded, self.bounds)),
             constraints=constraints,
@@ -106,8 +110,13 @@ class IpoptForm(NamedTuple):
             x_scale=x_scale,
             start={"multipliers": [-duals[0]], "bound_multipliers": -duals[1]} if is_warm else None,
         )
-        g, y = (next(iter(result.get(key, [])), np.full(m, np.nan)) for key in ("constr", "v"))
-        return result, g[:m], y[:m], -result.get("bound_multipliers", np.zeros(x0.size))
+        return result, *values_and_duals(result, m)
+
+
+def values_and_duals(result: Result, m: int) -> tuple[Vector, Vector, Vector]:
+    """Duals that a failure has left unknown are zero, so that they can start the next solve."""
+    g, y = (next(iter(result.get(key, [])), np.full(m, np.nan))[:m] for key in ("constr", "v"))
+    return g, np.nan_to_num(y), np.nan_to_num(-result.get("bound_multipliers", 0 * result.x))
 
 
 def unbounded(side: Vector) -> Vector:

@@ -74,7 +74,7 @@ class Constraint:
         if isinstance(self.jac, DifferencedJacobian):
             return as_operator(self.jac.at(self.values, x, values), name)
         answer = self.jac(x.copy())
-        if isinstance(answer, np.ndarray | list | tuple) and 1 in shape:
+        if 1 in shape and (isinstance(answer, list | tuple) or hasattr(answer, "__array__")):
             answer = as_vector(answer, name, max(shape)).reshape(shape)
         return as_operator(answer, name, shape)
 

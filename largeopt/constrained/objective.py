@@ -65,6 +65,7 @@ class Constrained(Objective):
         self.bounds = plain.box or Box(plain.space, -infinite, infinite)
         self._x_units = self.scales.given
         self.users_start = np.zeros(0)  # A push off the bounds says nothing of sizes.
+        self.last_restored: Vector | None = None
         self.metric: MetricSpace | None = None
         self.warm_start: tuple[Vector, WarmStart] | None = None  # with the x that it is for
         self._last_units: tuple[Point, Units] | None = None

@@ -69,6 +69,8 @@ def restored(
             and (np.abs(fit.fun * units.rows) > negligible).any()
         ):
             least = _near(problem, point, fit.x) or point
+            if minima > MOST_MINIMA and constraints.are_linear:  # The fits were inaccurate.
+                raise Stall(point.g)
             if minima > MOST_MINIMA:
                 raise Halt(Outcome.stalled, _MANY_MINIMA, least)
             raise Halt(
@@ -76,7 +78,9 @@ def restored(
             )
     if not fit.cost < 0.99 * first:
         raise Stall(point.g)
-    x = _drawn_back(problem, x, fit.x, units, max(fit.cost, GAIN**2 * first))
+    x = objective.last_restored = _drawn_back(
+        problem, x, fit.x, units, max(fit.cost, GAIN**2 * first)
+    )
     if (new := _near(problem, point, inside(x))) is None:
         raise Stall(point.g)
     return new
@@ -86,11 +90,14 @@ def _least_excess(
     problem: Problem, point: Point, units: Units, goal: float, interior: ConstrainedMethod
 ) -> tuple[Result, int]:
     """The best fit, and how many minima of unlike depths were met. The first may be a saddle, or
-    one among many. So `interior` solves the elastic problem, and then x is shaken."""
+    one among many. So the next starts are the last point that was restored, the solution of the
+    elastic problem by `interior`, and x shaken."""
     objective, x = constrained(problem), point.x
     fits = [best := _fitted(problem, x, units, goal)]
 
     def starts() -> Iterator[Vector]:
+        if objective.last_restored is not None:
+            yield objective.last_restored
         if _may_relax(problem, point):
             with suppress(EvaluationFailed):
                 first = objective.bounds.clipped(objective.scales.start.astype(float))

@@ -14,16 +14,25 @@ from largeopt.core.noise import probing_direction
 from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem
 from largeopt.linalg.arrays import Matrix, Vector, inner
-from largeopt.linalg.operators import DenseOperator, Operator, has_entries, row_sizes
+from largeopt.linalg.krylov.cg import ConjugateGradients
+from largeopt.linalg.krylov.solve import Stop, System
+from largeopt.linalg.operators import (
+    DenseOperator,
+    DiagonalOperator,
+    Operator,
+    has_entries,
+    row_sizes,
+)
 from largeopt.linalg.spaces.space import Space
 
 MOST_UNKNOWNS, MOST_DIRECTIONS = 100, 10
 MOST_ESCAPES = 3
+MOST_CG_STEPS = 60  # enough for a mass matrix
 NEAR = 1e-3  # A bound this near counts as holding, so that no probe crosses one.
 PROBE, LEAP = 1e-4, 0.1  # relative to x
 SHORTEST, TRIED = 1e-8, 1e-4  # step that shows a direction, and its share along a tangent
 AGREED = 0.1  # difference of a measured curvature from the model's, relative to that
-INVERSE_STEPS, FAINTLY = 20, 1e-8  # The second is a curvature that counts, relative to its terms.
+INVERSE_STEPS, FAINTLY = 12, 1e-8  # The second is a curvature that counts, relative to its terms.
 CLEARLY = 1e-2  # negative: a curvature, relative to the largest or to the gradient
 
 
@@ -83,40 +92,64 @@ def _way_down(problem: Problem, state: ConstrainedState) -> Vector | None:
 
 
 def _by_inertia(problem: Problem, state: ConstrainedState) -> Vector | None:
-    """A KKT matrix that needs no shift has no negative curvature along the constraints. If it needs
-    one, inverse iteration with it finds the direction. Without a factor there is no inertia, and
-    the iteration is always tried."""
-    point, units, linear = state.point, state.units, linear_of(problem)
+    """A factor of the KKT matrix that needs no shift shows that there is no negative curvature
+    along the constraints. If it needs one, or there is no factor, a direction is looked for."""
+    point, linear = state.point, linear_of(problem)
     if not state.curvature.is_exact:
         return None
     hessian, examined = state.curvature.near(problem, point), linear.examined
     is_unshifted = examined is not None and examined.x is point.x and not examined.shift
-    if is_unshifted and (not linear.description.startswith("minres") or _is_dominant(hessian)):
+    if is_unshifted and (not linear.description.startswith("minres") or _is_convex(hessian)):
         return None
     with suppress(EvaluationFailed):
-        model = KktModel(problem, point, hessian, units, stuck=False)
-        system, objective = model.system, constrained(problem)
-        sizes = objective.scales.for_probes(point.x)
-        direction = probing_direction(problem.space, 0) * sizes
-        for _ in range(INVERSE_STEPS):
-            direction = system.solve(units.curvature * direction, 0 * point.details.c)[0]
-            direction *= model.is_free
-            if not (system.shift and (length := np.abs(direction / sizes).max())):
-                return None
-            direction /= length
-            image = hessian.times(direction)
-            curvature = inner(direction, image + system.plain.sigma * direction)
-            terms = inner(np.abs(direction), row_sizes(hessian, direction) + np.abs(point.g))
-            if curvature < -FAINTLY * terms:
-                return _lower_of(problem, point, LEAP * direction)
+        model = KktModel(problem, point, hessian, state.units, stuck=False)
+        if model.system.is_direct and not model.system.shift:
+            return None
+        sizes = constrained(problem).scales.for_probes(point.x)
+        direction = _least_curved(model, probing_direction(problem.space, 0) * sizes)
+        direction /= np.abs(direction / sizes).max() or 1.0
+        image = hessian.times(direction) + model.system.plain.sigma * direction
+        terms = inner(np.abs(direction), row_sizes(hessian, direction) + np.abs(point.g))
+        if inner(direction, image) < -FAINTLY * terms:
+            linear.choice.turn_to_factor()  # Without inertia, steps may lead back to the saddle.
+            return _lower_of(problem, point, LEAP * direction)
     return None
 
 
-def _is_dominant(hessian: Operator) -> bool:
-    """A matrix whose diagonal is has no negative curvature at all."""
-    diagonal = hessian.diagonal()
-    sizes = row_sizes(hessian, np.ones(hessian.shape[0]))
-    return diagonal is not None and bool((2 * diagonal >= (1 - FAINTLY) * sizes).all())
+def _least_curved(model: KktModel, start: Vector) -> Vector:
+    """A tangent, by Rayleigh–Ritz in the Krylov space of the KKT matrix's inverse."""
+    system, weights = model.system, model.system.units.curvature
+    basis: list[Vector] = []
+    tangents: list[Vector] = []
+    reduced = np.zeros((INVERSE_STEPS, INVERSE_STEPS))
+    for k in range(INVERSE_STEPS):
+        whole = inner(start, weights * start)
+        for known in basis:
+            start = start - inner(known, weights * start) * known
+        if not (left := inner(start, weights * start)) > FAINTLY * whole:
+            break
+        basis.append(start / np.sqrt(left))
+        start = system.solve(weights * basis[-1], np.zeros(system.plain.m))[0] * model.is_free
+        tangents.append(start)
+        image = model.hessian.times(start) + system.plain.sigma * start
+        reduced[k, : k + 1] = [inner(image, tangent) for tangent in tangents]
+    weighting = np.linalg.eigh(reduced[: len(basis), : len(basis)])[1][:, 0]
+    return np.asarray(weighting @ np.array(tangents))
+
+
+def _is_convex(hessian: Operator) -> bool:
+    """Whether its diagonal dominates, or CG solves with it and meets no negative curvature."""
+    if (diagonal := hessian.diagonal()) is None or diagonal.min() < 0:
+        return False
+    if (2 * diagonal >= (1 - FAINTLY) * row_sizes(hessian, np.ones(diagonal.size))).all():
+        return True
+    space = Space(diagonal.size)
+    rhs = np.sqrt(diagonal) * space.random(0)
+    solve = ConjugateGradients(
+        System(space, hessian, rhs, FAINTLY * space.residual_norm(rhs), MOST_CG_STEPS)
+    )
+    solve.run(DiagonalOperator(1 / np.where(diagonal > 0, diagonal, 1.0)))
+    return solve.stop == Stop.CONVERGED
 
 
 def _lower_of(problem: Problem, point: Point, step: Vector) -> Vector | None:

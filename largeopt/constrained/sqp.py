@@ -30,6 +30,7 @@ Kind = Literal["penalty", "shifted", "augmented"]
 ARMIJO, MOST_TRIALS, MOST_BENDS = 1e-4, 25, 8
 LONGEST = 10.0  # step whose length comes from a shift of H, relative to x
 LEAST_SIGMA = 0.1
+BARRING = 100.0  # times the σ at which two points tie, since σ halves in each step
 WORST = 1e3  # violation, relative to the present one or to 1
 MOST_ELASTIC = 5  # steps in a row
 SLIGHT = 1e-8  # step, relative to x
@@ -202,19 +203,28 @@ class Sqp:
         return None
 
     def _restart(self, problem: Problem, state: SqpState) -> None:
+        old = state.point
         try:
-            state.point = restored(problem, state.point, state.units, lambda x: x, InteriorPoint())
+            state.point = restored(problem, old, state.units, lambda x: x, InteriorPoint())
         except Stall:
             if state.is_fresh or state.curvature.is_exact:
                 raise
         state.curvature.forget()
-        state.sigma, state.is_fresh, state.elastic_steps, state.short_steps = 0.0, True, 0, 0
+        state.sigma, state.is_fresh = _barring_penalty(problem, old, state), True
+        state.elastic_steps = state.short_steps = 0
 
     def escape(self, problem: Problem, state: SqpState) -> bool:
         return escape(self, problem, state)
 
     def report(self, problem: Problem, state: SqpState) -> Fields:
         return linear_of(problem).report() | {"penalty": state.sigma}
+
+
+def _barring_penalty(problem: Problem, old: Point, state: SqpState) -> float:
+    """The σ at which the point that restoration has left is clearly the worse."""
+    excess, new = constrained(problem).constraints.excess, state.point
+    before, after = (state.units.violation(excess(point.details.c)) for point in (old, new))
+    return max(BARRING * (new.f - old.f) / (before - after), 0.0) if after < before else 0.0
 
 
 def _active_sides(problem: Problem, point: Point, units: Units) -> Vector:

@@ -73,12 +73,16 @@ def units_of_x(
     # These distances give the level. Unlike x itself, they do not depend on the origin.
     per_row = _inverse(row_sizes(jacobian, shape))
     room = np.minimum(x - bounds.lower, bounds.upper - x).clip(0)
-    distances = np.concatenate([gaps * per_row, room / shape, widths / shape])
+    distances = np.concatenate(
+        [np.nan_to_num(gaps, posinf=0.0) * per_row, room / shape, widths / shape]
+    )
     size = _median(np.abs(x) / shape)
-    distance = _median(distances[distances > size / BADLY_SCALED**1.5])
+    moves = np.abs(excess) * per_row  # What is far below the longest of these is rounding.
+    least = max(size, moves.max(initial=0.0) if x.size > FEW else 0.0) / BADLY_SCALED**1.5
+    distance = _median(distances[distances > least])
     if is_uneven:
         level = min((known for known in (size, distance) if known), default=1.0)
-        return shape * max(level, _median(np.abs(excess) * per_row))
+        return shape * max(level, _median(moves[moves > least]))
     is_tiny = distance and max(distances[distances < np.inf].max(), size) ** 2 < 1 / BADLY_SCALED
     is_huge = min(size or np.inf, distance) > BADLY_SCALED
     return shape * (distance if is_tiny else min(size or np.inf, distance) if is_huge else 1.0)

@@ -19,7 +19,7 @@ class WarmStart(NamedTuple):
     def y(self, constraints: Constraints) -> Vector | None:
         """Those of constraints that have been added are zero."""
         given, rows = self.multipliers, np.zeros(constraints.lower.size)
-        if sum(own.size for own in given) == rows.size:
+        if given and sum(own.size for own in given) == rows.size:
             return -np.concatenate(given)
         matches = [
             (view, own)

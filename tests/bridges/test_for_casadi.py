@@ -63,3 +63,18 @@ def test_failures_and_bad_input():
         solver(x=1)
     with pytest.warns(lo.OptimizeWarning, match="linear_solver"):
         lo.casadi_solver(nlp, {"ipopt.linear_solver": "ma27"})
+
+
+def test_a_negative_scale_maximises():
+    x, options = ca.SX.sym("x", 2), {"ipopt.obj_scaling_factor": -1}
+    nlp = {"x": x, "f": ca.sum1(x) - ca.sumsqr(x) / 10, "g": ca.sumsqr(x)}
+    assert float(lo.casadi_solver(nlp, options)(ubg=2)["f"]) == pytest.approx(1.8)
+
+
+def test_the_duals_of_a_failure_can_start_the_next_solve():
+    x = ca.SX.sym("x", 2)
+    solver = lo.casadi_solver({"x": x, "f": ca.sum1(x - ca.log(x)), "g": x[0] * x[1]})
+    failed = solver(x0=-1)
+    assert not solver.stats()["success"]
+    again = solver(x0=2, lam_x0=failed["lam_x"], lam_g0=failed["lam_g"])
+    assert float(again["f"]) == pytest.approx(2)

@@ -98,3 +98,25 @@ def test_minimize_ipopt():
     )
     assert (result.success, result.status, result.fun) == (True, 0, pytest.approx(2 * VALUE))
     assert_allclose(result.info["mult_g"], [-1.1045873, 0.3229371], atol=1e-5)
+
+
+def test_the_present_iterate():
+    seen = []
+
+    class Curious(Hessians, cyipopt.Problem):
+        def intermediate(self, *numbers):
+            seen.append((self.get_current_iterate(), self.get_current_violations()))
+
+    problem = Curious(4, 2, **SIDES)
+    _, info = problem.solve(START)
+    for key, values in seen[-1][0].items():
+        assert_allclose(values, info[key], atol=1e-6)
+    assert max(abs(values).max() for values in seen[-1][1].values()) < 1e-6
+    assert seen[0][1]["g_violation"].max() > 0.01
+    assert problem.get_current_iterate() is None
+
+
+def test_a_gradient_of_a_row_from_jax():
+    jnp = pytest.importorskip("jax.numpy")
+    row = {"type": "eq", "fun": lambda x: x.sum() - 2, "jac": lambda x: jnp.ones(2)}
+    assert cyipopt.minimize_ipopt(lambda x: x @ x, [3, 0], constraints=row).fun == pytest.approx(2)

@@ -163,7 +163,7 @@ class TestByMultigrid:
         assert result.factorization == "minres with multigrid"
         assert result.fun == pytest.approx(solved(p).fun, rel=1e-8)
 
-    @pytest.mark.parametrize("state", [[5000], [0.5], [], [True, False]])
+    @pytest.mark.parametrize("state", [[5000], [0.5], [], [True, False], [0, 1, 1]])
     def test_bad_states_are_named(self, state):
         with pytest.raises(ValueError, match="state must"):
             solved(elliptic_control(4), state=state)
@@ -183,3 +183,66 @@ def test_a_metric_frees_the_steps_from_the_mesh():
         return result.nit
 
     assert steps(40, True) <= steps(12, True) + 4 < steps(40, False) / 3
+
+
+@pytest.mark.parametrize(("side", "method"), [(12, "sqp"), (12, None), (50, None)])
+@pytest.mark.parametrize("first", [0.0, 300.0])
+def test_a_heated_plate_in_si_units_takes_one_step(side, method, first):
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 0.05, side)] * 2)
+    inside = mesh.interior_nodes()
+    mesh.p[:, inside] += np.random.default_rng(0).uniform(-0.01, 0.01, (2, inside.size)) / side
+    basis = skfem.Basis(mesh, skfem.ElementTriP1())
+    forms = lambda u, v, _: 50 * dot(grad(u), grad(v)), lambda u, v, _: u * v
+    stiffness, mass = (skfem.asm(skfem.BilinearForm(f), basis)[inside][:, inside] for f in forms)
+    hessian, level = (
+        sp.block_diag([mass, 1e-14 * mass], "csr"),
+        stiffness @ np.full(inside.size, 300),
+    )
+    target = np.append(300 + 50 * (mesh.p[0, inside] > 0.02), np.zeros(inside.size))
+    rows = sp.hstack([stiffness, -mass], "csr")
+    result = lo.minimize(
+        lambda x: ((x - target) @ hessian @ (x - target) / 2, hessian @ (x - target)),
+        np.repeat([first, 0], inside.size),
+        method=method,
+        jac=True,
+        hess=hessian,
+        constraints=LinearConstraint(rows, level, level),
+    )
+    assert (result.success, result.nit <= 2) == (True, True)
+    rise, power = np.split(result.x - np.repeat([300, 0], inside.size), 2)
+    assert_allclose(
+        1e-14 * stiffness @ power, mass @ (target[: inside.size] - 300 - rise), atol=1e-10
+    )
+
+
+def test_the_start_and_the_bounds_confirm_modest_units():
+    p, n = elliptic_control(20), 400
+    units, origin = np.repeat([1.0, 1e5], n), np.repeat([3.0, 0], n)
+    rows = sp.hstack([21**2 * laplacian(20, 2), -1e-5 * sp.eye_array(n) * 21**2], "csr")
+    scaling = sp.diags_array(1 / units)
+    result = lo.minimize(
+        lambda x: (p.fun((x - origin) / units), p.grad((x - origin) / units) / units),
+        origin,
+        jac=True,
+        hess=scaling @ p.hess(p.x0) @ scaling,
+        bounds=Bounds(np.repeat([-np.inf, 0], n), np.repeat([3.45, 1e5], n)),
+        constraints=LinearConstraint(rows, rows @ origin, rows @ origin),
+    )
+    assert result.success
+    assert result.nit < 22
+
+
+@pytest.mark.parametrize("precond", ["auto", "amg"])
+def test_a_saddle_of_a_control_problem_is_left(precond):
+    """Along the first mode the curvature is −1 + 0.001·(2π²)² < 0."""
+    n, rows = 900, sp.hstack([31**2 * laplacian(30, 2), -sp.eye_array(900)], "csr")
+    quartic, weights = np.repeat([1.0, 0.0], n), np.repeat([-1, 1e-3], n)
+    result = lo.minimize(
+        lambda x: (quartic @ x**4 / 4 + weights @ x**2 / 2, quartic * x**3 + weights * x),
+        np.zeros(2 * n),
+        jac=True,
+        hess=lambda x: sp.diags_array(3 * quartic * x**2 + weights),
+        constraints=LinearConstraint(rows, 0, 0),
+        precond=precond,
+    )
+    assert (result.success, result.fun) == (True, pytest.approx(-41.0254073))

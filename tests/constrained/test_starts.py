@@ -65,7 +65,8 @@ class TestWarm:
 
 @pytest.mark.parametrize("method", METHODS)
 class TestDegenerate:
-    @pytest.mark.parametrize("n", [2, 5, 20])
+    @pytest.mark.filterwarnings("ignore:overflow encountered in reduce")
+    @pytest.mark.parametrize("n", [2, 5, 20, 60])
     def test_a_product_from_zero(self, method, n):
         product = NonlinearConstraint(np.prod, 1, 1)
         result = lo.minimize(lambda x: x @ x, np.zeros(n), method=method, constraints=product)

@@ -15,12 +15,13 @@ def as_start(start: Unchecked, x0: Unchecked, shape: Shape) -> tuple[Unchecked, 
     if start is None:
         return x0, None
     if not isinstance(start, Mapping) or not {"x", "multipliers", "bound_multipliers"} & {*start}:
+        found = f"the keys {list(start)}" if isinstance(start, Mapping) else type(start).__name__
         raise TypeError(
             'start must be an earlier result, or a dict with its "x", "multipliers" and '
-            f'"bound_multipliers"; got {type(start).__name__}. A point alone goes in x0'
+            f'"bound_multipliers"; got {found}. A point alone goes in x0'
         )
     x, z = (_if_of_size(start, key, shape.size) for key in ("x", "bound_multipliers"))
-    given = start.get("multipliers", [])
+    given = [] if start.get("multipliers") is None else start["multipliers"]
     if not isinstance(given, list | tuple):  # SLSQP's are in another order.
         given = [-own for own in start["v"][: len(start["constr"])]] if "v" in start else [given]
     multipliers = [finite_vector(np.ravel(own), 'start["multipliers"]') for own in given]
@@ -29,7 +30,7 @@ def as_start(start: Unchecked, x0: Unchecked, shape: Shape) -> tuple[Unchecked, 
 
 
 def _if_of_size(start: Mapping[str, Unchecked], key: str, size: int) -> Vector | None:
-    if start.get(key) is None or np.size(start[key]) != size:
+    if start.get(key) is None:
         return None
-    name = f'start["{key}"]'
-    return finite_vector(as_real(start[key], name).ravel(), name)
+    values = as_real(start[key], name := f'start["{key}"]').ravel()
+    return finite_vector(values, name) if values.size == size else None

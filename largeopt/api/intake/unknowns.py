@@ -72,4 +72,6 @@ def as_states(state: Unchecked, shape: Shape) -> Mask | None:
         ) from None
     if not states.any():
         raise ValueError("state must pick at least one unknown")
+    if np.asarray(state).dtype.kind in "iu" and np.size(state) > states.sum():
+        raise ValueError("state must not repeat an index. A mask must be of booleans")
     return states

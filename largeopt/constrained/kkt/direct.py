@@ -27,10 +27,11 @@ class Direct:
 
     def factor(self, matrix: Saddle, units: Units) -> int | None:
         """How many negative eigenvalues there are too many. None if the matrix is singular."""
+        sizes = units.f**0.5 / units.of_residuals
         if isinstance(matrix.jacobian, DenseOperator):
             self.form = dense = DenseAugmented()
             self._inverse, blocks = dense.solve, (densified(matrix.hessian), matrix.jacobian.matrix)
-            return dense.factor(matrix, *blocks, units.f**0.5 / units.of_residuals)
+            return dense.factor(matrix, *blocks, sizes)
         jacobian, hessian, augmented = matrix.jacobian.entries(), matrix.hessian, self.augmented
         entries = (
             hessian.base_entries() if isinstance(hessian, LowRank) else with_every_entry(hessian)
@@ -40,10 +41,13 @@ class Direct:
         if self.form is augmented:
             augmented.analyse(entries, jacobian)
             static = 0.0 if augmented.is_pivoted else STATIC
-            sigma = matrix.sigma + static * units.curvature
-            surplus = augmented.factor(
-                entries, jacobian, sigma, matrix.delta + static * units.compliance
+            sigma, delta = (
+                matrix.sigma + static * units.curvature,
+                matrix.delta + static * units.compliance,
             )
+            surplus = augmented.factor(entries, jacobian, np.append(sigma, -delta), sizes)
+            if surplus is None and self.turn_more_stable():  # Only rounding can cancel `static`.
+                return self.factor(matrix, units)
         self._inverse = self.form.solve
         if surplus == 0 and isinstance(hessian, LowRank) and hessian.signs.size:
             self._inverse = _with_low_rank(self._inverse, hessian, matrix.m)

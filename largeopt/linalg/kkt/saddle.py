@@ -93,21 +93,31 @@ class Augmented:
             self.factorization = analyse(lower, definite=False)
 
     def factor(
-        self, hessian: SparseMatrix, jacobian: SparseMatrix, sigma: Vector, delta: Vector
+        self, hessian: SparseMatrix, jacobian: SparseMatrix, diagonal: Vector, sizes: Vector
     ) -> int | None:
-        """How many more negative eigenvalues there are than rows of J. None if it is singular."""
+        """How many more negative eigenvalues there are than rows of J. None if it is singular.
+
+        `diagonal` is σ and then −δ, and `sizes` are those of the solution's entries. The libraries
+        judge a pivot against the whole matrix, so the rows are first brought to one size.
+        """
         assert self._known is not None
-        entries = np.concatenate(
-            [hessian.data[self._known.in_hessian], jacobian.data, sigma, -delta]
-        )
+        entries = np.concatenate([hessian.data[self._known.in_hessian], jacobian.data, diagonal])
+        values = np.bincount(self._known.places, entries).astype(np.float64)
+        rows, starts = self._known.lower.indices, self._known.lower.indptr
+        for _ in range(EQUILIBRATIONS):
+            scaled = np.abs(values) * sizes[rows] * sizes.repeat(np.diff(starts))
+            largest = np.maximum.reduceat(scaled, starts[:-1])
+            np.maximum.at(largest, rows, scaled)
+            sizes = sizes / np.sqrt(largest + (largest == 0))
+        self._sizes = sizes
         try:
-            self.factorization.refactor(np.bincount(self._known.places, entries).astype(np.float64))
+            self.factorization.refactor(values * sizes[rows] * sizes.repeat(np.diff(starts)))
         except Breakdown:
             return None
-        return self.factorization.inertia.negative - delta.size
+        return self.factorization.inertia.negative - jacobian.shape[0]
 
     def solve(self, rhs: Vector) -> Vector:
-        return self.factorization.solve(rhs)
+        return self._sizes * self.factorization.solve(self._sizes * rhs)
 
 
 class DenseAugmented:
