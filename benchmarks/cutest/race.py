@@ -62,44 +62,40 @@ def _ratio(runs: Runs, peer: str, cost: str, within: float = math.inf) -> float:
     )
 
 
-def _rows(what: str, runs: Runs, rival: str | None) -> Iterator[Row]:
-    """There are targets only against a `rival`."""
+def _rows(what: str, runs: Runs, rival: str, limits: dict[str, float]) -> Iterator[Row]:
+    """`limits` are the targets for our costs, as multiples of the `rival`'s."""
     total, (solved, peers) = len(runs["largeopt"]), _counts(runs, lambda r: r.solved)
-    row = Row(f"{what}, solved", f"{solved['largeopt']} of {total}", peers)
-    yield (
-        row._replace(target=f"more than {rival}", met=solved["largeopt"] > solved[rival])
-        if rival
-        else row
-    )
+    own, met = f"{solved['largeopt']} of {total}", solved["largeopt"] > solved[rival]
+    yield Row(f"{what}, solved", own, peers, "", f"more than {rival}", met)
 
     false, peers = _counts(runs, lambda r: r.claimed and not r.solved)
-    own = false.pop("largeopt")
-    row = Row(f"{what}, falsely claimed", str(own), peers, f"{own / total:.1%}")
-    is_met = own <= 0.02 * total and own < min(false.values())
-    yield row._replace(target="≤ 2%, and fewest", met=is_met) if rival == "Ipopt" else row
+    count = false["largeopt"]
+    yield Row(f"{what}, falsely claimed", str(count), peers, "", "0", count == 0)
 
     for cost in "evaluations", "time":
         ratios = {peer: _ratio(runs, peer, cost) for peer in ("SciPy", "Ipopt")}
-        row = Row(
-            f"{what}, {cost}", "", "", ", ".join(f"{r:.3f}× {p}'s" for p, r in ratios.items())
-        )
-        is_target = rival == "SciPy" and cost == "evaluations"
-        yield row._replace(target="≤ SciPy's", met=ratios["SciPy"] <= 1) if is_target else row
-        if is_target:
-            alike = f"{_ratio(runs, 'SciPy', cost, within=1e-3):.3f}× SciPy's"
+        listed = ", ".join(f"{ratio:.3f}× {peer}'s" for peer, ratio in ratios.items())
+        row = Row(f"{what}, {cost}", "", "", listed)
+        if most := limits.get(cost):
+            row = row._replace(target=f"≤ {most:g}× {rival}'s", met=ratios[rival] <= most)
+        yield row
+        if most and cost == "evaluations":
+            alike = f"{_ratio(runs, rival, cost, within=1e-3):.3f}× {rival}'s"
             yield Row(f"{what}, {cost} where both end at the same f", "", "", alike)
 
 
 def cutest() -> Iterator[Row]:
     results = {mode: _on_defaults(small_names(), exact) for mode, exact in MODES.items()}
-    for (mode, runs), rival in zip(results.items(), ("Ipopt", "SciPy"), strict=True):
-        yield from _rows(f"Small, {mode}", runs, rival)
+    exact, gradients = results.values()
+    yield from _rows("Small, exact Hessians", exact, "Ipopt", {"time": 1})
+    yield from _rows("Small, gradients only", gradients, "SciPy", {"evaluations": 1})
     _draw_profiles(results)
 
 
 def cutest_larger() -> Iterator[Row]:
-    for mode, exact in MODES.items():
-        yield from _rows(f"Larger, {mode}", _on_defaults(larger_names(), exact), None)
+    exact, gradients = (_on_defaults(larger_names(), exact) for exact in MODES.values())
+    yield from _rows("Larger, exact Hessians", exact, "Ipopt", {"time": 1})
+    yield from _rows("Larger, gradients only", gradients, "SciPy", {"evaluations": 1, "time": 2})
 
 
 def hock_schittkowski() -> Iterator[Row]:

@@ -14,6 +14,7 @@ from largeopt.typing import SparseMatrix
 
 STATIC = 1e-11  # stands in for a zero pivot in a factor that does not pivot
 ACCURATE, POOR, MOST_REFINEMENTS = 1e-10, 1e-5, 8  # relative residuals
+ENOUGH, LARGE = 1e-7, 10_000  # Past these rows a refinement is dear, and MINRES does no better.
 
 
 class Direct:
@@ -77,7 +78,7 @@ class Direct:
             error = float(np.abs(residual / scale).max() / (wanted + found)) if wanted else 0.0
             is_slow = not error < best[0] / 2
             best = (error, solution) if error < best[0] else best
-            if error <= ACCURATE or is_slow:
+            if error <= (ENOUGH if matrix.m > LARGE else ACCURATE) or is_slow:
                 break
             solution = solution + self._inverse(residual)
         return best[1] if best[0] <= POOR else None
