@@ -75,7 +75,10 @@ class Fill(NamedTuple):
 class Factorization(Protocol):
     name: str
     fill: Fill  # known from the analysis, before the factor is allocated
-    inertia: Inertia  # of the last factor
+
+    @property
+    def inertia(self) -> Inertia:
+        """Of the last factor."""
 
     def refactor(self, values: Vector) -> None:
         """Factors new values of the pattern. Raises `Breakdown`, or `MemoryError` beforehand."""

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.factor.interface import Breakdown, Fill, signs_of
+from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia, signs_of
 from largeopt.linalg.memory import require_memory
 from largeopt.typing import Foreign, SparseMatrix
 
@@ -19,6 +19,8 @@ class Qdldl:
         self._upper = sp.csr_matrix(places, lower.shape).tocsc()
         self._source = self._upper.data.astype(np.intp) - 1
         self._solver: Foreign = None
+        self._last: int | None = None  # the row that is eliminated last
+        self._last_inverse = 0.0  # of its pivot
         self.fill = fill or self._fill_by_trial(lower)
 
     def _fill_by_trial(self, lower: SparseMatrix) -> Fill:
@@ -40,7 +42,21 @@ class Qdldl:
                 self._solver.update(self._upper, upper=True)
         except (RuntimeError, ValueError) as error:
             raise Breakdown(str(error)) from None
-        self.inertia = signs_of(self._solver.factors()[1])  # `update` reports no failure.
+        self._require_pivots(values)
+
+    def _require_pivots(self, values: Vector) -> None:
+        """`update` stops at a zero pivot and reports nothing. Reading the pivots copies the whole
+        factor, so one solve first shows whether the last of them has been renewed."""
+        if self._last is None:
+            self._last = int(self._solver.factors()[2][-1])
+        column = self.solve(np.eye(1, self.fill.columns, self._last)[0])
+        before, self._last_inverse = self._last_inverse, column[self._last]
+        if self._last_inverse == before or not np.isfinite(column.sum() + values.sum()):
+            signs_of(self._solver.factors()[1])
+
+    @property
+    def inertia(self) -> Inertia:
+        return signs_of(self._solver.factors()[1])
 
     def solve(self, b: Vector) -> Vector:
         x: Vector = self._solver.solve(b)

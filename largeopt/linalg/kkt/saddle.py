@@ -114,7 +114,7 @@ class Augmented:
             self.factorization.refactor(values * sizes[rows] * sizes.repeat(np.diff(starts)))
         except Breakdown:
             return None
-        return self.factorization.inertia.negative - jacobian.shape[0]
+        return int(self.factorization.inertia.negative - jacobian.shape[0])
 
     def solve(self, rhs: Vector) -> Vector:
         return self._sizes * self.factorization.solve(self._sizes * rhs)
