@@ -8,6 +8,7 @@
 The answer is the point at which a dense Newton loop ends, in the plain units, when it starts from
 the result. A success that is further from it than 10⁻⁴ is a false verdict. So is any outcome that
 blames the problem: `unbounded`, `infeasible`, `bad_derivative` and `evaluation_failed`.
+A run that noise stops just past that line counts as false, even if its `error` is right.
 """
 
 import warnings

@@ -59,7 +59,7 @@ result = lo.minimize(
     jac=True,
     bounds=(0, 1),
     constraints=lo.LinearConstraint(np.full(count, 1 / count), share, share),
-    tol=0.02,  # The last 1% of the stiffness would take a thousand steps more.
+    tol=0.01,  # It is loose, since the bars go on creeping for a thousand steps.
 )
 print(result)
 
