@@ -20,6 +20,7 @@ from largeopt.linalg.operators import Operator
 
 PUSH = 1e-2  # of a start away from its bounds
 DAMPING = 1e-5  # a pull of this times μ, which keeps an entry with one bound from drifting off
+INEXACT = 0.01  # share of the violation that a step leaves, by its own linear model
 
 
 def pushed_inside(w: Vector, lower: Vector, upper: Vector, sizes: Vector, push: float) -> Vector:
@@ -138,3 +139,9 @@ class NewtonSystem:
         dw[barrier.is_fixed] = 0.0
         dd = barrier.sign * dw[barrier.entry]
         return Direction(dw, dy, dd, (products - self.z * dd) / self.d - self.z, products)
+
+    def is_inexact(self, direction: Direction) -> bool:
+        """A factor that does not pivot softens the rows, which tells where multipliers are huge."""
+        dx, ds = np.split(direction.w, [self.barrier.n])
+        left, units = self.kkt.matrix.jacobian.times(dx) - ds + self.residual, self.kkt.units
+        return units.violation(left) > INEXACT * units.violation(self.residual)

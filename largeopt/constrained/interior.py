@@ -1,7 +1,7 @@
 """A primal-dual interior point with a filter line search (Wächter and Biegler 2006).
 
 μ follows Mehrotra's rule for as long as the errors keep falling. When they do not, it is held until
-its barrier problem is solved (Nocedal, Wächter and Waltz 2009).
+its barrier problem is solved (Nocedal, Wächter and Waltz 2009), and raised if the steps jam.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 from largeopt.constrained.barrier import (
     PUSH,
+    Direction,
     LogBarrier,
     NewtonSystem,
     longest,
@@ -40,6 +41,7 @@ SLOWEST = 0.2  # Yet it falls to this share in each step, if the step allows.
 FIRST_GAP = 10.0  # the sum of the first products, relative to the terms of f
 REMEMBERED_ERRORS = 4
 SOLVED = 10  # A barrier problem is, once its errors are this many times μ.
+SHORT = 0.1  # a step, which the bounds have cut to this share
 SPREAD = 1e10  # of the products d·z around μ
 LEAST_DUAL = 0.01  # share of μ/d, to which one step may lower z
 WARMTH, COLDEST_WARM = 0.1, 0.03  # √μ of a warm start: for each unit of the change, and at most
@@ -134,14 +136,17 @@ class InteriorPoint:
         products, accepted = np.full(state.z.size, mu), None
         if second_order is not None:
             accepted = search.along(centred(system, products - second_order, mu), backtrack=False)
-        accepted = accepted or search.along(
-            system.direction(products, mu, system.residual), backtrack=True
-        )
         if accepted is None:
-            return self._restart(problem, state, mu)
+            direction = system.direction(products, mu, system.residual)
+            if not (accepted := search.along(direction, backtrack=True)):
+                if system.is_inexact(direction) and system.kkt.turn_more_stable():
+                    return self.step(problem, state)
+                return self._restart(problem, state, mu)
         state.pairs = [*pairs, accepted.barred] if accepted.barred else pairs
         state.errors = state.errors if held else [*state.errors, error][-REMEMBERED_ERRORS:]
         state.held_mu, state.restarts = held, 0
+        if held and _is_jammed(system, accepted.direction, held):
+            state.held_mu, state.pairs = held / SHORT, []
         # Dependent rows let the multipliers drift far along a null vector.
         drift = np.abs(accepted.direction.y * state.units.rows).max(initial=0.0)
         steepness = max(state.units.f, state.units.steepness(old.g))
@@ -280,6 +285,13 @@ def _probed_mu(state: InteriorState, system: NewtonSystem) -> tuple[float, Vecto
     floor = min(lead * _infeasibility(state, system) * unit, SLOWEST * now)
     mu = max(now * min(then / now, 1.0) ** 3, floor, 1e-4 * now, LEAST_MU * unit)
     return mu, primal * dual * probe.d * probe.z
+
+
+def _is_jammed(system: NewtonSystem, direction: Direction, mu: float) -> bool:
+    """Whether the iterates creep along their bounds, so that a larger μ would free them. It would
+    not while the products are still far below this one."""
+    longer = max(longest(system.d, direction.d, 1.0), longest(system.z, direction.z, 1.0))
+    return longer < SHORT and SHORT**2 * mu < float((system.d * system.z).mean())
 
 
 def _dual_length(

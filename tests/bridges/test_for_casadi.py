@@ -49,6 +49,14 @@ def test_the_values_of_cops(problem, published):
     assert solver.stats()["success"]
 
 
+@pytest.mark.parametrize(("size", "published"), [(800, -4.27427), (1200, -4.27380)])
+def test_steps_that_jam_against_many_nearly_dependent_rows(size, published):
+    nlp, given = cops.cam(size)
+    solver = lo.casadi_solver(nlp)
+    assert float(solver(**given)["f"]) == pytest.approx(published, abs=1e-5)
+    assert solver.stats()["success"]
+
+
 def test_failures_and_bad_input():
     x = ca.SX.sym("x")
     nlp = {"x": x, "f": x, "g": x**2}

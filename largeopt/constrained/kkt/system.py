@@ -128,6 +128,11 @@ class KktSystem:
                 return solution[: top.size], solution[top.size :]
             self._settle()
 
+    def turn_more_stable(self) -> bool:
+        """For the systems after this one. Returns whether there was a more stable factor."""
+        self.linear.examined = None
+        return self.is_direct and self.linear.direct.turn_more_stable()
+
     def _shifted(self) -> Saddle:
         plain, units = self.plain, self.units
         sigma = plain.sigma + self.shift * units.curvature
