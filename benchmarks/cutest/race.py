@@ -3,6 +3,7 @@ with at most 25 unknowns and constraints together, and a third of those with up 
 quickly. largeopt was tuned on these, so M to Z are left for an independent check.
 
 - Each solver runs once, on its defaults, for at most 10 s. Most of the time is in the functions.
+  A few problems take about that long, so each count moves a little with the machine's speed.
 - With Hessians SciPy runs `trust-exact`, or `trust-constr` if there are bounds or constraints. With
   gradients only it makes its own choice, and Ipopt uses limited memory.
 - One test, made outside the solvers, judges them all. The violation, and the errors of stationarity

@@ -289,9 +289,11 @@ def _probed_mu(state: InteriorState, system: NewtonSystem) -> tuple[float, Vecto
 
 def _is_jammed(system: NewtonSystem, direction: Direction, mu: float) -> bool:
     """Whether the iterates creep along their bounds, so that a larger μ would free them. It would
-    not while the products are still far below this one."""
+    not while the products are still far below this one, nor where the Hessian needs a shift: there
+    the Newton step is long because the curvature is small."""
     longer = max(longest(system.d, direction.d, 1.0), longest(system.z, direction.z, 1.0))
-    return longer < SHORT and SHORT**2 * mu < float((system.d * system.z).mean())
+    is_followed = SHORT**2 * mu < float((system.d * system.z).mean())
+    return longer < SHORT and is_followed and not system.kkt.shift
 
 
 def _dual_length(

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from largeopt.linalg.arrays import Matrix, Vector, as_vector
 from largeopt.linalg.kernels import csr, vectors
 from largeopt.linalg.kernels.threads import row_blocks, span
-from largeopt.linalg.sparse.matrices import as_csr, as_dense, require_real
+from largeopt.linalg.sparse.matrices import as_csr, as_dense, canonical, require_real
 from largeopt.typing import Fields, SparseMatrix, Unchecked
 
 PROBES = 6
@@ -283,6 +283,8 @@ def summed(terms: list[Operator]) -> Operator:
     entries: list[Any] = [with_every_entry(term) for term in terms]
     if any(each is None for each in entries):
         return OpaqueOperator(shape, "a Hessian", lambda x: sum(term.times(x) for term in terms))
+    if len(stored := [each for each in entries if each.nnz]) == 1:
+        return SparseOperator(canonical(stored[0]).copy())
     parts = [each.tocoo() for each in entries]
     values, i, j = (
         np.concatenate([getattr(p, key) for p in parts]) for key in ("data", "row", "col")

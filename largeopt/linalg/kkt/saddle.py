@@ -16,6 +16,7 @@ from largeopt.linalg.arrays import Indices, Matrix, Vector
 from largeopt.linalg.composite.held import diagonal_places
 from largeopt.linalg.factor import Breakdown, Factorization, Feral, analyse
 from largeopt.linalg.factor.interface import Fill
+from largeopt.linalg.kernels.jit import jit
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.precond.cholesky import Cholesky
 from largeopt.linalg.sparse.gram import SparseGram
@@ -103,21 +104,36 @@ class Augmented:
         assert self._known is not None
         entries = np.concatenate([hessian.data[self._known.in_hessian], jacobian.data, diagonal])
         values = np.bincount(self._known.places, entries).astype(np.float64)
-        rows, starts = self._known.lower.indices, self._known.lower.indptr
-        for _ in range(EQUILIBRATIONS):
-            scaled = np.abs(values) * sizes[rows] * sizes.repeat(np.diff(starts))
-            largest = np.maximum.reduceat(scaled, starts[:-1])
-            np.maximum.at(largest, rows, scaled)
-            sizes = sizes / np.sqrt(largest + (largest == 0))
-        self._sizes = sizes
+        lower, self._sizes = self._known.lower, sizes.copy()
+        _equilibrate(lower.indptr, lower.indices, values, self._sizes, np.empty(sizes.size))
         try:
-            self.factorization.refactor(values * sizes[rows] * sizes.repeat(np.diff(starts)))
+            self.factorization.refactor(values)
         except Breakdown:
             return None
         return int(self.factorization.inertia.negative - jacobian.shape[0])
 
     def solve(self, rhs: Vector) -> Vector:
         return self._sizes * self.factorization.solve(self._sizes * rhs)
+
+
+@jit
+def _equilibrate(
+    starts: Indices, rows: Indices, values: Vector, sizes: Vector, largest: Vector
+) -> None:
+    """Ruiz's scaling of a lower triangle in CSC form. It updates `sizes`, and then `values`."""
+    for _ in range(EQUILIBRATIONS):
+        largest.fill(0.0)
+        for j in range(sizes.size):
+            for k in range(starts[j], starts[j + 1]):
+                i = rows[k]
+                entry = abs(values[k]) * sizes[i] * sizes[j]
+                largest[i] = max(largest[i], entry)
+                largest[j] = max(largest[j], entry)
+        for j in range(sizes.size):
+            sizes[j] /= np.sqrt(largest[j] + (largest[j] == 0))
+    for j in range(sizes.size):
+        for k in range(starts[j], starts[j + 1]):
+            values[k] = values[k] * sizes[rows[k]] * sizes[j]
 
 
 class DenseAugmented:
