@@ -292,8 +292,9 @@ def _is_jammed(system: NewtonSystem, direction: Direction, mu: float) -> bool:
     not while the products are still far below this one, nor where the Hessian needs a shift: there
     the Newton step is long because the curvature is small."""
     longer = max(longest(system.d, direction.d, 1.0), longest(system.z, direction.z, 1.0))
-    is_followed = SHORT**2 * mu < float((system.d * system.z).mean())
-    return longer < SHORT and is_followed and not system.kkt.shift
+    if longer >= SHORT or system.kkt.shift:
+        return False
+    return SHORT**2 * mu < float((system.d * system.z).mean())
 
 
 def _dual_length(
