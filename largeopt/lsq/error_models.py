@@ -111,6 +111,18 @@ class ByQr(GaussNewtonModel):
             )
         self.precision, self.is_truncated = RANK_MARGIN * self.objective.precision, False
         self.take_step(self.solved(self.whole))
+        self._release()
+
+    def _release(self) -> None:
+        """A bound holds by its multiplier at the end of the step. Where J is ill-conditioned, even
+        a step too short to matter can change the sign of that."""
+        if (box := self.objective.box) is None:
+            return
+        x, moves = self.point.x, self.step != 0
+        free = ~box.held(x, (self.whole + self.matrix @ self.step) @ self.matrix)
+        if (free & ~moves & ((x == box.lower) | (x == box.upper))).any():
+            self.free = free | moves
+            self.take_step(self.solved(self.whole))
 
     def solved(self, residual: Vector) -> Vector:
         def onward(step: Vector, free: Mask) -> tuple[Vector, Vector]:

@@ -180,9 +180,10 @@ def test_differences_keep_within_the_bounds(fit, pattern):
     assert_allclose(result.x, [2.5, 0.35, 2, 0.5])
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("shape", [(20, 60), (100, 200)])
-def test_ill_conditioned_non_negative_least_squares(fit, shape):
-    rng, (s, t) = np.random.default_rng(1), (np.linspace(0, 1, k) for k in shape)
+def test_ill_conditioned_non_negative_least_squares(fit, shape, seed):
+    rng, (s, t) = np.random.default_rng(seed), (np.linspace(0, 1, k) for k in shape)
     a = np.exp(-(np.subtract.outer(s, t) ** 2) / 0.01)
     b = a @ (rng.random(t.size) < 0.2) + 1e-3 * rng.normal(size=s.size)
     result = fit(lambda x: a @ x - b, np.ones(t.size), a, (0, np.inf))
