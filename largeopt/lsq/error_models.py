@@ -115,21 +115,22 @@ class ByQr(GaussNewtonModel):
 
     def _release(self) -> None:
         """A bound holds by its multiplier at the end of the step. Where J is ill-conditioned, even
-        a step too short to matter can change the sign of that."""
+        a step too short to matter can change the sign of that. Going on from there frees at least
+        one of those that pull away (Lawson and Hanson 1974)."""
         if (box := self.objective.box) is None:
             return
-        x, moves = self.point.x, self.step != 0
-        free = ~box.held(x, (self.whole + self.matrix @ self.step) @ self.matrix)
-        if (free & ~moves & ((x == box.lower) | (x == box.upper))).any():
-            self.free = free | moves
-            self.take_step(self.solved(self.whole))
+        end = self.point.x + self.step
+        free = ~box.held(end, (self.whole + self.matrix @ self.step) @ self.matrix)
+        if (free & ((end <= box.lower) | (end >= box.upper))).any():
+            self.free = free
+            self.take_step(self.solved(self.whole, self.step))
 
-    def solved(self, residual: Vector) -> Vector:
+    def solved(self, residual: Vector, start: Vector | float = 0.0) -> Vector:
         def onward(step: Vector, free: Mask) -> tuple[Vector, Vector]:
             q, to_step = self._factored(free)
             return -to_step @ ((residual + self.matrix @ step) @ q), np.zeros(step.size)
 
-        return self.within_bounds(onward).step
+        return self.within_bounds(onward, start).step
 
     def _factored(self, free: Mask) -> tuple[Matrix, Matrix]:
         """Q, and the matrix that takes Qᵀr to the shortest step."""

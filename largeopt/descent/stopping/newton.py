@@ -35,13 +35,15 @@ class NewtonModel(Model):
     def change_at(self, x: Vector) -> Vector:
         return super().change_at(x) * self.free
 
-    def within_bounds(self, solve: Callable[[Vector, Mask], tuple[Vector, Vector]]) -> Correction:
+    def within_bounds(
+        self, solve: Callable[[Vector, Mask], tuple[Vector, Vector]], start: Vector | float = 0.0
+    ) -> Correction:
         """An unknown that meets a bound is held there, and the rest are solved for again.
 
         `solve(step, free)` gives the way on from a step, and any error that is hidden from that.
         """
         x, box, free = self.point.x, self.objective.box, self.free.copy()
-        step, hidden = np.zeros((2, x.size))
+        step, hidden = np.zeros(x.size) + start, np.zeros(x.size)
         while free.any():
             onward, hidden = solve(step, free)
             if box is None:
