@@ -17,6 +17,7 @@ AnyMatrix: TypeAlias = Matrix | SparseMatrix
 
 EPS = float(np.finfo(np.float64).eps)
 INFINITE = 1e20  # A bound this large is no bound.
+_SEED = np.random.SeedSequence(0)
 
 
 def as_real(value: object, name: str) -> NDArray[np.float64]:
@@ -77,3 +78,8 @@ def inner(a: Vector, b: Vector) -> float:
 def checksum(*vectors: Vector) -> int:
     """CRC-32 of the bytes, one vector after another."""
     return reduce(lambda so_far, vector: zlib.crc32(vector.data, so_far), vectors, 0)
+
+
+def scattered(size: int) -> Vector:
+    """Numbers in (1, 2) with no pattern, the same every time."""
+    return np.random.Generator(np.random.PCG64(_SEED)).random(size) + 1

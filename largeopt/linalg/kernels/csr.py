@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
-from largeopt.linalg.kernels.jit import inlined
+from largeopt.linalg.kernels.jit import in_place, inlined
 from largeopt.linalg.kernels.threads import Span, in_order_kernel
 from largeopt.typing import SparseMatrix
 
@@ -25,6 +25,33 @@ def csr_arrays(matrix: SparseMatrix) -> Csr:
         np.require(matrix.indices, signed, ["C", "W"]).view(unsigned),
         np.require(matrix.data, np.float64, ["C", "W"]),
     )
+
+
+def empty_csr(rows: int, room: int) -> Csr:
+    return np.zeros(rows + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
+
+
+def transposed(matrix: Csr, columns: int) -> Csr:
+    """For a small matrix, this takes a tenth of the time that SciPy's checks do."""
+    starts, places, _ = matrix
+    size = int(starts[-1])
+    out = np.zeros(columns + 2, starts.dtype), np.empty(size, places.dtype), np.empty(size)
+    _transpose(matrix, out)
+    return out[0][:-1], out[1], out[2]
+
+
+@in_place
+def _transpose(matrix: Csr, out: Csr) -> None:
+    """A counting sort. Each start is kept one place late, and ends where the next should."""
+    (starts, columns, values), (ends, rows, entries) = matrix, out
+    for k in range(starts[-1]):
+        ends[np.int64(columns[k]) + 2] += 1
+    for j in range(2, ends.size):
+        ends[j] += ends[j - 1]
+    for i in range(starts.size - 1):
+        for k in range(starts[i], starts[i + 1]):
+            at = ends[columns[k] + _ONE]
+            rows[at], entries[at], ends[columns[k] + _ONE] = i, values[k], at + _ONE
 
 
 @inlined

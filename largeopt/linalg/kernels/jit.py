@@ -85,5 +85,15 @@ def inlined(function: Callable[P, R]) -> Jittable[P, R]:
     return Jittable(function, forceinline=True, no_cpython_wrapper=True)
 
 
+def in_place(function: Callable[P, R]) -> Jitted[P, R]:
+    """A kernel that allocates nothing, and so need not count references to its many arrays."""
+    return Jitted(function, _nrt=False)
+
+
+def subroutine(function: Callable[P, R]) -> Jittable[P, R]:
+    """A part of an `in_place` kernel, which Python does not call."""
+    return Jittable(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def jittable(function: Callable[P, R]) -> Jittable[P, R]:
     return Jittable(function)

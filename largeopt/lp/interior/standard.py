@@ -4,14 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Vector, inner
-from largeopt.linalg.kernels.csr import Csr, csr_arrays
-from largeopt.linalg.kernels.jit import jit
 from largeopt.lp.model import Model, Solution
+from largeopt.lp.scaling import equilibration
 from largeopt.typing import SparseMatrix
-
-GEOMETRIC_PASSES = 4
-SPREAD = 1e-4  # An entry this far below the largest must not drag its line with it.
-STIFFEST = 10  # Nor may tiny entries blow up a column's curvature, beside the median.
 
 
 class StandardForm:
@@ -21,7 +16,7 @@ class StandardForm:
     """
 
     def __init__(self, model: Model) -> None:
-        self.row_scale, self.column_scale = rows, columns = _scales(model)
+        self.row_scale, self.column_scale = rows, columns = equilibration(model)
         scaled = _scaled(model.A, rows, columns)
         equation = model.row_lower == model.row_upper
         self.A = _with_slacks(scaled, np.flatnonzero(~equation))
@@ -73,34 +68,3 @@ def _with_slacks(matrix: SparseMatrix, rows: Indices) -> SparseMatrix:
     starts = matrix.indptr + np.bincount(rows + 1, minlength=m + 1).cumsum()
     index = np.int32 if values.size + n < 2**31 else np.int64
     return sp.csr_array((values, columns.astype(index), starts.astype(index)), (m, n + rows.size))
-
-
-def _scales(model: Model) -> tuple[Vector, Vector]:
-    """Geometric means bring the entries together, and then the largest of each line goes to 1.
-
-    The factors are powers of two, so that scaling rounds nothing.
-    """
-    m, n = model.A.shape
-    rows, columns = np.ones(m), np.ones(n)
-    by_row, by_column = csr_arrays(model.A), csr_arrays(model.A.tocsc())
-    curvature = None if model.Q is None or not model.Q.nnz else model.Q.diagonal()
-    for spread in [SPREAD] * GEOMETRIC_PASSES + [1.0]:
-        _rescale(by_row, columns, spread, rows)
-        _rescale(by_column, rows, spread, columns)
-        if curvature is not None and (curved := curvature > 0).any():
-            stiffness = np.sqrt(curvature) * columns
-            columns /= np.maximum(stiffness / (STIFFEST * np.median(stiffness[curved])), 1.0)
-    return np.exp2(np.rint(np.log2(rows))), np.exp2(np.rint(np.log2(columns)))
-
-
-@jit
-def _rescale(lines: Csr, across: Vector, spread: float, scales: Vector) -> None:
-    starts, places, values = lines
-    for i in range(scales.size):
-        least, most = np.inf, 0.0
-        for k in range(starts[i], starts[i + 1]):
-            size = abs(values[k]) * across[places[k]]
-            least, most = size if size < least else least, size if size > most else most
-        if most > 0:
-            least = least if least > spread * most else spread * most
-            scales[i] = 1 / (np.sqrt(least) * np.sqrt(most))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from largeopt.linalg.arrays import Indices, Mask, Vector
+from largeopt.linalg.arrays import Indices, Mask, Vector, scattered
 from largeopt.lp.model import Solution
-from largeopt.lp.presolve.reduction import Reduction, Tightening, one_for_each, scattered
+from largeopt.lp.presolve.reduction import Reduction, Tightening, one_for_each
 
 SAME = 1e-14
 

@@ -11,7 +11,6 @@ from largeopt.linalg.arrays import Indices, Mask, Vector, inner
 from largeopt.lp.model import Model, Solution
 
 TOLERANCE = 1e-9
-_SEED = np.random.SeedSequence(0)
 
 
 class NoOptimum(Exception):
@@ -203,8 +202,3 @@ def one_for_each(group: Indices, eligible: Mask) -> Mask:
     holder[group[members]] = members
     chosen[holder[group[members]]] = True
     return chosen
-
-
-def scattered(size: int) -> Vector:
-    """Numbers in (1, 2) with no pattern, the same every time."""
-    return np.random.Generator(np.random.PCG64(_SEED)).random(size) + 1

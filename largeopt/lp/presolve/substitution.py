@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from largeopt.linalg.arrays import Indices, Mask, Vector, inner
+from largeopt.linalg.arrays import Indices, Mask, Vector, inner, scattered
 from largeopt.lp.model import Solution
 from largeopt.lp.presolve.reduction import (
     Bounds,
@@ -10,7 +10,6 @@ from largeopt.lp.presolve.reduction import (
     Reduction,
     Tightening,
     one_for_each,
-    scattered,
 )
 
 SMALLEST_PIVOT = 1e-2  # beside the mean entry of its row

@@ -1,0 +1,158 @@
+"""Fresh LU factors of a basis. Singletons need no arithmetic, and a library factors the nucleus."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dgetrf
+from scipy.sparse.linalg import splu
+
+from largeopt.linalg.arrays import Indices, Mask, Vector
+from largeopt.linalg.kernels.csr import Csr, csr_arrays, empty_csr, transposed
+from largeopt.linalg.kernels.jit import in_place
+from largeopt.lp.simplex.lu import Lu
+from largeopt.lp.simplex.sparse_vector import padded
+from largeopt.lp.simplex.triangular import Triangle
+
+LARGEST_DENSE = 40
+THRESHOLD = 0.1  # of partial pivoting
+SINGULAR = 1e-13  # a pivot, beside columns whose largest entries are near 1
+
+
+class Singular(Exception):
+    """These columns depend on the others, which leave these rows without a pivot."""
+
+    def __init__(self, rows: Indices, columns: Indices) -> None:
+        self.rows, self.columns = rows, columns
+
+
+class Factors(NamedTuple):
+    lu: Lu
+    rows: Indices  # of each pivot
+    columns: Indices
+    pivot_of_row: Indices
+
+
+class _Nucleus(NamedTuple):
+    """L and U by columns, and the order of the rows and the columns in them."""
+
+    lower: Csr
+    upper: Csr
+    rows: Indices
+    columns: Indices
+
+
+def most_pivots(m: int) -> int:
+    """With the updates, whose rounding adds up."""
+    return padded(m) + padded(min(max(m // 8, 96), 2000))
+
+
+def factorize(rows: Csr, columns: Csr, is_basic: Mask) -> Factors:
+    triangle = Triangle(rows, columns, is_basic).of_singletons()
+    row_order, column_order, first = triangle.rows.order, triangle.columns.order, triangle.size
+    m, count = row_order.size, int(np.diff(columns[0])[is_basic].sum())
+    lower = upper = empty_csr(0, 0)
+    if first < m:
+        open_rows, open_columns = (np.flatnonzero(s.is_open) for s in (triangle.rows, triangle.columns))
+        block, place = empty_csr(m - first, count), np.full(m, -1)
+        place[open_rows] = np.arange(m - first)
+        _extract(columns, open_columns, place, block)
+        lower, upper, i, j = (_dense if m - first <= LARGEST_DENSE else _sparse)(block)
+        row_order[first:], column_order[first:] = open_rows[i], open_columns[j]
+
+    size, fresh, fill = most_pivots(m), padded(m), lower[1].size + upper[1].size
+    room = 4 * (count + fill) + 64 * size
+    by_columns = empty_csr(fresh, count + fill), empty_csr(size, count + fill + room)
+    pivots, pivot_of_row = np.full(size, np.inf), np.empty(m, np.uint32)
+    pivot_of_row[row_order] = np.arange(m)
+    _assemble(columns, column_order, pivot_of_row, (lower, upper), by_columns, pivots)
+    if (tiny := np.abs(pivots) < SINGULAR).any():
+        raise Singular(row_order[tiny[:m]], column_order[tiny[:m]])
+    lower, upper = by_columns
+    cost = 150_000 + 5 * rows[1].size + 60 * count + 150 * fill  # in multiplications of a solve
+    lu = Lu(
+        lower,
+        transposed(lower, fresh),
+        upper,
+        transposed((upper[0][: fresh + 1], *upper[1:]), fresh),
+        empty_csr(size - fresh, room),
+        pivots,
+        np.array([fresh, 0, cost]),
+    )
+    return Factors(lu, row_order, np.append(column_order, np.full(size - m, -1)), pivot_of_row)
+
+
+def _dense(block: Csr) -> _Nucleus:
+    (starts, rows, entries), size = block, block[0].size - 1
+    each, dense = np.arange(size), np.zeros((size, size), order="F")
+    dense[rows[: starts[-1]], each.repeat(np.diff(starts))] = entries[: starts[-1]]
+    both, swaps, _ = dgetrf(dense, overwrite_a=True)
+    order = list(range(size))
+    for i, other in enumerate(swaps.tolist()):
+        order[i], order[other] = order[other], order[i]
+    places = np.arange(size * size + 1, dtype=np.uint32)
+    factors = places[::size].copy(), places[:-1] % size, both.ravel("F")
+    return _Nucleus(factors, factors, np.array(order), each)
+
+
+def _sparse(block: Csr) -> _Nucleus:
+    (starts, rows, entries), size = block, block[0].size - 1
+    arrays = entries[: starts[-1]], rows[: starts[-1]].view(np.int32), starts.view(np.int32)
+    matrix = sp.csc_array(arrays, shape=(size, size))
+    try:
+        found = splu(matrix, "COLAMD", THRESHOLD, relax=1, panel_size=4)
+    except RuntimeError:  # It does not say which pivot is zero, so make that one tiny.
+        nudges = np.random.default_rng(0).uniform(1e-3, 1e-2, size) * SINGULAR
+        found = splu(matrix + sp.diags_array(nudges, format="csc"), "COLAMD", THRESHOLD)
+    return _Nucleus(
+        csr_arrays(found.L), csr_arrays(found.U), found.perm_r.argsort(), found.perm_c.argsort()
+    )
+
+
+@in_place
+def _extract(columns: Csr, chosen: Indices, place: Indices, block: Csr) -> None:
+    (starts, rows, entries), count = columns, 0
+    for k, j in enumerate(chosen):
+        for at in range(starts[j], starts[j + 1]):
+            if place[rows[at]] >= 0:
+                block[1][count], block[2][count] = place[rows[at]], entries[at]
+                count += 1
+        block[0][k + 1] = count
+
+
+@in_place
+def _assemble(
+    columns: Csr,
+    order: Indices,
+    pivot_of_row: Indices,
+    nucleus: tuple[Csr, Csr],
+    factors: tuple[Csr, Csr],
+    pivots: Vector,
+) -> None:
+    """Outside the nucleus, the permuted basis is U above its diagonal, and L·diag(U) below."""
+    (starts, rows, entries), (lower, upper), m = columns, factors, order.size
+    first, below, above = m - (nucleus[0][0].size - 1), 0, 0
+    for k in range(lower[0].size - 1):
+        for at in range(starts[order[k]], starts[order[k] + 1]) if k < m else range(starts[0], starts[0]):
+            i = pivot_of_row[rows[at]]
+            if i < min(k, first):
+                upper[1][above], upper[2][above], above = i, entries[at], above + 1
+            elif i == k:
+                pivots[k] = entries[at]
+            elif k < first:
+                lower[1][below], lower[2][below], below = i, entries[at], below + 1
+        for at in range(lower[0][k], below):
+            lower[2][at] /= pivots[k]
+        if first <= k < m:
+            pivots[k], j = 0.0, k - first
+            for at in range(nucleus[0][0][j], nucleus[0][0][j + 1]):
+                i, entry = first + nucleus[0][1][at], nucleus[0][2][at]
+                if i > k and entry:
+                    lower[1][below], lower[2][below], below = i, entry, below + 1
+            for at in range(nucleus[1][0][j], nucleus[1][0][j + 1]):
+                i, entry = first + nucleus[1][1][at], nucleus[1][2][at]
+                if i < k and entry:
+                    upper[1][above], upper[2][above], above = i, entry, above + 1
+                elif i == k:
+                    pivots[k] = entry
+        lower[0][k + 1], upper[0][k + 1] = below, above

@@ -1,0 +1,80 @@
+"""A basis of one model, with its factors and its point."""
+
+import numpy as np
+
+from largeopt.linalg.arrays import Mask, Vector, inner
+from largeopt.lp.model import Model, Solution
+from largeopt.lp.simplex import lu, tableau
+from largeopt.lp.simplex.factorize import Singular, factorize, most_pivots
+from largeopt.lp.simplex.form import ComputationalForm
+from largeopt.lp.simplex.ratio_tests import no_breakpoints
+from largeopt.lp.simplex.sparse_vector import zeros
+from largeopt.lp.simplex.tableau import Tableau, Variables
+
+MOST_REPAIRS = 5
+
+
+class BasicSolution:
+    """It starts with the rows basic, and each column at the bound that its cost prefers."""
+
+    def __init__(self, model: Model) -> None:
+        self.form = form = ComputationalForm(model)
+        self.m, self.n = m, n = model.A.shape
+        preferred = np.where(form.cost < 0, form.upper, form.lower)
+        copies = form.cost.copy(), form.lower.copy(), form.upper.copy()
+        self.variables = Variables(*copies, preferred, np.zeros(n + m), np.arange(n + m) >= n)
+        self.breakpoints = no_breakpoints(n + m)
+        self._vectors = [zeros(size) for size in (most_pivots(m),) * 2 + (n + m, most_pivots(m))]
+        self.tableau: Tableau
+        self.exchanges = 0  # before the last factors
+
+    @property
+    def updates(self) -> int:
+        return int(self.tableau.factors.lu.counts[lu.UPDATES]) if hasattr(self, "tableau") else 0
+
+    @property
+    def pivots(self) -> int:
+        return self.exchanges + self.updates
+
+    def place(self, is_basic: Mask, x: Vector) -> None:
+        """Takes this basis. The other variables go to their bounds nearest to x."""
+        self.variables.is_basic[:], self.variables.x[:] = is_basic, x
+        self.refactor()
+        self.put_on_bounds()
+
+    def put_on_bounds(self) -> None:
+        _, lower, upper, x, _, is_basic = self.variables
+        is_upper = np.where(lower == -np.inf, True, (x >= upper) | (upper - x < x - lower))
+        nearest = np.where(is_upper & (upper < np.inf), upper, lower)
+        np.copyto(x, np.where(nearest > -np.inf, nearest, 0.0), where=~is_basic)
+
+    def refactor(self) -> None:
+        """Rows stand in for any columns that make the basis singular."""
+        form, is_basic, self.exchanges = self.form, self.variables.is_basic, self.pivots
+        for repairs in range(MOST_REPAIRS + 2):
+            try:
+                factors = factorize(form.rows, form.columns, is_basic)
+                break
+            except Singular as singular:
+                is_basic[singular.columns], is_basic[self.n + singular.rows] = False, True
+                if repairs == MOST_REPAIRS or np.count_nonzero(is_basic) != self.m:
+                    is_basic[: self.n], is_basic[self.n :] = False, True
+        if repairs:
+            self.put_on_bounds()
+        self.tableau = Tableau(form.rows, form.columns, factors, *self._vectors)
+
+    def recompute(self) -> tuple[float, float]:
+        """Returns the largest primal and dual infeasibility."""
+        return tableau.recompute(self.tableau, self.variables)
+
+    def remove_shifts(self) -> None:
+        form, (cost, lower, upper, x, _, _) = self.form, self.variables
+        cost[:], lower[:], upper[:] = form.cost, form.lower, form.upper
+        np.minimum(np.maximum(x, lower, out=x), upper, out=x)
+
+    def solution(self) -> Solution:
+        return self.form.unscaled(self.variables.x, self.variables.z)
+
+    def objective(self) -> float:
+        model, x = self.form.model, self.variables.x[: self.n]
+        return inner(model.c, x * self.form.units[: self.n]) + model.offset
