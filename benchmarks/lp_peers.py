@@ -32,7 +32,7 @@ def quiet_highs():
     return solver
 
 
-def _highs(program: lo.Program, name: str) -> Run:
+def _highs(program: lo.Program, name: str, crossover: str = "off") -> Run:
     import highspy
 
     lp, matrix, solver = highspy.HighsLp(), program.A.tocsc(), quiet_highs()
@@ -42,7 +42,7 @@ def _highs(program: lo.Program, name: str) -> Run:
     lp.row_lower_, lp.row_upper_ = program.row_lower, program.row_upper
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
     lp.a_matrix_.value_ = matrix.data
-    settings = {"solver": name, "presolve": "on", "run_crossover": "off", "time_limit": TIME_LIMIT}
+    settings = {"solver": name, "presolve": "on", "run_crossover": crossover, "time_limit": TIME_LIMIT}
     for key, value in settings.items():
         if solver.setOptionValue(key, value) != highspy.HighsStatus.kOk:
             raise RuntimeError(f"HiGHS refused {key} = {value}")

@@ -1,6 +1,10 @@
 """Checks of an LP or QP answer that share no code with the solver. The tests use them too."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 TOLERANCE = 1e-6
 
@@ -58,3 +62,23 @@ def proves_unbounded(program, x, ray) -> bool:
     bend = 0.0 if program.Q is None else np.abs(program.Q @ ray).max()
     leak = max(blocked.max(initial=0), bend)
     return bool(fall > 0 and leak <= TOLERANCE * fall and violation(program, x) <= TOLERANCE)
+
+
+def is_optimal_basis(program, result) -> bool:
+    """Solves with the basis afresh. Its point must be the result's, and be optimal."""
+    (m, n), statuses = program.A.shape, np.concatenate(result.basis)
+    basic, (lower, upper) = statuses == "basic", np.roll(stacked_bounds(program), n, axis=1)
+    values = np.select([statuses == "lower", statuses == "upper"], [lower, upper])
+    if basic.sum() != m or (values[:n] != result.x)[~basic[:n]].any():
+        return False
+    matrix = sp.hstack([program.A, -sp.eye_array(m)], format="csc")
+    cost, y = np.append(program.c, np.zeros(m)), np.zeros(m)
+    if m:
+        lu = splu(matrix[:, basic])
+        for _ in range(2):
+            values[basic] -= lu.solve(matrix @ values)
+            y += lu.solve((cost - y @ matrix)[basic], "T")
+    y[basic[n:]] = 0.0
+    vertex = SimpleNamespace(x=values[:n], row_dual=y, column_dual=(cost - y @ matrix)[:n])
+    is_same = np.abs(vertex.x - result.x).max(initial=0) <= TOLERANCE * (1 + np.abs(values).max())
+    return bool(is_same and kkt_error(program, vertex) <= TOLERANCE)

@@ -14,6 +14,7 @@ from largeopt.api.solve import run
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import INFINITE, Vector, as_bounds, as_real, finite_vector
 from largeopt.linalg.sparse.matrices import finite_csr
+from largeopt.lp.basis import Basis
 from largeopt.lp.frame import Observer
 from largeopt.lp.program import Program
 from largeopt.lp.reports.log import Record
@@ -36,13 +37,15 @@ def linprog(
     integrality: ArrayLike | None = None,
     *,
     relax: bool = False,
+    start: Result | Basis | None = None,
     progress: bool = False,
 ) -> Result:
     """Minimises c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and the bounds.
 
     The arguments, the fields, the `status` codes and the signs of the marginals are those of
-    `scipy.optimize.linprog`. Every `method` of SciPy's runs our interior point. The other methods
-    and `options` and `progress` are as for `solve`.
+    `scipy.optimize.linprog`. So is the kind of answer: a vertex, unless `method` is
+    "interior-point" or `options` has `vertex` false. The other methods, `options`, `start` and
+    `progress` are as for `solve`.
     `integrality` is refused unless `relax` asks for the continuous relaxation.
     `row_dual` and a `certificate` of infeasibility cover the rows of A_ub and then those of A_eq.
     """
@@ -59,15 +62,18 @@ def linprog(
     if integrality is not None and np.size(integrality):
         _relax(integrality, relax, lower, upper)
     if x0 is not None:
-        warnings.warn("x0 is ignored: the interior point picks its own start", OptimizeWarning, 2)
+        warnings.warn("x0 is ignored. To carry on from a result, pass it as start", OptimizeWarning, 2)
     floors, split = np.append(np.full_like(ceilings, -np.inf), values), ceilings.size
     matrix = sp.vstack([below, equal], format="csr")
     program = Program(cost, matrix, floors, np.append(ceilings, values), lower, upper)
 
+    if isinstance(start, Result) and start.get("basis") and "slack" in start:
+        start = _with_rows_added(start.basis, start.slack.size, split)
     observers = [] if callback is None else [_as_observer(callback, program, split)]
-    result = run(program, method, Options(options), observers, progress)
+    result = run(program, method, Options(options), start, progress, observers, prefers_vertex=True)
     x, y, z = result.x, result.row_dual, result.column_dual
-    result.update(_residuals(program, split, x), crossover_nit=0)
+    result.update(_residuals(program, split, x, result.get("basis")))
+    result.setdefault("crossover_nit", 0)
     result.update(mip_node_count=0, mip_dual_bound=0.0, mip_gap=0.0)
     for key, residual, marginals in (
         ("ineqlin", result.slack, y[:split]),
@@ -110,8 +116,16 @@ def _relax(integrality: ArrayLike, allowed: bool, lower: Vector, upper: Vector) 
     np.maximum(upper, 0.0, out=upper, where=may_vanish)
 
 
-def _residuals(program: Program, split: int, x: Vector) -> dict[str, Vector]:
+def _with_rows_added(basis: Basis, old_split: int, split: int) -> Basis:
+    """Those at the end of A_ub come before all of A_eq."""
+    added = ["basic"] * (split - old_split)
+    return basis._replace(rows=np.insert(basis.rows, old_split, added))
+
+
+def _residuals(program: Program, split: int, x: Vector, basis: Basis | None = None) -> dict[str, Vector]:
     residuals = program.row_upper - program.A @ x
+    if basis is not None:
+        residuals[basis.rows != "basic"] = 0.0
     return {"slack": residuals[:split], "con": residuals[split:]}
 
 
@@ -120,7 +134,7 @@ def _as_observer(callback: Unchecked, program: Program, split: int) -> Observer:
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
 
     def observer(record: Record, point: Callable[[], Vector]) -> None:
-        if record.phase == "optimum":
+        if record.phase in ("optimum", "simplex"):
             x = point()
             running = {"success": False, "status": 0, "message": "", "phase": 1, "complete": False}
             residuals = _residuals(program, split, x)

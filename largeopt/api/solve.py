@@ -1,11 +1,14 @@
 """`solve` and `analytic_center`."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeWarning
 
+from largeopt.api.intake.basis import as_start
 from largeopt.api.intake.options import Options, known_name
 from largeopt.core.display import Display
 from largeopt.core.limits import Limits
@@ -13,14 +16,22 @@ from largeopt.core.result import Result
 from largeopt.linalg.arrays import finite_vector
 from largeopt.linalg.sparse.matrices import as_csr
 from largeopt.lp.barrier.solver import Barrier, solve_by_barrier
-from largeopt.lp.frame import AIM, ENOUGH, Observer, Settings
+from largeopt.lp.basis import Basis
+from largeopt.lp.frame import AIM, ENOUGH, Observer, Route, Settings
 from largeopt.lp.program import Program, checked
-from largeopt.lp.reports.log import print_record
-from largeopt.lp.solver import solve_program
+from largeopt.lp.reports.log import Printer
+from largeopt.lp.solver import Start, solve_program
 from largeopt.typing import OptionsLike, Unchecked
 
-# SciPy's names all run the interior point.
-METHODS = ("interior-point", "highs", "highs-ipm", "highs-ds", "simplex", "revised simplex")
+# How each of SciPy's names comes to a vertex, if one is wanted.
+ROUTES = {
+    "interior-point": Route.crossover,
+    "highs": Route.quickest,
+    "highs-ipm": Route.crossover,
+    "highs-ds": Route.quickest,
+    "simplex": Route.simplex,
+    "revised simplex": Route.simplex,
+}
 BARRIERS = "short-step", "long-step"
 _SCIPY_TOLERANCES = (
     "primal_feasibility_tolerance",
@@ -40,19 +51,24 @@ def solve(
     method: str | None = None,
     options: OptionsLike = None,
     *,
+    start: Result | Basis | None = None,
     progress: bool = False,
 ) -> Result:
-    """Solves an LP or a convex QP by a primal-dual interior point.
+    """Solves an LP or a convex QP, by a primal-dual interior point or the simplex method.
 
     Parameters
     ----------
     program
         A `Program`, perhaps from `read_mps`. If it is not convex, `ValueError` is raised.
     method
-        None or "interior-point". For an LP of inequalities, also "short-step" or "long-step".
+        None, "interior-point" or "simplex". For an LP of inequalities, also "short-step" or
+        "long-step".
     options
-        `tol`, `maxiter`, `time_limit`, `presolve` and `disp`. The barrier methods also take
-        `keep_path`, and the long step `growth`.
+        `vertex`, `tol`, `maxiter`, `time_limit`, `presolve` and `disp`. The barrier methods also
+        take `keep_path`, and the long step `growth`.
+    start
+        An LP's earlier result, or its `basis`, to carry on from. Costs and bounds may have changed,
+        and rows and columns may have been added at the end.
     progress
         Whether to show a live bar.
 
@@ -61,22 +77,42 @@ def solve(
     Result
         `fun` includes the offset, and c + Qx = Aᵀ`row_dual` + `column_dual`. If `outcome` is
         `infeasible` or `unbounded`, `certificate` proves it. Where there are many optima, `x` is
-        among them and not at a vertex.
+        among them, unless `vertex`, "simplex" or `start` asks for a vertex and its `basis`.
     """
-    return run(checked(program), method, Options(options), progress=progress)
+    return run(checked(program), method, Options(options), start, progress)
 
 
 def run(
     program: Program,
     method: object,
     options: Options,
-    observers: Sequence[Observer] = (),
-    progress: bool = False,
+    start: Unchecked,
+    progress: bool,
+    callbacks: Sequence[Observer] = (),
+    prefers_vertex: bool = False,
 ) -> Result:
-    name = known_name(METHODS[0] if method is None else method, (*METHODS, *BARRIERS))
-    return _solved(
-        program, _barrier(name, options) if name in BARRIERS else None, options, observers, progress
-    )
+    name = known_name("highs" if method is None else method, (*ROUTES, *BARRIERS))
+    route, start = Route.interior, as_start(start, program)
+    if name in ROUTES:
+        is_usual = (prefers_vertex or start is not None) and name != "interior-point"
+        route = _route(program, ROUTES[name], options, is_usual, bool(callbacks))
+    if start is not None and route == Route.interior:
+        message = "start is ignored: only the search for an LP's vertex can carry on from one"
+        start = warnings.warn(message, OptimizeWarning, 3)
+    way = _barrier(name, options) if name in BARRIERS else route
+    return _solved(program, way, options, start, progress, callbacks)
+
+
+def _route(
+    program: Program, route: Route, options: Options, is_usual: bool, is_watched: bool
+) -> Route:
+    if not options.flag("vertex", program.Q is None and (is_usual or route == Route.simplex)):
+        return Route.interior
+    if program.Q is not None:
+        raise ValueError("vertex is only for LPs: the optimum of a QP need not be at one")
+    # Whoever limits or watches the iterations expects a few dozen, and not a pivot for each row.
+    is_counted = is_watched or options.raw("maxiter") is not None
+    return Route.crossover if route == Route.quickest and is_counted else route
 
 
 def analytic_center(A: Unchecked, b: ArrayLike, *, options: OptionsLike = None) -> Result:
@@ -88,7 +124,7 @@ def analytic_center(A: Unchecked, b: ArrayLike, *, options: OptionsLike = None) 
     matrix = as_csr(A, "A")
     ceilings = finite_vector(b, "b", matrix.shape[0])
     program = Program(np.zeros(matrix.shape[1]), matrix, None, ceilings, None)
-    result = _solved(program, Barrier("analytic-center"), Options(options), (), False)
+    result = _solved(program, Barrier("analytic-center"), Options(options))
     slack = ceilings - matrix @ result.x
     result.update(fun=-np.log(slack).sum() if (slack > 0).all() else math.inf, slack=slack)
     result.optimality = result.history.optimality[-1] if result.history.size else math.nan
@@ -106,11 +142,13 @@ def _barrier(name: str, options: Options) -> Barrier:
 
 def _solved(
     program: Program,
-    barrier: Barrier | None,
+    way: Barrier | Route,
     options: Options,
-    observers: Sequence[Observer],
-    progress: bool,
+    start: Start = None,
+    progress: bool = False,
+    callbacks: Sequence[Observer] = (),
 ) -> Result:
+    barrier, route = (way, Route.interior) if isinstance(way, Barrier) else (None, way)
     limits = Limits(
         maxiter=options.number("maxiter", math.inf),
         time_limit=options.number("time_limit", math.inf),
@@ -121,15 +159,16 @@ def _solved(
         _tolerances(options),
     )
     options.known.update(_WITHOUT_EFFECT)
-    options.warn_of_unused(barrier.name if barrier else METHODS[0], stacklevel=5)
+    name = "simplex" if route == Route.simplex else "interior-point"
+    options.warn_of_unused(barrier.name if barrier else name, stacklevel=5)
 
-    printer: Unchecked = print if barrier else print_record
+    printer: Unchecked = print if barrier else Printer()
     with Display(printer if disp else None, progress, limits, aim, disp) as display:
-        settings = Settings(aim, enough, presolve, limits, [display, *observers])
+        settings = Settings(aim, enough, presolve, limits, [display, *callbacks], route, bool(callbacks))
         result = Result(
             solve_by_barrier(program, barrier, settings)
             if barrier
-            else solve_program(program, settings)
+            else solve_program(program, settings, start)
         )
         display.finish(result)
     return result

@@ -70,7 +70,7 @@ def _solve(options: argparse.Namespace) -> int:
     from largeopt.linalg.kernels.jit import interpreted
     from largeopt.lp.frame import AIM, Settings
     from largeopt.lp.mps.read import read_mps
-    from largeopt.lp.reports.log import print_record
+    from largeopt.lp.reports.log import Printer
     from largeopt.lp.reports.solution_files import write_solution
     from largeopt.lp.solver import solve_program
 
@@ -89,7 +89,7 @@ def _solve(options: argparse.Namespace) -> int:
     )
     progress = sys.stderr.isatty() and not options.quiet
     with (
-        Display(None if options.quiet else print_record, progress, limits, AIM) as display,
+        Display(None if options.quiet else Printer(), progress, limits, AIM) as display,
         interpreted() if is_tiny else nullcontext(),
     ):
         fields = solve_program(program, Settings(limits=limits, observers=[display]))

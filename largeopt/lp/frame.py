@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -29,6 +30,15 @@ _STOPPED_EARLY = 1
 Observer = Callable[[Any, Callable[[], Vector]], None]
 
 
+class Route(Enum):
+    """All but the first end at a vertex."""
+
+    interior = auto()
+    crossover = auto()
+    simplex = auto()
+    quickest = auto()
+
+
 @dataclass(frozen=True)
 class Settings:
     """Errors go down to `aim`. If rounding stops them short of it, `enough` is accepted."""
@@ -38,6 +48,8 @@ class Settings:
     presolve: bool = True
     limits: Limits = field(default_factory=Limits)
     observers: Sequence[Observer] = ()
+    route: Route = Route.interior
+    shows_each_pivot: bool = False
 
     def notify(self, record: Any, point: Callable[[], Vector]) -> None:
         notify(self.observers, record, point)

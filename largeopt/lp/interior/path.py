@@ -35,10 +35,15 @@ class Attempt(NamedTuple):
 
 class Iterate(NamedTuple):
     progress: Progress
-    solution: Callable[[], Solution]  # on the model that was given; it costs a postsolve
+    reduction: Reduction
+    reduced: Callable[[], Solution]
     step: float = 0.0
     factorization: str = "none"
     polished: Callable[[], Solution | None] = lambda: None  # of the latest iterate
+
+    def solution(self) -> Solution:
+        """On the model that was given. It costs a postsolve."""
+        return self.reduction.restore(self.reduced())
 
     def x(self) -> Vector:
         return self.solution().x
@@ -53,23 +58,23 @@ def follow_path(model: Model, attempt: Attempt, limits: Limits) -> Iterator[Iter
     reduced = reduction.reduced()
     if reduced.c.size == 0:
         nothing = Solution(np.zeros(0), np.zeros(reduced.A.shape[0]), np.zeros(0))
-        yield Iterate(Progress(reduced.offset, 0, 0, 0), partial(reduction.restore, nothing))
+        yield Iterate(Progress(reduced.offset, 0, 0, 0), reduction, lambda: nothing)
         return
     form = StandardForm(reduced)
 
-    def restore(point: Point) -> Solution:
-        return reduction.restore(form.unscaled(point.x, point.y, point.z))
+    def unscaled(point: Point) -> Solution:
+        return form.unscaled(point.x, point.y, point.z)
 
     def polish() -> Solution | None:
-        return (point := polished(method)) and restore(point)
+        return (point := polished(method)) and reduction.restore(unscaled(point))
 
     try:
         kkt = KktSystem(form.A, form.Q)
         limits.check_time(ahead=SURELY * kkt.factorization.fill.factor_time)
         method, stall_test = InteriorPoint(form, kkt, *attempt[1:]), _StallTest()
         for _ in range(MOST_ITERATIONS):
-            solution, name = partial(restore, method.point), method.kkt.description
-            yield Iterate(method.progress, solution, method.last_step, name, polish)
+            solution, name = partial(unscaled, method.point), method.kkt.description
+            yield Iterate(method.progress, reduction, solution, method.last_step, name, polish)
             if stall_test.has_stalled(method.progress):
                 return
             method.step()

@@ -82,6 +82,7 @@ class Reduction:
         # How large the terms moved into each row's bounds were, and so their rounding.
         self.moved = np.zeros(m)
         self.undo: list[Callable[[Solution], None]] = []
+        self.solved_rows, self.solved_columns = np.zeros(m, bool), np.zeros(n, bool)
 
     @property
     def size(self) -> int:
@@ -161,6 +162,13 @@ class Reduction:
         for undo in reversed(self.undo):
             undo(solution)
         return solution
+
+    def restore_basis(self, reduced: Mask) -> Mask:
+        """Which columns, and then which rows, are basic. A column that a row was solved for takes
+        that row's place, and the other rows that are gone are basic. So it stays nonsingular."""
+        is_basic = np.append(self.solved_columns, ~self.solved_rows)
+        is_basic[np.append(self.live_columns, self.live_rows)] = reduced
+        return is_basic
 
 
 def _entries_of(matrix: sp.csr_array) -> Entries:

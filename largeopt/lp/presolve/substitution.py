@@ -119,6 +119,7 @@ def _substitute(model: Reduction, pivots: Entries, side: Vector) -> None:
     pivot_of = np.empty(n)
     pivot_of[pivots.j] = pivots.a
 
+    model.solved_rows[pivots.i] = model.solved_columns[pivots.j] = True
     rows = model.drop_rows(pivots.i)
     columns = model.drop_columns(pivots.j)
     rest = rows.where(model.live_columns[rows.j])

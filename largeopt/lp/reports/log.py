@@ -7,13 +7,13 @@ class Record(NamedTuple):
     """One iterate. Its errors are relative, in the presolved and scaled model."""
 
     nit: int
-    phase: str  # what is sought: "optimum", "feasibility" or "ray"
+    phase: str  # "optimum", "feasibility" or "ray"; or "simplex" or "crossover"
     fun: float
     optimality: float  # the largest of the three errors
     primal: float
     dual: float
     gap: float
-    step: float  # the shorter of the primal and the dual step, and zero at a start
+    step: float  # the shorter of the primal and the dual step, or the pivots made; zero at a start
     time: float
 
 
@@ -21,16 +21,26 @@ _TITLES = {
     "optimum": "Seeking the optimum",
     "feasibility": "Seeking a feasible point, or a proof that there is none",
     "ray": "Seeking a ray along which the objective is unbounded",
+    "simplex": "Pivoting to an optimal vertex",
+    "crossover": "Crossing over to a vertex",
 }
 
 
-def print_record(record: Record) -> None:
-    if not record.step:
-        print(f"\n{_TITLES[record.phase]}")
-        print(f"{'iter':>6} {'objective':>18} {'primal':>9} {'dual':>9} {'gap':>9}   step time/s")
-    step = f"{record.step:6.3f}" if record.step else " " * 6
-    print(
-        f"{record.nit:6d} {record.fun:18.10e} {record.primal:9.2e} {record.dual:9.2e} "
-        f"{record.gap:9.2e} {step} {record.time:6.2f}",
-        flush=True,
-    )
+class Printer:
+    """Prints a line for each record, under a heading for each run."""
+
+    _phase = ""
+
+    def __call__(self, record: Record) -> None:
+        is_pivoting = record.phase in ("simplex", "crossover")
+        if record.phase != self._phase or not (record.step or is_pivoting):
+            step = "pivots" if is_pivoting else "  step"
+            print(f"\n{_TITLES[record.phase]}")
+            print(f"{'iter':>6} {'objective':>18} {'primal':>9} {'dual':>9} {'gap':>9} {step} time/s")
+        self._phase = record.phase
+        step = f"{record.step:6.{0 if is_pivoting else 3}f}" if record.step else " " * 6
+        print(
+            f"{record.nit:6d} {record.fun:18.10e} {record.primal:9.2e} {record.dual:9.2e} "
+            f"{record.gap:9.2e} {step} {record.time:6.2f}",
+            flush=True,
+        )

@@ -51,11 +51,14 @@ def _crash(state: BasicSolution, distance: Vector) -> Mask:
     return is_basic
 
 
-def push_superbasics(state: BasicSolution, limits: Limits) -> None:
-    """Those furthest from their bounds go first, as they are the likeliest to stay basic."""
+def push_superbasics(state: BasicSolution, limits: Limits) -> bool:
+    """Whether there were any. Those furthest from their bounds go first, as they are the likeliest
+    to stay basic."""
     v = state.variables
     distance = np.minimum(v.x - v.lower, v.upper - v.x)
     waiting = np.flatnonzero((distance > 0) & ~v.is_basic)
+    if not waiting.size:
+        return False
     waiting = waiting[np.argsort(-distance[waiting], kind="stable")]
     while waiting.size:
         limits.check_time()
@@ -63,6 +66,7 @@ def push_superbasics(state: BasicSolution, limits: Limits) -> None:
         if done < min(BATCH, waiting.size):
             state.refactor()
         waiting = waiting[done:]
+    return True
 
 
 def _push_duals(state: BasicSolution, limits: Limits) -> None:

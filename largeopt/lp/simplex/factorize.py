@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf
 from scipy.sparse.linalg import splu
 
-from largeopt.linalg.arrays import Indices, Mask, Vector
+from largeopt.linalg.arrays import Indices, Mask, Vector, scattered
 from largeopt.linalg.kernels.csr import Csr, csr_arrays, empty_csr, transposed
 from largeopt.linalg.kernels.jit import in_place
 from largeopt.lp.simplex.lu import Lu
@@ -96,17 +96,29 @@ def _dense(block: Csr) -> _Nucleus:
 
 
 def _sparse(block: Csr) -> _Nucleus:
+    """feral's Markowitz pivots leave a half to a tenth of the fill of SuperLU's own. But it does
+    not hand over sparse factors, so SuperLU factors again in that order."""
+    import feral
+
     (starts, rows, entries), size = block, block[0].size - 1
-    arrays = entries[: starts[-1]], rows[: starts[-1]].view(np.int32), starts.view(np.int32)
+    given = starts.astype(np.int64), rows[: starts[-1]].astype(np.int64), entries[: starts[-1]]
+    search = feral.LuFactor(
+        feral.LuMatrix(size, *given),
+        pivot_threshold=THRESHOLD,
+        on_singular="perturb",
+        force_dense=False,
+    )
+    i, j, ordered = search.perm, search.qcol, empty_csr(size, int(starts[-1]))
+    _extract(block, j, i.argsort(), ordered)
+    arrays = ordered[2], ordered[1].view(np.int32), ordered[0].view(np.int32)
     matrix = sp.csc_array(arrays, shape=(size, size))
     try:
-        found = splu(matrix, "COLAMD", THRESHOLD, relax=1, panel_size=4)
+        found = splu(matrix, "NATURAL", THRESHOLD / 100, relax=1, panel_size=1)
     except RuntimeError:  # It does not say which pivot is zero, so make that one tiny.
-        nudges = np.random.default_rng(0).uniform(1e-3, 1e-2, size) * SINGULAR
-        found = splu(matrix + sp.diags_array(nudges, format="csc"), "COLAMD", THRESHOLD)
-    return _Nucleus(
-        csr_arrays(found.L), csr_arrays(found.U), found.perm_r.argsort(), found.perm_c.argsort()
-    )
+        nudges = sp.diags_array(scattered(size) * SINGULAR / 100, format="csc")
+        found = splu(matrix + nudges, "NATURAL", THRESHOLD / 100)
+    orders = i[found.perm_r.argsort()], j[found.perm_c.argsort()]
+    return _Nucleus(csr_arrays(found.L), csr_arrays(found.U), *orders)
 
 
 @in_place

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largeopt.core.limits import Limits
 from largeopt.linalg.arrays import EPS, Vector, inner, scattered
 from largeopt.lp.simplex import dual, primal
+from largeopt.lp.simplex.crossover import push_superbasics
 from largeopt.lp.simplex.pricing import no_merits
 from largeopt.lp.simplex.sparse_vector import nnz
 from largeopt.lp.simplex.state import BasicSolution
@@ -51,20 +53,23 @@ class _GivenUp(Exception):
 
 
 class Simplex:
-    def __init__(self, state: BasicSolution, stride: int, negligible: float = NEGLIGIBLE) -> None:
-        """At most `stride` pivots come between two events."""
-        self.state, self.stride, self.negligible = state, stride, negligible
+    def __init__(self, state: BasicSolution, limits: Limits, negligible: float = NEGLIGIBLE) -> None:
+        self.state, self.limits, self.negligible = state, limits, negligible
+        self.stride = 2**31  # the most pivots between two events
         self.tolerances = FIRST
         self.row_weights = np.ones(state.n + state.m)
 
     def events(self) -> Iterator[Event]:
         """To ask for more after a verdict is to doubt it, and tightens the tolerances."""
-        state = self.state
+        state, has_pushed = self.state, False
         try:
             for passes in range(MOST_PASSES):
                 state.remove_shifts()
                 errors, now = state.recompute(), self.tolerances
                 if errors[0] <= now.primal and errors[1] <= now.dual:
+                    if not has_pushed and push_superbasics(state, self.limits):
+                        has_pushed = True  # Free columns are basic at a true vertex.
+                        continue
                     yield Optimal(*errors)
                     if not any(errors):
                         return

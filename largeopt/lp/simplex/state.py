@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from largeopt.linalg.arrays import Mask, Vector, inner
+from largeopt.linalg.arrays import inner
+from largeopt.lp.basis import STATUSES, Basis
 from largeopt.lp.model import Model, Solution
 from largeopt.lp.simplex import lu, tableau
 from largeopt.lp.simplex.factorize import Singular, factorize, most_pivots
@@ -15,14 +16,11 @@ MOST_REPAIRS = 5
 
 
 class BasicSolution:
-    """It starts with the rows basic, and each column at the bound that its cost prefers."""
-
     def __init__(self, model: Model) -> None:
         self.form = form = ComputationalForm(model)
         self.m, self.n = m, n = model.A.shape
-        preferred = np.where(form.cost < 0, form.upper, form.lower)
         copies = form.cost.copy(), form.lower.copy(), form.upper.copy()
-        self.variables = Variables(*copies, preferred, np.zeros(n + m), np.arange(n + m) >= n)
+        self.variables = Variables(*copies, *np.zeros((2, n + m)), np.zeros(n + m, bool))
         self.breakpoints = no_breakpoints(n + m)
         self._vectors = [zeros(size) for size in (most_pivots(m),) * 2 + (n + m, most_pivots(m))]
         self.tableau: Tableau
@@ -36,13 +34,28 @@ class BasicSolution:
     def pivots(self) -> int:
         return self.exchanges + self.updates
 
-    def place(self, is_basic: Mask, x: Vector) -> None:
-        """Takes this basis. The other variables go to their bounds nearest to x."""
-        self.variables.is_basic[:], self.variables.x[:] = is_basic, x
-        self.refactor()
+    def start_from(self, basis: Basis | None) -> None:
+        """With none, the rows are basic, and each column is at the bound that its cost prefers."""
+        v = self.variables
+        if basis is None:
+            v.is_basic[self.n :], is_upper = True, v.cost < 0
+        else:
+            statuses = np.concatenate(basis)
+            v.is_basic[:], is_upper = statuses == "basic", statuses == "upper"
+        v.x[:] = np.where(is_upper, np.inf, -np.inf)
         self.put_on_bounds()
+        self.refactor()
+
+    def basis(self) -> Basis:
+        """A fixed variable is said to be at the bound that its dual presses on."""
+        _, lower, upper, x, z, is_basic = self.variables
+        is_upper = (x == upper) & ((x != lower) | (z < 0))
+        codes = np.where(is_upper, 2, np.where(x == lower, 1, 3)) * ~is_basic
+        statuses = STATUSES[codes]
+        return Basis(statuses[: self.n], statuses[self.n :])
 
     def put_on_bounds(self) -> None:
+        """Each nonbasic variable goes to its nearest."""
         _, lower, upper, x, _, is_basic = self.variables
         is_upper = np.where(lower == -np.inf, True, (x >= upper) | (upper - x < x - lower))
         nearest = np.where(is_upper & (upper < np.inf), upper, lower)

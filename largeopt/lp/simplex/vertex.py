@@ -1,0 +1,126 @@
+"""The search for an optimal vertex: from nothing, from a basis, or from a point."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from largeopt.lp.basis import Basis
+from largeopt.lp.frame import Candidate, checked
+from largeopt.lp.model import Solution
+from largeopt.lp.presolve import NoOptimum, Reduction, presolve
+from largeopt.lp.search import Search
+from largeopt.lp.simplex.crossover import cross_over
+from largeopt.lp.simplex.method import Event, Infeasible, Optimal, Pivoted, Simplex
+from largeopt.lp.simplex.state import BasicSolution
+
+MOST_REJECTIONS = 2  # of a basis that the simplex method has called optimal
+
+
+class VertexSearch:
+    """Each way in halts with a vertex or a proof, or else returns, having found neither.
+
+    The `phase` is "simplex", or "crossover" after the interior point has found an optimum. The
+    pivots of a crossover are not iterations, and it proves nothing against that optimum.
+    """
+
+    def __init__(self, search: Search, phase: str, most_pivots: float = math.inf) -> None:
+        self.search, self.phase, self.pivots_left = search, phase, most_pivots
+        self.limits = search.settings.limits
+
+    def from_nothing(self) -> None:
+        reduction = None
+        if self.search.repays_presolve:
+            with suppress(NoOptimum):
+                reduction = _if_smaller(presolve(self.search.model))
+        state = BasicSolution(reduction.reduced() if reduction else self.search.model)
+        state.start_from(None)
+        self._finish(self._carried_back(state, reduction))
+
+    def from_basis(self, basis: Basis) -> None:
+        state = BasicSolution(self.search.model)
+        state.start_from(basis)
+        self._finish(state)
+
+    def from_point(self, point: Solution, reduction: Reduction | None = None) -> None:
+        """The point is one of the reduced model, if there is a reduction."""
+        reduction = reduction and _if_smaller(reduction)
+        state = BasicSolution(reduction.reduced() if reduction else self.search.model)
+        cross_over(state, point, self.limits)
+        self.search.crossover_nit += state.pivots
+        self._finish(self._carried_back(state, reduction))
+
+    def _carried_back(self, state: BasicSolution, reduction: Reduction | None) -> BasicSolution:
+        """Solves the reduced model. Pushes then mend what its basis misses of the whole one's
+        optimum, such as a bound that was a row."""
+        if reduction is None:
+            return state
+        verdict = next(self._verdicts(state, reduction), None)
+        whole = BasicSolution(self.search.model)
+        is_basic = reduction.restore_basis(state.variables.is_basic)
+        cross_over(whole, reduction.restore(state.solution()), self.limits, is_basic)
+        if not isinstance(verdict, Optimal):
+            whole.put_on_bounds()
+        self.search.crossover_nit += whole.pivots * (self.phase == "crossover")
+        return whole
+
+    def _finish(self, state: BasicSolution) -> None:
+        search, settings, rejections = self.search, self.search.settings, 0
+        vertex: tuple[Candidate, Basis] | None = None
+        for verdict in self._verdicts(state, None):
+            x, y, z = state.solution()
+            if isinstance(verdict, Optimal):
+                candidate = checked(search.checker, x, y)
+                candidate.solution.z[z == 0] = 0.0  # It would be rounding.
+                error = candidate.errors.worst
+                if max(error, *verdict) <= settings.enough:
+                    vertex = candidate, state.basis()
+                if error <= settings.aim or (rejections := rejections + 1) > MOST_REJECTIONS:
+                    break
+            elif self.phase == "crossover":
+                break
+            elif isinstance(verdict, Infeasible):
+                search.end_if_infeasible(x, verdict.y)
+            elif not isinstance(verdict, Pivoted):
+                search.offer(x, y)
+                search.end_if_unbounded(verdict.ray)
+        if vertex:
+            (search.best, search.basis), search.unchecked = vertex, None
+            search.end_optimal()
+
+    def _verdicts(self, state: BasicSolution, reduction: Reduction | None) -> Iterator[Event]:
+        """With the log and the limits kept."""
+        search, counted = self.search, state.pivots
+
+        def solution() -> Solution:
+            return reduction.restore(state.solution()) if reduction else state.solution()
+
+        method = Simplex(state, self.limits)
+        for event in method.events():
+            pivots, counted = state.pivots - counted, state.pivots
+            self.pivots_left -= pivots
+            if self.phase == "crossover":
+                search.crossover_nit += pivots
+            else:
+                search.nit, search.unchecked = search.nit + pivots, solution
+            if isinstance(event, Pivoted | Optimal):
+                figures = search.sign * state.objective(), max(event), *event, 0.0, pivots
+                search.log(self.phase, figures, lambda: solution().x)
+            if not isinstance(event, Pivoted):
+                yield event
+            if self.pivots_left <= 0:
+                return
+            self.limits.check_iterations(search.nit if self.phase == "simplex" else -1)
+            method.stride = self._stride()
+
+    def _stride(self) -> int:
+        most = self.pivots_left
+        if self.phase == "simplex":
+            watched = self.search.settings.shows_each_pivot
+            most = min(most, 1 if watched else self.limits.maxiter - self.search.nit)
+        return math.ceil(min(most, np.iinfo(np.int32).max))
+
+
+def _if_smaller(reduction: Reduction) -> Reduction | None:
+    return reduction if reduction.size < sum(reduction.entries.shape) else None
