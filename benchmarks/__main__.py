@@ -15,6 +15,7 @@ from benchmarks import (
     rescaled,
     startup,
     tenfold,
+    vertices,
 )
 from benchmarks.cutest import race
 from benchmarks.meshes import race as meshes
@@ -28,12 +29,13 @@ MODULES = (
     rescaled,
     fits,
     programs,
+    vertices,
     nonlinear,
     assimilation,
     long_runs,
     tenfold,
 )
-NEED_DATA = *fits.NEED_DATA, *programs.NEED_DATA
+NEED_DATA = *fits.NEED_DATA, *programs.NEED_DATA, *vertices.NEED_DATA
 BENCHMARKS = {benchmark.__name__: benchmark for module in MODULES for benchmark in module.ALL}
 
 

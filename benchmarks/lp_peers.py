@@ -32,7 +32,7 @@ def quiet_highs():
     return solver
 
 
-def _highs(program: lo.Program, name: str, crossover: str = "off") -> Run:
+def highs_with(program: lo.Program, **settings):
     import highspy
 
     lp, matrix, solver = highspy.HighsLp(), program.A.tocsc(), quiet_highs()
@@ -42,11 +42,16 @@ def _highs(program: lo.Program, name: str, crossover: str = "off") -> Run:
     lp.row_lower_, lp.row_upper_ = program.row_lower, program.row_upper
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
     lp.a_matrix_.value_ = matrix.data
-    settings = {"solver": name, "presolve": "on", "run_crossover": crossover, "time_limit": TIME_LIMIT}
-    for key, value in settings.items():
+    lp.sense_ = highspy.ObjSense.kMinimize if program.sense == "min" else highspy.ObjSense.kMaximize
+    for key, value in (settings | {"time_limit": TIME_LIMIT}).items():
         if solver.setOptionValue(key, value) != highspy.HighsStatus.kOk:
             raise RuntimeError(f"HiGHS refused {key} = {value}")
     solver.passModel(lp)
+    return solver
+
+
+def _highs(program: lo.Program, name: str, crossover: str = "off") -> Run:
+    solver = highs_with(program, solver=name, presolve="on", run_crossover=crossover)
     started = time.perf_counter()
     solver.run()
     seconds, status = time.perf_counter() - started, solver.getModelStatus().name
@@ -56,6 +61,10 @@ def _highs(program: lo.Program, name: str, crossover: str = "off") -> Run:
 
 def ipx(program: lo.Program) -> Run:
     return _highs(program, "ipx")
+
+
+def ipx_with_crossover(program: lo.Program) -> Run:
+    return _highs(program, "ipx", "on")
 
 
 def hipo(program: lo.Program) -> Run:

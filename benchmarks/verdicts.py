@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+import largeopt as lo
+
 TOLERANCE = 1e-6
 
 
@@ -82,3 +84,28 @@ def is_optimal_basis(program, result) -> bool:
     vertex = SimpleNamespace(x=values[:n], row_dual=y, column_dual=(cost - y @ matrix)[:n])
     is_same = np.abs(vertex.x - result.x).max(initial=0) <= TOLERANCE * (1 + np.abs(values).max())
     return bool(is_same and kkt_error(program, vertex) <= TOLERANCE)
+
+
+def is_irreducible(program, members, is_feasible) -> bool:
+    """Whether a peer finds the members of a conflict infeasible, and feasible without any one."""
+    rows = sorted({member.number for member in members if member.kind == "row"})
+    matrix, n = program.A[np.array(rows, int)], program.c.size
+
+    def only(kept):
+        sides = {"lower": np.full(len(rows) + n, -np.inf), "upper": np.full(len(rows) + n, np.inf)}
+        for kind, number, _, side, bound in kept:
+            sides[side][rows.index(number) if kind == "row" else len(rows) + number] = bound
+        (row_lower, lower), (row_upper, upper) = (np.split(s, [len(rows)]) for s in sides.values())
+        return lo.Program(np.zeros(n), matrix, row_lower, row_upper, lower, upper)
+
+    rest = (only(members[:k] + members[k + 1 :]) for k in range(len(members)))
+    return is_feasible(only(members)) is False and all(map(is_feasible, rest))
+
+
+def in_other_units(p, digits: float, seed: int):
+    """The same LP, and the factors that take its x back."""
+    rng = np.random.default_rng(seed)
+    rows, columns = (10 ** rng.uniform(-digits, digits, size) for size in p.A.shape)
+    matrix = sp.diags_array(rows) @ p.A @ sp.diags_array(columns)
+    sides = p.row_lower * rows, p.row_upper * rows, p.lower / columns, p.upper / columns
+    return lo.Program(p.c * columns, matrix, *sides, offset=p.offset, sense=p.sense), columns

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from largeopt.api.linprog import linprog as linprog
     from largeopt.api.minimize import minimize as minimize
     from largeopt.api.modes import rigid_body_modes as rigid_body_modes
+    from largeopt.api.reasons import conflict as conflict
+    from largeopt.api.reasons import ranging as ranging
     from largeopt.api.root import root as root
     from largeopt.api.scalar import minimize_scalar as minimize_scalar
     from largeopt.api.solve import analytic_center as analytic_center
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
     from largeopt.core.result import Result as Result
     from largeopt.core.saving.archive import CheckpointError as CheckpointError
     from largeopt.core.saving.checkpoint import Checkpoint as Checkpoint
+    from largeopt.lp.basis import Basis as Basis
     from largeopt.lp.mps.errors import MpsError as MpsError
     from largeopt.lp.mps.read import read_mps as read_mps
     from largeopt.lp.mps.write import write_mps as write_mps
@@ -58,6 +61,7 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so a program pays only for the solvers that it calls.
 _HOMES = {
     "AskTell": "largeopt.ask_tell",
+    "Basis": "largeopt.lp.basis",
     "Checkpoint": "largeopt.core.saving.checkpoint",
     "CheckpointError": "largeopt.core.saving.archive",
     "EvaluationFailed": "largeopt.core.point",
@@ -74,6 +78,7 @@ _HOMES = {
     "cg": "largeopt.api.linear",
     "check_derivatives": "largeopt.api.checks",
     "classify_point": "largeopt.api.diagnosis",
+    "conflict": "largeopt.api.reasons",
     "convergence_order": "largeopt.api.diagnosis",
     "cvxpy_solver": "largeopt.bridges.for_cvxpy",
     "fourdvar": "largeopt.api.assimilation",
@@ -86,6 +91,7 @@ _HOMES = {
     "minres": "largeopt.api.linear",
     "plot": "largeopt.plot",
     "problems": "largeopt.problems",
+    "ranging": "largeopt.api.reasons",
     "read_mps": "largeopt.lp.mps.read",
     "rigid_body_modes": "largeopt.api.modes",
     "root": "largeopt.api.root",

@@ -108,8 +108,6 @@ def _route(
 ) -> Route:
     if not options.flag("vertex", program.Q is None and (is_usual or route == Route.simplex)):
         return Route.interior
-    if program.Q is not None:
-        raise ValueError("vertex is only for LPs: the optimum of a QP need not be at one")
     # Whoever limits or watches the iterations expects a few dozen, and not a pivot for each row.
     is_counted = is_watched or options.raw("maxiter") is not None
     return Route.crossover if route == Route.quickest and is_counted else route

@@ -6,9 +6,14 @@ import sys
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from largeopt.cli.arguments import BAD_INPUT, writable
 from largeopt.core.outcome import Outcome
+
+if TYPE_CHECKING:
+    from largeopt.core.limits import Limits
+    from largeopt.lp.program import Program
 
 NAME, HELP = "solve", "solve an LP or a convex QP from an MPS or QPS file"
 
@@ -37,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--time-limit", type=_seconds, default=math.inf, metavar="SECONDS", help="after reading")
     add("--relax", action="store_true", help="drop integer, semi-continuous and SOS conditions")
+    add("--vertex", action="store_true", help="end at a vertex of an LP, and not among its optima")
     add("-q", "--quiet", action="store_true", help="leave out the iteration log and the bar")
     parser.epilog = (
         "exit codes: 0 optimal, 1 numerical failure, 2 bad input, 3 infeasible, 4 unbounded, "
@@ -68,7 +74,7 @@ def _solve(options: argparse.Namespace) -> int:
     from largeopt.core.limits import Limits
     from largeopt.core.report import report
     from largeopt.linalg.kernels.jit import interpreted
-    from largeopt.lp.frame import AIM, Settings
+    from largeopt.lp.frame import AIM, Route, Settings
     from largeopt.lp.mps.read import read_mps
     from largeopt.lp.reports.log import Printer
     from largeopt.lp.reports.solution_files import write_solution
@@ -88,15 +94,26 @@ def _solve(options: argparse.Namespace) -> int:
         program.A.nnz + sum(program.A.shape) <= TINY,
     )
     progress = sys.stderr.isatty() and not options.quiet
-    with (
-        Display(None if options.quiet else Printer(), progress, limits, AIM) as display,
-        interpreted() if is_tiny else nullcontext(),
-    ):
-        fields = solve_program(program, Settings(limits=limits, observers=[display]))
+    kernels = interpreted if is_tiny else nullcontext
+    with Display(None if options.quiet else Printer(), progress, limits, AIM) as display, kernels():
+        route = Route.quickest if options.vertex else Route.interior
+        fields = solve_program(program, Settings(limits=limits, observers=[display], route=route))
         display.finish(fields)
     try:
         if options.output:
             write_solution(program, fields, options.output)
     finally:
         print(f"\n{report(fields)}", flush=True)
+    if fields["outcome"] == Outcome.infeasible:
+        with kernels():
+            _print_conflict(program, limits)
     return EXIT_CODES.get(fields["outcome"], UNSOLVED)
+
+
+def _print_conflict(program: "Program", limits: "Limits") -> None:
+    from largeopt.lp.conflict import find_conflict
+
+    try:
+        print(f"\n{find_conflict(program, limits) or 'It is too nearly feasible to name a conflict.'}")
+    except (TimeoutError, ArithmeticError) as error:
+        print(f"\nNo conflict can be named: {error}.")

@@ -30,6 +30,8 @@ PATIENCE, PATIENCE_FROM_A_START = 20, 0.25
 
 def solve_program(program: Program, settings: Settings, start: Start = None) -> Fields:
     """The fields of the result. Raises `ValueError` if the objective is not convex."""
+    if program.Q is not None and settings.route != Route.interior:
+        raise ValueError("vertex is only for LPs: the optimum of a QP need not be at one")
     search = Search(program, settings)
     return until_halted(lambda: _solve(search, start), search.fields)
 

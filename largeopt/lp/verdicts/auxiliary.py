@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from largeopt.linalg.arrays import Indices, Vector
 from largeopt.lp.model import Model
 
 
@@ -21,6 +22,24 @@ def least_violation(model: Model) -> Model:
         np.append(model.lower, np.zeros(signs.size)),
         np.append(model.upper, np.full(signs.size, np.inf)),
     )
+
+
+def least_worst_violation(model: Model, weights: Vector) -> tuple[Model, Indices]:
+    """Minimises the last column t, where each side of each row may be missed by its weight times t.
+
+    Also returns the row that each side came from.
+    """
+    n = model.c.size
+    floors, ceilings = (np.flatnonzero(np.isfinite(b)) for b in (model.row_lower, model.row_upper))
+    rows, allowance = np.append(floors, ceilings), np.append(weights[floors], -weights[ceilings])
+    return Model(
+        np.append(np.zeros(n), 1.0),
+        sp.hstack([model.A[rows], sp.csr_array(allowance[:, None])], format="csr"),
+        np.append(model.row_lower[floors], np.full(ceilings.size, -np.inf)),
+        np.append(np.full(floors.size, np.inf), model.row_upper[ceilings]),
+        np.append(model.lower, 0.0),
+        np.append(model.upper, np.inf),
+    ), rows
 
 
 def steepest_ray(model: Model) -> Model:
