@@ -148,7 +148,9 @@ def nondegenerate(seed: int) -> lo.Program:
     below, above = rng.random((2, m)) * (kind != 0)
     rows = np.where(kind == 1, -np.inf, values - below), np.where(kind == 2, np.inf, values + above)
     sense = "max" if seed % 2 else "min"
-    return lo.Program(rng.normal(size=n), matrix, *rows, -rng.random(n), 1 + rng.random(n), sense=sense)
+    return lo.Program(
+        rng.normal(size=n), matrix, *rows, -rng.random(n), 1 + rng.random(n), sense=sense
+    )
 
 
 def cost_and_bound_ranges() -> Iterator[Row]:
@@ -165,7 +167,9 @@ def cost_and_bound_ranges() -> Iterator[Row]:
             (own.row_lower, "row_bound", basis.rows == "lower"),
             (own.row_upper, "row_bound", basis.rows == "upper"),
         ):
-            sides = [getattr(theirs, f"{name}_{side}").value_[: chosen.size] for side in ("dn", "up")]
+            sides = [
+                getattr(theirs, f"{name}_{side}").value_[: chosen.size] for side in ("dn", "up")
+            ]
             difference = np.arctan(ranges) - np.arctan(sides).T
             worst = max(worst, np.abs(difference[chosen]).max(initial=0))
     what = "Ranges of ten models, largest difference from HiGHS's"
@@ -200,7 +204,9 @@ def rescaled_programs() -> Iterator[Row]:
         program = data.read(path)
         scaled, columns = verdicts.in_other_units(program, 5, seed)
         for kind, names in missed.items():
-            result = lo.solve(scaled, options={"vertex": kind == "vertex", "time_limit": TIME_LIMIT})
+            result = lo.solve(
+                scaled, options={"vertex": kind == "vertex", "time_limit": TIME_LIMIT}
+            )
             optimum = data.optimum("netlib", name, program)
             if not (result.success and verdicts.is_solved(program, result.x * columns, optimum)):
                 names.append(name)

@@ -62,7 +62,9 @@ def linprog(
     if integrality is not None and np.size(integrality):
         _relax(integrality, relax, lower, upper)
     if x0 is not None:
-        warnings.warn("x0 is ignored. To carry on from a result, pass it as start", OptimizeWarning, 2)
+        warnings.warn(
+            "x0 is ignored. To carry on from a result, pass it as start", OptimizeWarning, 2
+        )
     floors, split = np.append(np.full_like(ceilings, -np.inf), values), ceilings.size
     matrix = sp.vstack([below, equal], format="csr")
     program = Program(cost, matrix, floors, np.append(ceilings, values), lower, upper)
@@ -122,7 +124,9 @@ def _with_rows_added(basis: Basis, old_split: int, split: int) -> Basis:
     return basis._replace(rows=np.insert(basis.rows, old_split, added))
 
 
-def _residuals(program: Program, split: int, x: Vector, basis: Basis | None = None) -> dict[str, Vector]:
+def _residuals(
+    program: Program, split: int, x: Vector, basis: Basis | None = None
+) -> dict[str, Vector]:
     residuals = program.row_upper - program.A @ x
     if basis is not None:
         residuals[basis.rows != "basic"] = 0.0

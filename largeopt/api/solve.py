@@ -162,7 +162,9 @@ def _solved(
 
     printer: Unchecked = print if barrier else Printer()
     with Display(printer if disp else None, progress, limits, aim, disp) as display:
-        settings = Settings(aim, enough, presolve, limits, [display, *callbacks], route, bool(callbacks))
+        settings = Settings(
+            aim, enough, presolve, limits, [display, *callbacks], route, bool(callbacks)
+        )
         result = Result(
             solve_by_barrier(program, barrier, settings)
             if barrier

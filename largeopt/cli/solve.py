@@ -114,6 +114,8 @@ def _print_conflict(program: "Program", limits: "Limits") -> None:
     from largeopt.lp.conflict import find_conflict
 
     try:
-        print(f"\n{find_conflict(program, limits) or 'It is too nearly feasible to name a conflict.'}")
+        print(
+            f"\n{find_conflict(program, limits) or 'It is too nearly feasible to name a conflict.'}"
+        )
     except (TimeoutError, ArithmeticError) as error:
         print(f"\nNo conflict can be named: {error}.")

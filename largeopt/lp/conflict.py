@@ -48,7 +48,7 @@ class Conflict(tuple[Member, ...]):
 def find_conflict(program: Program, limits: Limits) -> Conflict:
     model = as_minimisation(program)._replace(Q=None)
     checker, m = Checker(model), model.A.shape[0]
-    lower, upper = checker.lower, checker.upper
+    lower, upper = checker.bounds
     if (crossed := np.flatnonzero(lower > upper)[:1]).size:
         places, is_lower = crossed.repeat(2), np.array([True, False])
     else:
@@ -82,11 +82,11 @@ def _elementary_proof(model: Model, checker: Checker, limits: Limits) -> Vector:
         if proof and proof.doubt <= MOST_DOUBT:
             y = proof.vector
             z = -(y @ model.A)
-            is_rounding = np.abs(z) < ROUNDING * (np.abs(y) @ abs(model.A))
+            is_rounding = np.abs(z) < ROUNDING * (np.abs(y) @ checker.sizes)
             z[is_rounding | (found["basis"].columns[:n] == "basic")] = 0.0
             multipliers = np.append(y, z)
-            return multipliers * np.isfinite(np.where(multipliers > 0, checker.lower, checker.upper))
-    if found["success"] and checker.violation(found["x"][:n]) <= ENOUGH:
+            return multipliers * np.isfinite(np.where(multipliers > 0, *checker.bounds))
+    if found["success"] and checker.checked(found["x"][:n], np.zeros(m)).errors.primal <= ENOUGH:
         return np.zeros(m + n)
     if limits.elapsed() >= limits.time_limit or found["outcome"] == Outcome.time_limit:
         raise TimeoutError(f"the time limit of {limits.time_limit:g} s was too short")

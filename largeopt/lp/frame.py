@@ -3,15 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from largeopt.core.limits import Limits, interruption, notify
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
-from largeopt.lp.model import Solution
-from largeopt.lp.verdicts.checks import Checker, Errors
+from largeopt.lp.verdicts.checks import Candidate, Checker
 from largeopt.typing import Fields
 
 AIM, ENOUGH = 1e-8, 1e-6
@@ -53,16 +52,6 @@ class Settings:
 
     def notify(self, record: Any, point: Callable[[], Vector]) -> None:
         notify(self.observers, record, point)
-
-
-class Candidate(NamedTuple):
-    solution: Solution
-    errors: Errors
-
-
-def checked(checker: Checker, x: Vector, y: Vector) -> Candidate:
-    solution = checker.completed(x, y)
-    return Candidate(solution, checker.errors(solution))
 
 
 def until_halted(solve: Callable[[], NoReturn], fields: Callable[[Halt], Fields]) -> Fields:

@@ -21,10 +21,12 @@ class Model(NamedTuple):
 
     def curvature(self, x: Vector) -> Vector:
         """Qx."""
-        return np.zeros_like(x) if self.Q is None else self.Q @ x
+        return np.zeros(x.size) if self.Q is None else self.Q @ x
 
-    def objective(self, x: Vector) -> float:
-        return inner(self.c + self.curvature(x) / 2, x) + self.offset
+    def objective(self, x: Vector, curvature: Vector | None = None) -> float:
+        if self.Q is None:
+            return inner(self.c, x) + self.offset
+        return inner(self.c + (self.Q @ x if curvature is None else curvature) / 2, x) + self.offset
 
 
 class Solution(NamedTuple):

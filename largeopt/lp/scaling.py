@@ -1,12 +1,17 @@
 """Scales for the rows and the columns. They are powers of two, so that scaling rounds nothing."""
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.csr import Csr, csr_arrays, transposed
 from largeopt.linalg.kernels.jit import jit
+from largeopt.linalg.sparse.matrices import row_indices
 from largeopt.lp.model import Model
+from largeopt.typing import SparseMatrix
 
+WILD = 6.0  # bits. Entries that deviate by more are taken to be in ill-matched units.
 GEOMETRIC_PASSES = 4
 SPREAD = 1e-4  # An entry this far below the largest must not drag its line with it.
 STIFFEST = 10  # Nor may tiny entries blow up a column's curvature, beside the median.
@@ -15,7 +20,7 @@ STIFFEST = 10  # Nor may tiny entries blow up a column's curvature, beside the m
 def equilibration(model: Model) -> tuple[Vector, Vector]:
     """Geometric means bring the entries together, and then the largest of each line goes to 1."""
     m, n = model.A.shape
-    rows, columns = np.ones(m), np.ones(n)
+    rows, columns = _curtis_reid(model.A) if is_wild(model.A) else (np.ones(m), np.ones(n))
     by_row = csr_arrays(model.A)
     by_column = transposed(by_row, n)
     curvature = None if model.Q is None or not model.Q.nnz else model.Q.diagonal()
@@ -26,6 +31,26 @@ def equilibration(model: Model) -> tuple[Vector, Vector]:
             stiffness = np.sqrt(curvature) * columns
             columns /= np.maximum(stiffness / (STIFFEST * np.median(stiffness[curved])), 1.0)
     return power_of_two(rows), power_of_two(columns)
+
+
+def is_wild(matrix: SparseMatrix) -> bool:
+    sizes = np.abs(matrix.data)
+    return bool(sizes.size and sizes.max() > 4**WILD * sizes.min() and np.log2(sizes).std() > WILD)
+
+
+def _curtis_reid(matrix: SparseMatrix) -> tuple[Vector, Vector]:
+    """The scales that make the logarithms of the entries least in the sense of least squares
+    (Curtis and Reid 1972). Whatever units the matrix came in, they give the same one."""
+    (m, n), rows, logarithms = matrix.shape, row_indices(matrix), np.log2(np.abs(matrix.data))
+    ends = np.column_stack([rows, m + matrix.indices]).ravel()
+    incidence = sp.csr_array(
+        (np.ones(ends.size), ends, np.arange(0, ends.size + 1, 2)), (rows.size, m + n)
+    )
+    weights = np.maximum(np.bincount(ends, minlength=m + n), 1) ** -0.5
+    exponents = (
+        weights * lsqr(incidence * weights, -logarithms, atol=1e-4, btol=1e-4, iter_lim=200)[0]
+    )
+    return np.exp2(exponents[:m]), np.exp2(exponents[m:])
 
 
 def power_of_two(sizes: Vector) -> Vector:

@@ -10,12 +10,12 @@ from largeopt.core.history import as_table
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
 from largeopt.lp.basis import Basis
-from largeopt.lp.frame import Candidate, Settings, answer, checked
+from largeopt.lp.frame import Settings, answer
 from largeopt.lp.model import Model, Solution, as_minimisation, largest
 from largeopt.lp.program import Program
 from largeopt.lp.reports.log import Record
 from largeopt.lp.verdicts.certificates import EXACT, Verdict, proof_of_infeasibility, ray
-from largeopt.lp.verdicts.checks import Checker
+from largeopt.lp.verdicts.checks import Candidate, Checker
 from largeopt.typing import Fields
 
 FEWEST_TO_PRESOLVE = 4000  # nonzeros. With fewer, presolve takes longer than it saves.
@@ -50,11 +50,13 @@ class Search:
 
     def log(self, phase: str, figures: tuple[float, ...], point: Callable[[], Vector]) -> None:
         """`figures` are those of a `Record`, from `fun` to `step`."""
-        self.records.append(Record._make((self.nit, phase, *figures, self.settings.limits.elapsed())))
+        self.records.append(
+            Record._make((self.nit, phase, *figures, self.settings.limits.elapsed()))
+        )
         self.settings.notify(self.records[-1], point)
 
     def offer(self, x: Vector, y: Vector) -> None:
-        candidate = checked(self.checker, x, y)
+        candidate = self.checker.checked(x, y)
         if candidate.errors.worst < self.error:
             self.best = candidate
         if candidate.errors.primal <= self.settings.aim:
@@ -88,13 +90,13 @@ class Search:
 
     def end_with(self, verdict: Verdict) -> NoReturn:
         self.certificate, self.unchecked = verdict.certificate.vector, None
-        self.best = checked(self.checker, verdict.x, np.zeros(self.model.A.shape[0]))
+        self.best = self.checker.checked(verdict.x, np.zeros(self.model.A.shape[0]))
         raise Halt(verdict.outcome, verdict.message(self.program))
 
     def fields(self, halt: Halt) -> Fields:
         self.check_pending()
         m, n = self.model.A.shape
-        best = self.best or checked(self.checker, np.zeros(n), np.zeros(m))
+        best = self.best or self.checker.checked(np.zeros(n), np.zeros(m))
         return answer(halt, self.checker, self.sign, best, self.settings.limits) | {
             "certificate": self.certificate,
             "basis": self.basis,

@@ -7,7 +7,7 @@ import numpy as np
 
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.lp.basis import Basis
-from largeopt.lp.frame import Route, Settings, checked, until_halted
+from largeopt.lp.frame import Route, Settings, until_halted
 from largeopt.lp.interior.attempts import NEARLY_SOLVED, Attempts
 from largeopt.lp.interior.path import Iterate
 from largeopt.lp.model import Solution
@@ -24,8 +24,8 @@ Start = Basis | Solution | None  # of the whole program, as a minimisation
 # The simplex method makes about as many pivots as there are rows, each of which may read all of A.
 # Up to this product of the two, it is quicker than the interior point.
 SIMPLEX_WORK = 3e6
-# The pivots after which it is given up, for each row and column.
-PATIENCE, PATIENCE_FROM_A_START = 20, 0.25
+# The pivots after which it is given up, for each row and column: as a rule, and from a start.
+PATIENCE, SHORT_PATIENCE = 20, 0.25
 
 
 def solve_program(program: Program, settings: Settings, start: Start = None) -> Fields:
@@ -40,9 +40,9 @@ def _solve(search: Search, start: Start) -> NoReturn:
     _require_ordered_bounds(search)
     _require_convex(search)
     route, (m, n) = search.settings.route, search.model.A.shape
-    patience = 1000 + PATIENCE * (m + n)
+    patience, short_patience = (1000 + share * (m + n) for share in (PATIENCE, SHORT_PATIENCE))
     if start is not None and route != Route.simplex:
-        _by_simplex(search, start, 1000 + PATIENCE_FROM_A_START * (m + n))
+        _by_simplex(search, start, short_patience)
     elif route == Route.simplex:
         _by_simplex(search, start, patience)
         search.remarks += " The simplex method failed, so the interior point took over."
@@ -50,10 +50,16 @@ def _solve(search: Search, start: Start) -> NoReturn:
         _by_simplex(search, None, patience)
 
     search.method, attempts = "interior-point", Attempts(search)
-    if optimum := attempts.find_optimum():
-        if route != Route.interior:
-            _cross_over(search, optimum, patience)
-        search.end_optimal()
+    for optimum in attempts.candidates():
+        has_passed = search.error <= search.settings.enough
+        # A vertex has exact zeros, so it may pass where the user's units magnify every error.
+        if search.model.Q is None and (route != Route.interior or not has_passed):
+            trouble = _cross_over(search, optimum, patience if has_passed else short_patience)
+            search.remarks += has_passed * (
+                f" Crossover {trouble}, so x is the interior answer and not a vertex."
+            )
+        if has_passed:
+            search.end_optimal()
     if search.model.Q is None:
         _by_simplex(search, attempts.nearest and attempts.nearest.solution(), patience)
         search.method = "interior-point"
@@ -71,17 +77,17 @@ def _by_simplex(search: Search, start: Start, patience: float) -> None:
     search.check_pending()
 
 
-def _cross_over(search: Search, optimum: Iterate, patience: float) -> None:
+def _cross_over(search: Search, optimum: Iterate, patience: float) -> str:
+    """Halts at a vertex, or says why not."""
     try:
         VertexSearch(search, "crossover", patience).from_point(optimum.reduced(), optimum.reduction)
-        trouble = "failed"
     except MemoryError:
-        trouble = "ran out of memory"
+        return "ran out of memory"
     except Halt as halt:
         if halt.outcome != Outcome.time_limit:
             raise
-        trouble = "ran out of time"
-    search.remarks += f" Crossover {trouble}, so x is the interior answer and not a vertex."
+        return "ran out of time"
+    return "failed"
 
 
 def _give_up(search: Search, nearest: Iterate | None) -> NoReturn:
@@ -105,7 +111,7 @@ def _require_ordered_bounds(search: Search) -> None:
         for k in np.flatnonzero(lower > upper)[:1]:
             m, n = p.A.shape
             excess = Errors(float((lower[k] - upper[k]) / (1 + abs(upper[k]))), 0.0, 0.0)
-            search.best = checked(search.checker, np.zeros(n), np.zeros(m))._replace(errors=excess)
+            search.best = search.checker.checked(np.zeros(n), np.zeros(m))._replace(errors=excess)
             raise Halt(
                 Outcome.infeasible,
                 f"The model is infeasible: {kind} {k} ({names(p)[k]}) has the lower bound "

@@ -21,7 +21,7 @@ SEEDS = range(150)
 @pytest.fixture(params=["presolved", "as it is"])
 def solve(request, monkeypatch):
     if request.param == "presolved":
-        monkeypatch.setattr("largeopt.lp.solver.FEWEST_TO_PRESOLVE", -1)
+        monkeypatch.setattr("largeopt.lp.search.FEWEST_TO_PRESOLVE", -1)
     return lo.solve
 
 

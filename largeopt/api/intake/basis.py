@@ -25,7 +25,9 @@ def as_start(start: Unchecked, program: Program) -> Start:
     columns, rows = checked_basis(start, "start")
     more_rows, more_columns = _added(rows.size, columns.size, program)
     if more_rows or more_columns:
-        return Basis(np.append(columns, ["lower"] * more_columns), np.append(rows, ["basic"] * more_rows))
+        return Basis(
+            np.append(columns, ["lower"] * more_columns), np.append(rows, ["basic"] * more_rows)
+        )
     return Basis(columns, rows)
 
 
@@ -36,7 +38,9 @@ def checked_basis(basis: Basis, name: str) -> Basis:
         wrong = np.setdiff1d(np.append(columns, rows), STATUSES)[0]
         raise ValueError(f'a status in {name} is "{wrong}", not one of {", ".join(STATUSES)}')
     if (basic := np.count_nonzero(is_status[0])) != rows.size:
-        raise ValueError(f"{name} has {basic} basic entries, but must have one for each of its {rows.size} rows")
+        raise ValueError(
+            f"{name} has {basic} basic entries, but must have one for each of its {rows.size} rows"
+        )
     return Basis(columns, rows)
 
 

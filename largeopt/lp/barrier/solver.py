@@ -15,11 +15,11 @@ from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import Breakdown
 from largeopt.lp.barrier.function import Interior, Polyhedron
 from largeopt.lp.barrier.paths import NoCentre, Stage, centring, long_step, short_step
-from largeopt.lp.frame import Candidate, Settings, answer, checked, until_halted
+from largeopt.lp.frame import Settings, answer, until_halted
 from largeopt.lp.model import as_minimisation, largest
 from largeopt.lp.program import Program, column_names, row_names
 from largeopt.lp.verdicts.certificates import MOST_DOUBT, Verdict, proof_of_infeasibility
-from largeopt.lp.verdicts.checks import Checker
+from largeopt.lp.verdicts.checks import Candidate, Checker
 from largeopt.typing import Fields
 
 USE_DEFAULT = 'Use the default method, "interior-point", which has no such limit.'
@@ -79,7 +79,7 @@ class _Run:
         self.model = model = as_minimisation(program)
         self.checker, self.sign = Checker(model), 1.0 if program.sense == "min" else -1.0
         # Each finite side of a row or a column becomes one inequality.
-        sides = np.append(self.checker.upper, -self.checker.lower)
+        sides = np.append(self.checker.bounds[1], -self.checker.bounds[0])
         each, finite = sp.eye_array(sides.size // 2), np.isfinite(sides)
         self.picks = sp.vstack([each, -each], "csr")[finite]
         self.A = self.picks @ sp.vstack([model.A, sp.eye_array(model.c.size)], "csr")
@@ -191,7 +191,7 @@ class _Run:
         return np.asarray(-(self.picks.T @ duals)[: self.model.A.shape[0]])
 
     def _judged(self) -> Candidate:
-        return checked(self.checker, self.x, self._row_duals(self.duals))
+        return self.checker.checked(self.x, self._row_duals(self.duals))
 
     def fields(self, halt: Halt) -> Fields:
         path = {"path": np.reshape(self.path, (-1, self.x.size))} if self.method.keep_path else {}

@@ -21,8 +21,9 @@ class Attempts:
         self.search = search
         self.nearest: Iterate | None = None  # to an optimum, by its error in the scaled model
 
-    def find_optimum(self) -> Iterate | None:
-        """It has been offered to the search, and has passed. A proof that there is none halts."""
+    def candidates(self) -> Iterator[Iterate]:
+        """Each is an optimum of the scaled model, and has been offered to the search. A proof that
+        there is none halts."""
         search, presolve = self.search, self.search.settings.presolve
         attempts = [
             Attempt(search.repays_presolve),
@@ -34,11 +35,10 @@ class Attempts:
         diagnosed = False
         for attempt in attempts:
             if optimum := self._optimise(attempt):
-                return optimum
+                yield optimum
             if not diagnosed and (search.error > NEARLY_SOLVED or attempt is attempts[-1]):
                 self._diagnose()
                 diagnosed = True
-        return None
 
     def _iterates(self, phase: str, model: Model, attempt: Attempt) -> Iterator[Iterate]:
         """The path, with the log and the limits kept."""
@@ -78,7 +78,7 @@ class Attempts:
         search.check_pending()
         if self.nearest is None or least < self.nearest.progress.error:
             self.nearest = best
-        if max(least, search.error) > enough:
+        if least > enough:
             return None
         if solution := iterate.polished():
             search.offer(solution.x, solution.y)
@@ -103,7 +103,9 @@ class Attempts:
 
     def _seek_feasibility(self, attempt: Attempt) -> None:
         search, n = self.search, self.search.model.c.size
-        for iterate in self._iterates("feasibility", auxiliary.least_violation(search.model), attempt):
+        for iterate in self._iterates(
+            "feasibility", auxiliary.least_violation(search.model), attempt
+        ):
             if min(iterate.progress.primal, iterate.progress.dual) < NEARLY_SOLVED:
                 x, y, _ = iterate.solution()
                 if iterate.progress.error < NEARLY_SOLVED:

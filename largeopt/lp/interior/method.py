@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.factor import Breakdown
 from largeopt.linalg.kernels import csr
 from largeopt.linalg.kernels.threads import span
@@ -36,6 +36,7 @@ BLOCKING_SHARE = 0.15
 LEAD = 0.01
 RUNAWAY = 1e7
 CONSTANT = 10.0
+OUTLIER = 1e3  # times the median cost
 
 
 class Progress(NamedTuple):
@@ -76,7 +77,9 @@ class InteriorPoint:
     ) -> None:
         self.form, self.kkt, self.last_step = form, kkt, 0.0
         self.point, self.scales = starting_point(form, self.kkt, boldness, reach)
-        self.reach = reach
+        self.reach, self.ordinary_costs = reach, _without_outliers(np.abs(form.c))
+        costs = self.ordinary_costs
+        self.dual_scale = min(self.scales.dual, math.inf if costs is None else costs.max())
         self.weights = Regularisation(regularisation, self.scales, reach)
         fill = self.kkt.factorization.fill
         direction_time = fill.solve_time + 5 * form.A.nnz + 40 * form.c.size + 1e5
@@ -106,15 +109,20 @@ class InteriorPoint:
         unit = min(1.0, scales.primal * scales.dual)
         size = abs(objective) + unit
         self.tolerances = (
-            max(INEXACTNESS * dual_error, _floor(scales.dual, size, x_norm)),
+            max(INEXACTNESS * dual_error, _floor(self.dual_scale, size, x_norm)),
             max(INEXACTNESS * primal_error, _floor(scales.primal, size, y_norm)),
         )
         x_growth, y_growth, reach = x_size / scales.primal, y_size / scales.dual, self.reach
+        # Neither a constant nor a few huge costs may loosen the test of the rest of x.
+        share = gap / min(size, CONSTANT * abs(objective - form.offset) + unit)
+        if (costs := self.ordinary_costs) is not None:
+            terms = inner(costs + np.abs(gradient - form.c), np.abs(x))
+            ordinary = CONSTANT * (terms + costs.max() * scales.primal)
+            share = max(share, (products + dual_error * scales.primal) / ordinary)
         errors = (
             max(primal_error, bound_error) / scales.primal / _blur(min(x_growth, reach.primal)),
             dual_error / scales.dual / _blur(min(y_growth, reach.dual)),
-            # A constant in the objective must not loosen the test of x.
-            gap / min(size, CONSTANT * abs(objective - form.offset) + unit),
+            share,
         )
         diverging = (
             max(x_growth / reach.primal, y_growth / reach.dual) > RUNAWAY and gap > size / 10
@@ -206,6 +214,14 @@ class InteriorPoint:
             _short_of(d.dual, share, float(z[j] * (s[j] + primal * d.move.s[j]))),
         )
         return (primal, dual) if self.form.Q is None else (min(primal, dual), min(primal, dual))
+
+
+def _without_outliers(costs: Vector) -> Vector | None:
+    """None if there are none."""
+    sizes = costs[costs > 0]
+    middle = (sizes.size - 1) // 2
+    limit = OUTLIER * np.partition(sizes, middle)[middle] if sizes.size else 0.0
+    return costs * (costs <= limit) if costs.max() > limit else None
 
 
 def _short_of(longest: float, wanted: float, product: float) -> float:

@@ -36,7 +36,9 @@ class Printer:
         if record.phase != self._phase or not (record.step or is_pivoting):
             step = "pivots" if is_pivoting else "  step"
             print(f"\n{_TITLES[record.phase]}")
-            print(f"{'iter':>6} {'objective':>18} {'primal':>9} {'dual':>9} {'gap':>9} {step} time/s")
+            print(
+                f"{'iter':>6} {'objective':>18} {'primal':>9} {'dual':>9} {'gap':>9} {step} time/s"
+            )
         self._phase = record.phase
         step = f"{record.step:6.{0 if is_pivoting else 3}f}" if record.step else " " * 6
         print(

@@ -53,7 +53,9 @@ def factorize(rows: Csr, columns: Csr, is_basic: Mask) -> Factors:
     m, count = row_order.size, int(np.diff(columns[0])[is_basic].sum())
     lower = upper = empty_csr(0, 0)
     if first < m:
-        open_rows, open_columns = (np.flatnonzero(s.is_open) for s in (triangle.rows, triangle.columns))
+        open_rows, open_columns = (
+            np.flatnonzero(s.is_open) for s in (triangle.rows, triangle.columns)
+        )
         block, place = empty_csr(m - first, count), np.full(m, -1)
         place[open_rows] = np.arange(m - first)
         _extract(columns, open_columns, place, block)
@@ -145,7 +147,9 @@ def _assemble(
     (starts, rows, entries), (lower, upper), m = columns, factors, order.size
     first, below, above = m - (nucleus[0][0].size - 1), 0, 0
     for k in range(lower[0].size - 1):
-        for at in range(starts[order[k]], starts[order[k] + 1]) if k < m else range(starts[0], starts[0]):
+        for at in (
+            range(starts[order[k]], starts[order[k] + 1]) if k < m else range(starts[0], starts[0])
+        ):
             i = pivot_of_row[rows[at]]
             if i < min(k, first):
                 upper[1][above], upper[2][above], above = i, entries[at], above + 1

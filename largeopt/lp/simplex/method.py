@@ -19,6 +19,7 @@ from largeopt.lp.simplex.state import BasicSolution
 from largeopt.lp.simplex.tableau import FINISHED, PAUSED, UNLIMITED, Tolerances
 
 FIRST = Tolerances(primal=1e-9, dual=1e-9, harris=1e-7, pivot=1e-9)
+TIGHTEST = 1e-11
 LEAST_PIVOT, LARGEST_PIVOT = 1e-14, 1e-4  # the range of that tolerance
 PERTURBATION = 5.0  # in units of the Harris tolerance
 NEGLIGIBLE = 1e-7  # An infeasibility that cannot be removed is let be, up to this size.
@@ -53,7 +54,9 @@ class _GivenUp(Exception):
 
 
 class Simplex:
-    def __init__(self, state: BasicSolution, limits: Limits, negligible: float = NEGLIGIBLE) -> None:
+    def __init__(
+        self, state: BasicSolution, limits: Limits, negligible: float = NEGLIGIBLE
+    ) -> None:
         self.state, self.limits, self.negligible = state, limits, negligible
         self.stride = 2**31  # the most pivots between two events
         self.tolerances = FIRST
@@ -71,16 +74,18 @@ class Simplex:
                         has_pushed = True  # Free columns are basic at a true vertex.
                         continue
                     yield Optimal(*errors)
-                    if not any(errors):
+                    if max(errors) <= TIGHTEST:
                         return
-                    self.tolerances = now._replace(primal=now.primal / 1e3, dual=now.dual / 1e3)
+                    self.tolerances = now._replace(primal=TIGHTEST, dual=TIGHTEST)
                     continue
                 yield Pivoted(*errors)
                 yield from self._dual() if errors[0] > now.primal else self._primal()
                 now = self.tolerances
                 growth = 4.0 if passes >= PATIENCE else 1.0  # Rounding may be all that is left.
                 harris = max(now.harris / 10, min(now.primal, now.dual) / 2)
-                self.tolerances = Tolerances(growth * now.primal, growth * now.dual, harris, now.pivot)
+                self.tolerances = Tolerances(
+                    growth * now.primal, growth * now.dual, harris, now.pivot
+                )
         except _GivenUp:
             return
 

@@ -29,7 +29,9 @@ def padded(size: int) -> int:
 
 def zeros(size: int) -> SparseVector:
     size = padded(size)
-    return SparseVector(np.zeros(size), np.zeros(size // BLOCK, bool), np.zeros(size + 1, np.uint32))
+    return SparseVector(
+        np.zeros(size), np.zeros(size // BLOCK, bool), np.zeros(size + 1, np.uint32)
+    )
 
 
 @subroutine

@@ -7,15 +7,16 @@ from contextlib import suppress
 import numpy as np
 
 from largeopt.lp.basis import Basis
-from largeopt.lp.frame import Candidate, checked
 from largeopt.lp.model import Solution
 from largeopt.lp.presolve import NoOptimum, Reduction, presolve
 from largeopt.lp.search import Search
 from largeopt.lp.simplex.crossover import cross_over
 from largeopt.lp.simplex.method import Event, Infeasible, Optimal, Pivoted, Simplex
 from largeopt.lp.simplex.state import BasicSolution
+from largeopt.lp.verdicts.checks import Candidate
 
-MOST_REJECTIONS = 2  # of a basis that the simplex method has called optimal
+MOST_REJECTIONS = 1  # of a basis that the simplex method has called optimal
+LAST_PIVOTS = 200  # to improve on one that is good enough
 
 
 class VertexSearch:
@@ -71,11 +72,12 @@ class VertexSearch:
         for verdict in self._verdicts(state, None):
             x, y, z = state.solution()
             if isinstance(verdict, Optimal):
-                candidate = checked(search.checker, x, y)
+                candidate = search.checker.checked(x, y)
                 candidate.solution.z[z == 0] = 0.0  # It would be rounding.
                 error = candidate.errors.worst
                 if max(error, *verdict) <= settings.enough:
                     vertex = candidate, state.basis()
+                    self.pivots_left = min(self.pivots_left, LAST_PIVOTS)
                 if error <= settings.aim or (rejections := rejections + 1) > MOST_REJECTIONS:
                     break
             elif self.phase == "crossover":

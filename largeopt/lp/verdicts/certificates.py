@@ -13,7 +13,7 @@ from largeopt.lp.verdicts.checks import Checker
 
 LEAKAGE = 1e-7  # The share of a certificate's sum that may meet an infinite bound.
 SIGNIFICANT = 1e-12  # A certificate's sum, relative to its terms.
-EXACT = 1e-12  # A doubt this small is rounding.
+EXACT = 1e-14  # A doubt this small is rounding.
 MOST_DOUBT = 1e-9  # in a certificate that is accepted for want of anything better
 
 
@@ -53,14 +53,14 @@ def proof_of_infeasibility(checker: Checker, y: Vector) -> Certificate | None:
     """Farkas: with z = −Aᵀy, every x has y·Ax + z·x = 0, yet the bounds make that positive."""
 
     def checked(y: Vector) -> Certificate | None:
-        duals = np.append(y, -(checker.transposed @ y))
-        bounds = np.where(duals > 0, checker.lower, checker.upper)
+        duals = np.append(y, -(y @ checker.model.A))
+        bounds = np.where(duals > 0, *checker.bounds)
         finite = np.isfinite(bounds)
         terms = duals[finite] * bounds[finite]
         total, leaks = float(terms.sum()), (duals * ~finite)[y.size :]
         if not (total > SIGNIFICANT * np.abs(terms).sum() and largest(leaks) <= LEAKAGE * total):
             return None
-        return Certificate(y, _share(leaks, checker.transposed_sizes @ np.abs(y)))
+        return Certificate(y, _share(leaks, np.abs(y) @ checker.sizes))
 
     return _surest(checked, checker.allowed(y))
 
