@@ -10,6 +10,7 @@ import numpy as np
 from largeopt.core.limits import Limits, interruption, notify
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.factor.waiting import checking
 from largeopt.lp.verdicts.checks import Candidate, Checker
 from largeopt.typing import Fields
 
@@ -54,8 +55,11 @@ class Settings:
         notify(self.observers, record, point)
 
 
-def until_halted(solve: Callable[[], NoReturn], fields: Callable[[Halt], Fields]) -> Fields:
-    with np.errstate(all="ignore"):  # Whatever overflows fails the checks.
+def until_halted(
+    solve: Callable[[], NoReturn], fields: Callable[[Halt], Fields], limits: Limits
+) -> Fields:
+    # Whatever overflows fails the checks.
+    with np.errstate(all="ignore"), checking(limits.check_time):
         try:
             solve()
         except Halt as halt:

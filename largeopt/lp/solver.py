@@ -33,7 +33,7 @@ def solve_program(program: Program, settings: Settings, start: Start = None) -> 
     if program.Q is not None and settings.route != Route.interior:
         raise ValueError("vertex is only for LPs: the optimum of a QP need not be at one")
     search = Search(program, settings)
-    return until_halted(lambda: _solve(search, start), search.fields)
+    return until_halted(lambda: _solve(search, start), search.fields, settings.limits)
 
 
 def _solve(search: Search, start: Start) -> NoReturn:

@@ -15,10 +15,17 @@ __all__ = ["Breakdown", "Factorization", "Feral", "analyse", "factor_if_definite
 FEW_ENTRIES = 7000  # Then a trial factor by QDLDL is the quickest way to learn the fill.
 
 
-def analyse(lower: SparseMatrix, definite: bool, factorizations: int = MANY) -> Factorization:
-    """Orders a definite or quasi-definite matrix, given as a canonical CSC lower triangle."""
+def analyse(
+    lower: SparseMatrix, definite: bool, factorizations: int = MANY, interruptible: bool = False
+) -> Factorization:
+    """Orders a definite or quasi-definite matrix, given as a canonical CSC lower triangle.
+
+    CHOLMOD holds the GIL, so a long factorisation is `interruptible` only by way of rslab.
+    """
     if is_available():
-        cholmod = Cholmod(lower, factorizations)
+        cholmod = Cholmod(lower, factorizations, may_dissect_long=not interruptible)
+        if interruptible and cholmod.fill.is_long:
+            return Rslab(lower)
         return cholmod if definite or cholmod.fill.is_light else Rslab(lower, cholmod.fill)
     if lower.nnz <= FEW_ENTRIES:
         with suppress(Breakdown):  # It refuses an empty matrix, or a gap in the diagonal.

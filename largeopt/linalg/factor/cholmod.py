@@ -50,12 +50,17 @@ def is_available() -> bool:
 class Cholmod:
     name = "cholmod"
 
-    def __init__(self, lower: SparseMatrix, factorizations: int = MANY) -> None:
+    def __init__(
+        self, lower: SparseMatrix, factorizations: int = MANY, may_dissect_long: bool = True
+    ) -> None:
         self._matrix = sp.csc_matrix(lower, copy=True)  # CHOLMOD may write to what it is given.
         # A few factorisations do not repay a second analysis, so the first finds supernodes too.
         self._mode = "supernodal" if factorizations < MANY and lower.nnz > LARGE else "simplicial"
         self.fill, self._factor = self._ordered_by("amd")
-        if self.fill.repays_dissection(lower.nnz, factorizations):
+        # Dissection seldom saves more than nine tenths.
+        stays_long = self.fill._replace(flops=self.fill.flops / 10).is_long
+        repays = self.fill.repays_dissection(lower.nnz, factorizations)
+        if repays and (may_dissect_long or not stays_long):
             with suppress(_library().CholmodNotInstalledError):
                 self.fill, self._factor = min(
                     (self.fill, self._factor), self._ordered_by("metis"), key=lambda p: p[0].flops

@@ -64,6 +64,11 @@ class Fill(NamedTuple):
         return min(self.by_columns, self.by_blocks)
 
     @property
+    def is_long(self) -> bool:
+        """Whether a person would mind waiting for its end."""
+        return self.factor_time > 3e9
+
+    @property
     def solve_time(self) -> float:
         return 2.5 * self.nonzeros + (10 if self.is_light else 100) * self.columns
 

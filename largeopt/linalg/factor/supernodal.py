@@ -1,14 +1,17 @@
 """Supernodal LDLᵀ by rslab. It pivots only inside a supernode, so a zero block must be shifted."""
 
+import importlib
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.interface import MANY, Breakdown, Fill, Inertia
+from largeopt.linalg.factor.waiting import Worker
 from largeopt.linalg.kernels.threads import thread_count
 from largeopt.linalg.memory import require_memory
 from largeopt.typing import Foreign, SparseMatrix
@@ -57,11 +60,10 @@ def analysed(
     matrix: SparseMatrix, factorizations: int, **settings: Foreign
 ) -> tuple[Fill, Foreign]:
     """By minimum fill, or by nested dissection if that repays the search and is better."""
-    import rslab
 
     def ordered_by(ordering: str) -> tuple[Fill, Foreign]:
         threads = _threads(100.0 * matrix.nnz)
-        symbolic = call(rslab.analyze, matrix, ordering=ordering, threads=threads, **settings)
+        symbolic = call(_library().analyze, matrix, ordering=ordering, threads=threads, **settings)
         columns, rows = np.array(symbolic.front_dims, dtype=np.float64).reshape(-1, 2).T
         flops = float((rows**3 - (rows - columns) ** 3).sum() / 3)
         return Fill(matrix.shape[0], float(symbolic.factor_nnz), flops), symbolic
@@ -76,7 +78,20 @@ def factored(symbolic: Foreign, fill: Fill, values: Vector, is_first: bool) -> F
     threads = _threads(fill.flops)
     if is_first and fill.flops > THREADED_FLOPS:
         require_memory(symbolic.memory_plan(threads=threads)["peak_bytes"], "The factor")
-    return call(symbolic.factor, values, threads=threads)
+    if not fill.is_long:
+        return call(symbolic.factor, values, threads=threads)
+    flag = _library().Interrupt()
+    return Worker().run(
+        partial(symbolic.factor, values, threads=threads, interrupt=flag), flag.cancel
+    )
+
+
+@cache
+def _library() -> Foreign:
+    """Its allocator crashes once the thread that loaded it has ended, so that one must last."""
+    if threading.current_thread() is threading.main_thread():
+        return importlib.import_module("rslab")
+    return _caller(os.getpid()).submit(importlib.import_module, "rslab").result()
 
 
 def _threads(flops: float) -> int:

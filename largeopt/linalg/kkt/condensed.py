@@ -56,7 +56,7 @@ class Condensed:
 
     @cached_property
     def factorization(self) -> Factorization:
-        return analyse(self.lower, definite=not self.kept.size)
+        return analyse(self.lower, definite=not self.kept.size, interruptible=True)
 
     @property
     def cost(self) -> float:

@@ -2,11 +2,13 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.factor import Breakdown, Feral
+from largeopt.linalg.factor.waiting import Confined
 from largeopt.linalg.kernels import vectors
 from largeopt.linalg.kernels.csr import Csr, csr_arrays, row_dot
 from largeopt.linalg.kernels.jit import jit
@@ -17,7 +19,7 @@ from largeopt.typing import SparseMatrix
 # The diagonal is raised by this fraction of itself, more if the factorisation breaks down.
 LEAST_SHIFT, LARGEST_SHIFT = 1e-15, 1e-4
 MOST_REFINEMENTS = 8
-MOST_PIVOTED_FLOPS = 2e10  # of the ordinary factorisation
+LONG_PIVOTED_FLOPS, MOST_PIVOTED_FLOPS = 1e9, 2e10  # of the ordinary factorisation
 MOST_GROWTH = 8  # Pivoting is given up once it has made the factor this much larger.
 
 # A by rows and by columns, Q off its diagonal, the kept columns, the diagonal of Q + Θ, and δ.
@@ -49,7 +51,7 @@ class KktSystem:
 
     @property
     def is_pivoted(self) -> bool:
-        return isinstance(self.factorization, Feral)
+        return self.factorization.name == Feral.name
 
     def turn_to_pivoting(self) -> bool:
         """Goes over to a stable factorisation of the whole system, if that is affordable."""
@@ -58,7 +60,8 @@ class KktSystem:
             self._may_pivot = False
             with suppress(MemoryError):
                 form = Condensed(*self._matrices, kept=np.ones(self.n, bool))
-                self.factorization = Feral(form.lower, fill, is_quasi_definite=True)
+                make = partial(Feral, form.lower, fill, is_quasi_definite=True)
+                self.factorization = Confined(make) if fill.flops > LONG_PIVOTED_FLOPS else make()
                 self.form = form
                 return True
         return False

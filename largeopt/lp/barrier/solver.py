@@ -55,7 +55,7 @@ def solve_by_barrier(program: Program, method: Barrier, settings: Settings) -> F
     """The fields of the result. Raises `ValueError` if the program is not of the form."""
     _require_inequalities(program, method.name)
     run = _Run(program, method, settings)
-    return until_halted(run.solve, run.fields)
+    return until_halted(run.solve, run.fields, settings.limits)
 
 
 def _require_inequalities(p: Program, name: str) -> None:

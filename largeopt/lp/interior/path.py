@@ -10,6 +10,7 @@ import numpy as np
 from largeopt.core.limits import Limits
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import Breakdown
+from largeopt.linalg.factor.waiting import interruptibly
 from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.lp.interior.method import InteriorPoint, Progress
 from largeopt.lp.interior.polish import polished
@@ -21,6 +22,7 @@ from largeopt.lp.presolve import NoOptimum, Reduction, presolve
 MOST_ITERATIONS = 400
 PATIENCE = 12  # iterations in which no error falls by GAIN, or a third as many that diverge
 GAIN = 0.7
+LARGE = 50_000  # nonzeros. The analysis of fewer is soon over.
 SURELY = 1e-10  # seconds for a unit of `Fill`, on a machine ten times faster than was measured
 
 
@@ -69,7 +71,8 @@ def follow_path(model: Model, attempt: Attempt, limits: Limits) -> Iterator[Iter
         return (point := polished(method)) and reduction.restore(unscaled(point))
 
     try:
-        kkt = KktSystem(form.A, form.Q)
+        is_large = form.A.nnz + (0 if form.Q is None else form.Q.nnz) > LARGE
+        kkt = interruptibly(partial(KktSystem, form.A, form.Q), is_large)
         limits.check_time(ahead=SURELY * kkt.factorization.fill.factor_time)
         method, stall_test = InteriorPoint(form, kkt, *attempt[1:]), _StallTest()
         for _ in range(MOST_ITERATIONS):

@@ -1,5 +1,6 @@
 """Fresh LU factors of a basis. Singletons need no arithmetic, and a library factors the nucleus."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,15 @@ from scipy.linalg.lapack import dgetrf
 from scipy.sparse.linalg import splu
 
 from largeopt.linalg.arrays import Indices, Mask, Vector, scattered
+from largeopt.linalg.factor.waiting import interruptibly
 from largeopt.linalg.kernels.csr import Csr, csr_arrays, empty_csr, transposed
 from largeopt.linalg.kernels.jit import in_place
 from largeopt.lp.simplex.lu import Lu
 from largeopt.lp.simplex.sparse_vector import padded
 from largeopt.lp.simplex.triangular import Triangle
 
-LARGEST_DENSE = 40
+LARGEST_DENSE, DENSE = 40, 0.3  # A nucleus this small, or this full, goes to LAPACK.
+LONG = 2000  # A nucleus this large may take seconds.
 THRESHOLD = 0.1  # of partial pivoting
 SINGULAR = 1e-13  # a pivot, beside columns whose largest entries are near 1
 
@@ -59,7 +62,9 @@ def factorize(rows: Csr, columns: Csr, is_basic: Mask) -> Factors:
         block, place = empty_csr(m - first, count), np.full(m, -1)
         place[open_rows] = np.arange(m - first)
         _extract(columns, open_columns, place, block)
-        lower, upper, i, j = (_dense if m - first <= LARGEST_DENSE else _sparse)(block)
+        is_dense = m - first <= LARGEST_DENSE or block[0][-1] > DENSE * (m - first) ** 2
+        library = partial(_dense if is_dense else _sparse, block)
+        lower, upper, i, j = interruptibly(library, m - first > LONG)
         row_order[first:], column_order[first:] = open_rows[i], open_columns[j]
 
     size, fresh, fill = most_pivots(m), padded(m), lower[1].size + upper[1].size

@@ -20,4 +20,4 @@ def is_semidefinite(matrix: SparseMatrix, rounding: float) -> bool:
     unit = scales @ matrix[used][:, used] @ scales
     lower = sp.tril(unit + sp.diags_array(rounding * abs(unit).sum(axis=1)), format="csc")
     lower.sort_indices()
-    return factor_if_definite(analyse(lower, definite=True), lower.data)
+    return factor_if_definite(analyse(lower, definite=True, interruptible=True), lower.data)
