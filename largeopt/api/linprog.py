@@ -66,7 +66,8 @@ def linprog(
             "x0 is ignored. To carry on from a result, pass it as start", OptimizeWarning, 2
         )
     floors, split = np.append(np.full_like(ceilings, -np.inf), values), ceilings.size
-    matrix = sp.vstack([below, equal], format="csr")
+    parts = [part for part in (below, equal) if part is not None]
+    matrix = sp.vstack(parts, format="csr") if len(parts) == 2 else next(iter(parts), None)
     program = Program(cost, matrix, floors, np.append(ceilings, values), lower, upper)
 
     if isinstance(start, Result) and start.get("basis") and "slack" in start:
@@ -89,11 +90,12 @@ def linprog(
 
 def _rows(matrix: Unchecked, rhs: ArrayLike | None, kind: str, n: int) -> tuple[Unchecked, Vector]:
     left, right = f"A_{kind}", f"b_{kind}"
-    rows = sp.csr_array((0, n)) if matrix is None else finite_csr(matrix, left, n)
+    rows = None if matrix is None else finite_csr(matrix, left, n)
+    count = 0 if rows is None else rows.shape[0]
     values = as_real([] if rhs is None else rhs, right)
-    if values.size != rows.shape[0]:
+    if values.size != count:
         raise ValueError(
-            f"{right} must have one entry for each of the {rows.shape[0]} rows of {left}, "
+            f"{right} must have one entry for each of the {count} rows of {left}, "
             f"got {'None' if rhs is None else f'shape {values.shape}'}"
         )
     if kind == "eq":

@@ -1,6 +1,7 @@
 """The record of a run, and the table that `disp` prints from it."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +21,13 @@ class Record(NamedTuple):
 
 def as_table(records: Sequence[Any], kind: Any = Record) -> np.recarray[Any, Any]:
     """Named tuples as a record array, which can be read by row or by column."""
+    return np.array(records, dtype=_record_type(kind)).view(np.recarray)
+
+
+@cache
+def _record_type(kind: Any) -> np.dtype[Any]:
     columns = [(name, "U16" if t is str else t) for name, t in kind.__annotations__.items()]
-    return np.array(records, dtype=columns).view(np.recarray)
+    return np.dtype((np.record, columns))
 
 
 class Printer:

@@ -62,10 +62,10 @@ def as_bounds(
         value = [absent if entry is None else entry for entry in value]
     given = as_real(absent if value is None else value, name)
     bounds = np.full(size, given) if given.ndim == 0 else as_vector(given, name, size).copy()
-    huge = np.abs(bounds) >= infinite
-    bounds[huge] *= np.inf
-    if (wrong := np.isnan(bounds) | (bounds == -absent)).any():
-        index = int(wrong.argmax())
+    bounds[np.abs(bounds) >= infinite] *= np.inf
+    is_valid = bounds > -np.inf if absent > 0 else bounds < np.inf
+    if np.count_nonzero(is_valid) < size:
+        index = int(is_valid.argmin())
         raise ValueError(f"{name}[{index}] is {bounds[index]}. For no bound, use {absent}")
     return bounds
 

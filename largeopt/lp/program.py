@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from largeopt.linalg.arrays import as_bounds, finite_vector
-from largeopt.linalg.sparse.matrices import finite_csr
+from largeopt.linalg.sparse.matrices import finite_csr, have_one_pattern
 from largeopt.typing import MatrixLike, SparseMatrix
 
 _FIELDS = (
@@ -90,6 +90,9 @@ def _symmetric(value: object, n: int) -> SparseMatrix | None:
         raise ValueError(f"Q must have shape {(n, n)}, got shape {matrix.shape}")
     if matrix.nnz == 0:
         return None
+    by_column = matrix.tocsc()
+    if have_one_pattern(matrix, by_column) and np.array_equal(matrix.data, by_column.data):
+        return matrix
     skew = abs(matrix - matrix.T).tocoo()
     if skew.nnz and skew.data.max() > 1e-9 * abs(matrix.data).max():
         i, j = skew.row[skew.data.argmax()], skew.col[skew.data.argmax()]
@@ -103,7 +106,9 @@ def _symmetric(value: object, n: int) -> SparseMatrix | None:
 def _names(given: Sequence[str] | None, name: str, size: int) -> list[str] | None:
     if given is None:
         return None
-    names = [name if type(name) is str else str(name) for name in given]
+    names = list(given)
+    if set(map(type, names)) - {str}:
+        names = list(map(str, names))
     if len(names) != size:
         raise ValueError(f"{name} must have {size} names, got {len(names)}")
     return names

@@ -116,7 +116,9 @@ class Cholmod:
             self.inertia = signs_of(self._factor.D())
 
     def solve(self, b: Vector) -> Vector:
-        with self._threads(False):
+        if not self._supernodal:
+            return np.asarray(self._factor.solve_A(b))
+        with few_threads(False):
             if self._order is None:
                 return np.asarray(self._factor.solve_A(b))
             return np.asarray(self._factor.solve_A(b.take(self._order)).take(self._rank))

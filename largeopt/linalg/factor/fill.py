@@ -4,7 +4,7 @@ import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.factor.interface import Fill
-from largeopt.linalg.kernels.csr import Csr, csr_arrays
+from largeopt.linalg.kernels.csr import Csr, csr_arrays, transposed
 from largeopt.linalg.kernels.jit import jit
 from largeopt.typing import SparseMatrix
 
@@ -18,7 +18,8 @@ def predicted_fill(lower: SparseMatrix, order: Indices) -> Fill:
     rank = np.empty_like(order)
     rank[order] = np.arange(order.size)
     counts, work = np.ones(order.size), np.full((2, order.size), -1, np.int64)
-    _count(csr_arrays(lower), csr_arrays(lower.tocsr()), order, rank, work, counts)
+    by_column = csr_arrays(lower)
+    _count(by_column, transposed(by_column, order.size), order, rank, work, counts)
     return Fill(order.size, float(counts.sum()), float(np.square(counts).sum()))
 
 

@@ -21,9 +21,8 @@ class Inertia(NamedTuple):
 
 def signs_of(pivots: Vector) -> Inertia:
     """Raises `Breakdown`, where a library would go on."""
-    require_finite(pivots)
-    if not pivots.all():
-        raise Breakdown("a pivot is zero")
+    if np.count_nonzero(np.isfinite(pivots)) + np.count_nonzero(pivots) < 2 * pivots.size:
+        raise Breakdown("a pivot is zero or not finite")
     negative = int(np.count_nonzero(pivots < 0))
     return Inertia(pivots.size - negative, negative)
 

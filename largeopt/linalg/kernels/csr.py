@@ -3,11 +3,12 @@
 from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
-from largeopt.linalg.arrays import Indices, Vector
+from largeopt.linalg.arrays import Indices, Mask, Vector
 from largeopt.linalg.kernels.jit import in_place, inlined
-from largeopt.linalg.kernels.threads import Span, in_order_kernel
-from largeopt.typing import SparseMatrix
+from largeopt.linalg.kernels.threads import Span, in_order_kernel, span
+from largeopt.typing import Foreign, SparseMatrix
 
 # Row starts, column indices and values.
 Csr: TypeAlias = tuple[Indices, Indices, Vector]
@@ -19,16 +20,47 @@ def csr_arrays(matrix: SparseMatrix) -> Csr:
     """The arrays of a SciPy CSR matrix, with the narrowest unsigned indices that hold it."""
     narrow = max(matrix.nnz, *matrix.shape) < 2**31
     signed, unsigned = (np.int32, np.uint32) if narrow else (np.int64, np.uint64)
-    # Numba would compile everything again for a strided or read-only array.
     return (
-        np.require(matrix.indptr, signed, ["C", "W"]).view(unsigned),
-        np.require(matrix.indices, signed, ["C", "W"]).view(unsigned),
-        np.require(matrix.data, np.float64, ["C", "W"]),
+        _plain(matrix.indptr, signed).view(unsigned),
+        _plain(matrix.indices, signed).view(unsigned),
+        _plain(matrix.data, np.float64),
     )
 
 
+def _plain(array: Foreign, dtype: type) -> Foreign:
+    """Numba would compile everything again for a strided or read-only array."""
+    return np.ascontiguousarray(array, dtype) if array.flags.writeable else array.astype(dtype)
+
+
+def as_sparse(matrix: Csr, shape: tuple[int, int], kind: Foreign = sp.csr_array) -> SparseMatrix:
+    starts, places, values = matrix
+    signed, size = f"i{starts.itemsize}", starts[-1]
+    return kind((values[:size], places[:size].view(signed), starts.view(signed)), shape=shape)
+
+
+def product(matrix: Csr, x: Vector) -> Vector:
+    out = np.empty(matrix[0].size - 1)
+    multiply(span(out.size), matrix, x, out)
+    return out
+
+
+def rows_of(matrix: Csr) -> Indices:
+    """The row of each entry."""
+    starts = matrix[0].view(f"i{matrix[0].itemsize}")
+    return np.arange(starts.size - 1).repeat(starts[1:] - starts[:-1])
+
+
+def only(matrix: Csr, chosen: Mask) -> Csr:
+    """With these of its entries."""
+    starts, places, values = matrix
+    counts = np.zeros(chosen.size + 1, starts.dtype)
+    chosen.cumsum(out=counts[1:])
+    return counts[starts], places[chosen], values[chosen]
+
+
 def empty_csr(rows: int, room: int) -> Csr:
-    return np.zeros(rows + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
+    index = np.uint32 if max(rows, room) < 2**31 else np.uint64
+    return np.zeros(rows + 1, index), np.empty(room, index), np.empty(room)
 
 
 def transposed(matrix: Csr, columns: int) -> Csr:

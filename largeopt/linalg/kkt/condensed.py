@@ -15,12 +15,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.arrays import Indices, Mask, Vector
 from largeopt.linalg.factor import Factorization, analyse
 from largeopt.linalg.factor.interface import Fill
-from largeopt.linalg.kernels.csr import csr_arrays
+from largeopt.linalg.kernels.csr import Csr, as_sparse, empty_csr, only, transposed
+from largeopt.linalg.kernels.jit import in_place
 from largeopt.linalg.sparse.gram import add_lower_values, lower_pattern
-from largeopt.typing import SparseMatrix
 
 SOLVES = 6  # with each factor
 INDEFINITE_PENALTY = 2.0  # The normal equations are the more stable, and have the faster library.
@@ -32,27 +32,23 @@ NEGLIGIBLE_TIME, CHEAP_TIME_PER_ENTRY = 5e5, 100
 class Condensed:
     """The pattern is found and ordered once. `values` then fills it for each D."""
 
-    def __init__(
-        self,
-        by_row: SparseMatrix,
-        by_column: SparseMatrix,
-        quadratic: SparseMatrix | None,
-        kept: Mask,
-    ) -> None:
-        self.kept, self.rows = np.flatnonzero(kept), by_row.shape[0]
+    def __init__(self, by_row: Csr, by_column: Csr, coupling: Csr, kept: Mask) -> None:
+        """`coupling` is H off its diagonal."""
+        self.kept, self.rows = np.flatnonzero(kept), by_row[0].size - 1
+        self._arrays, size = (by_row, by_column), self.rows + self.kept.size
         if self.kept.size:
-            border, by_column = by_column[:, self.kept], by_column @ sp.diags_array(1.0 * ~kept)
-            by_column.eliminate_zeros()
-            by_row = by_column.tocsr()
-            by_column = by_row.tocsc()
-        self._arrays = csr_arrays(by_row), csr_arrays(by_column)
-        lower = lower_pattern(*self._arrays)
+            eliminated = only(by_row, ~kept[by_row[1]])
+            self._arrays = eliminated, transposed(eliminated, kept.size)
+        self._pattern = lower_pattern(*self._arrays)
         if self.kept.size:
-            lower = self._bordered(lower, border, quadratic)
-        self._pattern = csr_arrays(lower)
-        self.diagonal = lower.indptr[:-1].astype(np.intp)  # It comes first in each column.
-        self.lower = lower
-        self._scratch = np.zeros(lower.shape[0])
+            normal, place = self._pattern, np.where(kept, self.rows + kept.cumsum() - 1, -1)
+            self._pattern = empty_csr(
+                size, normal[1].size + by_row[1].size + coupling[1].size + size
+            )
+            _border(normal, by_row, coupling, place, self._pattern)
+        self.lower = as_sparse(self._pattern, (size, size), sp.csc_array)
+        self.diagonal = self.lower.indptr[:-1].astype(np.intp)  # It comes first in each column.
+        self._scratch = np.zeros(size)
 
     @cached_property
     def factorization(self) -> Factorization:
@@ -63,38 +59,40 @@ class Condensed:
         fill = self.factorization.fill
         return _time(fill) * (INDEFINITE_PENALTY if self.kept.size and not fill.is_light else 1.0)
 
-    def _bordered(
-        self, normal: SparseMatrix, border: SparseMatrix, quadratic: SparseMatrix | None
-    ) -> SparseMatrix:
-        """Adds A_K and −Q_K, which never change."""
-        m, size = self.rows, self.rows + self.kept.size
-        corner, blocks = np.arange(m, size), [normal.tocoo(), border.tocoo()]
-        entries = [
-            (blocks[0].data, blocks[0].row, blocks[0].col),
-            (blocks[1].data, m + blocks[1].col, blocks[1].row),
-            (np.zeros(corner.size), corner, corner),
-        ]
-        if quadratic is not None:
-            block = sp.tril(quadratic[self.kept][:, self.kept], -1)
-            entries.append((-block.data, m + block.row, m + block.col))
-        values, i, j = (np.concatenate(part) for part in zip(*entries, strict=True))
-        return sp.csc_array((values, (i.astype(np.int32), j.astype(np.int32))), shape=(size, size))
-
     def values(self, weights: Vector, hessian_diagonal: Vector) -> Vector:
         """The entries for D = `weights`, without δ."""
-        values = self._pattern[2].copy()
+        values = self.lower.data.copy()
         add_lower_values(*self._arrays, weights, self._pattern, self._scratch, values)
         values[self.diagonal[self.rows :]] = -hessian_diagonal[self.kept]
         return values
 
 
-def cheapest_form(
-    by_row: SparseMatrix, by_column: SparseMatrix, quadratic: SparseMatrix | None, coupled: Mask
-) -> Condensed:
+@in_place
+def _border(normal: Csr, by_row: Csr, coupling: Csr, place: Indices, out: Csr) -> None:
+    """Adds A_K and −Q_K, which never change. `place` is where each column goes, if it is kept."""
+    (starts, rows, values), count = out, 0
+    for i in range(normal[0].size - 1):
+        for k in range(normal[0][i], normal[0][i + 1]):
+            rows[count], values[count], count = normal[1][k], 0.0, count + 1
+        for k in range(by_row[0][i], by_row[0][i + 1]):
+            if place[by_row[1][k]] >= 0:
+                rows[count], values[count], count = place[by_row[1][k]], by_row[2][k], count + 1
+        starts[i + 1] = count
+    for j in range(place.size):
+        if place[j] >= 0:
+            rows[count], values[count], count = place[j], 0.0, count + 1
+            for k in range(coupling[0][j], coupling[0][j + 1]):
+                if place[coupling[1][k]] > place[j]:
+                    rows[count], values[count] = place[coupling[1][k]], -coupling[2][k]
+                    count += 1
+            starts[place[j] + 1] = count
+
+
+def cheapest_form(by_row: Csr, by_column: Csr, coupling: Csr, coupled: Mask) -> Condensed:
     """Chooses the columns to keep, by the predicted cost of the factor. `coupled` ones must be."""
-    lengths = np.where(coupled, 0, np.diff(by_column.indptr)).astype(np.float64)
+    lengths = np.where(coupled, 0, np.diff(by_column[0])).astype(np.float64)
     longest = lengths.max(initial=0)
-    cheap = NEGLIGIBLE_TIME + CHEAP_TIME_PER_ENTRY * by_row.nnz
+    cheap = NEGLIGIBLE_TIME + CHEAP_TIME_PER_ENTRY * by_row[1].size
 
     def least_cost(limit: float) -> float:
         """An eliminated column makes a dense block of its rows."""
@@ -119,7 +117,7 @@ def cheapest_form(
         if best and best.cost < cheap and limit < longest:
             break
         tried.add(kept.sum())
-        form = Condensed(by_row, by_column, quadratic, kept)
+        form = Condensed(by_row, by_column, coupling, kept)
         if form.cost < (best.cost if best else np.inf):
             best = form
     assert best is not None

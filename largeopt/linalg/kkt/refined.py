@@ -6,14 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from largeopt.linalg.arrays import Indices, Vector
+from largeopt.linalg.arrays import Indices, Matrix, Vector
 from largeopt.linalg.factor import Breakdown, Feral
 from largeopt.linalg.factor.waiting import Confined
-from largeopt.linalg.kernels import vectors
-from largeopt.linalg.kernels.csr import Csr, csr_arrays, row_dot
-from largeopt.linalg.kernels.jit import jit
-from largeopt.linalg.kernels.threads import span
+from largeopt.linalg.kernels.csr import Csr, csr_arrays, only, row_dot, rows_of, transposed
+from largeopt.linalg.kernels.jit import in_place
 from largeopt.linalg.kkt.condensed import Condensed, cheapest_form
+from largeopt.linalg.sparse.matrices import canonical
 from largeopt.typing import SparseMatrix
 
 # The diagonal is raised by this fraction of itself, more if the factorisation breaks down.
@@ -36,9 +35,10 @@ class KktSystem:
         self, matrix: SparseMatrix, quadratic: SparseMatrix | None, only_normal: bool = False
     ) -> None:
         self.m, self.n = matrix.shape
-        self._matrices = matrix, matrix.tocsc(), quadratic
-        self.rows, self.columns = map(csr_arrays, self._matrices[:2])
-        self._q_diagonal, self._coupling = _split(quadratic, self.columns)
+        self.rows = csr_arrays(canonical(matrix))
+        self.columns = transposed(self.rows, self.n)
+        self.q_diagonal, self._coupling = _split(quadratic, self.columns)
+        self._matrices = self.rows, self.columns, self._coupling
         choose = Condensed if only_normal else cheapest_form
         self.form = self._usual = choose(*self._matrices, np.diff(self._coupling[0]) > 0)
         self.factorization = self.form.factorization
@@ -73,7 +73,7 @@ class KktSystem:
             usual.fill.nonzeros + self.rows[2].size
         ):
             self.form, self.factorization = self._usual, usual
-        form, hessian = self.form, theta + self._q_diagonal
+        form, hessian = self.form, theta + self.q_diagonal
         self._system = self.rows, self.columns, self._coupling, form.kept, hessian, delta
         self._weights = 1 / hessian
         self._weights[form.kept] = 0.0
@@ -92,11 +92,11 @@ class KktSystem:
 
     def solve(self, rhs: Vector, tolerances: tuple[float, float]) -> tuple[Vector, float]:
         """The solution, and its largest residual in units of the tolerance on f or on g."""
-        solution, residual = np.zeros(rhs.size), np.empty(self.form.lower.shape[0])
+        solution, residual = np.zeros(rhs.size), np.empty(self.form.diagonal.size)
         np.multiply(self._weights, rhs[: self.n], out=solution[: self.n])
         _condensed_residual(self._system, rhs, solution, tolerances, residual)
-        _expand(self._system, self._weights, rhs, self.factorization.solve(residual), solution)
-        error = _condensed_residual(self._system, rhs, solution, tolerances, residual)
+        condensed = self.factorization.solve(residual)
+        error = _expand(self._system, self._weights, rhs, condensed, tolerances, solution, residual)
         if 1 < error < math.inf:
             return self._refine(rhs, tolerances, solution, residual, error)
         return solution, error
@@ -111,28 +111,24 @@ class KktSystem:
     ) -> tuple[Vector, float]:
         """Generalised conjugate residuals, which also mend a factor that is far off in a few
         directions, as a shifted one is."""
-        whole, nothing = span(residual.size), np.zeros(rhs.size)
-        scale = 1 / np.repeat(tolerances[::-1], (self.m, residual.size - self.m))
-        best, found = (solution, error), list[tuple[Vector, Vector, float]]()
-        while best[1] > 1 and len(found) < MOST_REFINEMENTS:
-            step, change = np.empty(rhs.size), np.empty(residual.size)
-            _expand(self._system, self._weights, nothing, self.factorization.solve(residual), step)
-            _condensed_residual(self._system, nothing, step, tolerances, change)
-            change *= scale
-            for earlier_step, earlier_change, square in found:
-                overlap = vectors.dot(whole, change, earlier_change) / square
-                step -= overlap * earlier_step
-                change -= overlap * earlier_change
-            square = vectors.dot(whole, change, change)
-            if not 0 < square < math.inf:
+        nothing, best, count = np.zeros(rhs.size), (solution, error), 0
+        found = np.empty((MOST_REFINEMENTS, rhs.size)), np.empty((MOST_REFINEMENTS, residual.size))
+        while best[1] > 1 and count < MOST_REFINEMENTS:
+            condensed, step, change = (
+                self.factorization.solve(residual),
+                found[0][count],
+                found[1][count],
+            )
+            _expand(self._system, self._weights, nothing, condensed, tolerances, step, change)
+            length, count = _orthonormalise(*found, count, self.m, tolerances, residual), count + 1
+            if not math.isfinite(length):
                 break
-            found.append((step, change, square))
-            solution = solution - vectors.dot(whole, residual * scale, change) / square * step
+            solution = solution - length * step
             error = _condensed_residual(self._system, rhs, solution, tolerances, residual)
             slow = error > best[1] / 1.5
             if error < best[1]:
                 best = solution, error
-            if slow and len(found) > 1:
+            if slow and count > 1:
                 break
         return best
 
@@ -141,17 +137,59 @@ def _split(quadratic: SparseMatrix | None, like: Csr) -> tuple[Vector, Csr]:
     """The diagonal, and the rest."""
     if quadratic is None:
         return np.zeros(like[0].size - 1), (np.zeros_like(like[0]), like[1][:0], like[2][:0])
-    rest = quadratic.copy()
-    rest.data[rest.indices == np.repeat(np.arange(rest.shape[0]), np.diff(rest.indptr))] = 0.0
-    rest.eliminate_zeros()
-    return quadratic.diagonal(), csr_arrays(rest)
+    whole = csr_arrays(canonical(quadratic))
+    return quadratic.diagonal(), only(whole, whole[1] != rows_of(whole))
 
 
-@jit
+@in_place
+def _orthonormalise(
+    steps: Matrix,
+    changes: Matrix,
+    last: int,
+    m: int,
+    tolerances: tuple[float, float],
+    residual: Vector,
+) -> float:
+    """The last step's change of the residual, in units of the tolerances, against those before it.
+
+    Returns how much of that step takes the most from `residual`.
+    """
+    step, change, square, along = steps[last], changes[last], 0.0, 0.0
+    for i in range(change.size):
+        change[i] /= tolerances[1] if i < m else tolerances[0]
+    for k in range(last):
+        overlap = 0.0
+        for i in range(change.size):
+            overlap += change[i] * changes[k, i]
+        for i in range(change.size):
+            change[i] -= overlap * changes[k, i]
+        for i in range(step.size):
+            step[i] -= overlap * steps[k, i]
+    for i in range(change.size):
+        square += change[i] * change[i]
+        along += change[i] * residual[i] / (tolerances[1] if i < m else tolerances[0])
+    scale = 1 / math.sqrt(square)
+    for i in range(change.size):
+        change[i] *= scale
+    for i in range(step.size):
+        step[i] *= scale
+    return along * scale
+
+
+@in_place
 def _expand(
-    system: _System, weights: Vector, f: Vector, condensed: Vector, solution: Vector
-) -> None:
-    """Takes dy and the kept dx from `condensed`. The others are D(f + Aᵀdy), which is exact."""
+    system: _System,
+    weights: Vector,
+    f: Vector,
+    condensed: Vector,
+    tolerances: tuple[float, float],
+    solution: Vector,
+    residual: Vector,
+) -> float:
+    """Takes dy and the kept dx from `condensed`. The others are D(f + Aᵀdy), which is exact.
+
+    Then it finds the residual.
+    """
     _, columns, _, kept, _, _ = system
     n, m = weights.size, condensed.size - kept.size
     for j in range(np.uint64(n)):
@@ -160,9 +198,10 @@ def _expand(
         solution[n + i] = condensed[i]
     for k in range(kept.size):
         solution[kept[k]] = condensed[m + k]
+    return _condensed_residual(system, f, solution, tolerances, residual)
 
 
-@jit
+@in_place
 def _condensed_residual(
     system: _System, rhs: Vector, solution: Vector, tolerances: tuple[float, float], out: Vector
 ) -> float:

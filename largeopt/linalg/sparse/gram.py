@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Mask, Vector
-from largeopt.linalg.kernels.csr import Csr, csr_arrays
-from largeopt.linalg.kernels.jit import jit
+from largeopt.linalg.kernels.csr import Csr, as_sparse, csr_arrays, transposed
+from largeopt.linalg.kernels.jit import in_place
 from largeopt.linalg.memory import require_memory
 from largeopt.linalg.sparse.matrices import numbered
 from largeopt.typing import SparseMatrix
@@ -16,19 +16,18 @@ _ONE = np.uint64(1)
 DENSE_BLOCK = 20
 
 
-def lower_pattern(by_row: Csr, by_column: Csr) -> SparseMatrix:
-    """The lower triangle of AAᵀ + I as a CSC matrix of zeros. The columns of A must be sorted."""
+def lower_pattern(by_row: Csr, by_column: Csr) -> Csr:
+    """The lower triangle of AAᵀ + I by columns, as zeros. The columns of A must be sorted."""
     m = by_row[0].size - 1
     starts, seen_by = np.zeros(m + 1, np.int64), np.empty(m, np.int64)
-    columns = np.empty(0, np.int32)
+    columns = np.empty(0, np.uint32)
     for _ in ("count", "fill"):
         require_memory(40.0 * starts[-1], "The matrix of the normal equations")
-        columns, seen_by[:] = np.empty(starts[-1], np.int32), -1
+        columns, seen_by[:] = np.empty(starts[-1], np.uint32), -1
         _find_pattern(by_row, by_column, seen_by, starts, columns)
-    narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-    lower = sp.csc_array((np.zeros(columns.size), columns, narrow), shape=(m, m))
-    lower.sort_indices()
-    return lower
+    index = np.uint32 if starts[-1] < 2**31 else np.uint64
+    unsorted = starts.astype(index), columns.astype(index, copy=False), np.zeros(columns.size)
+    return transposed(transposed(unsorted, m), m)
 
 
 def dense_rows(matrix: SparseMatrix) -> Mask:
@@ -49,24 +48,25 @@ class SparseGram:
             matrix, weights = matrix[~dense], weights[~dense]
         if self._whole is None:
             self._analyse(matrix)
-        transposed = (*self._transposed, matrix.data[self._order])
+        by_column = (*self._transposed, matrix.data[self._order])
         lower, scratch = self._lower[2].copy(), np.zeros(matrix.shape[1])
-        add_lower_values(transposed, csr_arrays(matrix), weights, self._lower, scratch, lower)
+        add_lower_values(by_column, csr_arrays(matrix), weights, self._lower, scratch, lower)
         whole = self._whole
         return sp.csr_array((lower[whole.data], whole.indices, whole.indptr), shape=whole.shape)
 
     def _analyse(self, matrix: SparseMatrix) -> None:
         require_memory(60.0 * matrix.nnz, "The matrix of the normal equations")
-        transposed = numbered(matrix).T.tocsr()
-        self._transposed, self._order = csr_arrays(transposed)[:2], transposed.data - 1
-        lower = lower_pattern(csr_arrays(transposed), csr_arrays(matrix))
+        by_column = numbered(matrix).T.tocsr()
+        self._transposed, self._order = csr_arrays(by_column)[:2], by_column.data - 1
+        pattern = lower_pattern(csr_arrays(by_column), csr_arrays(matrix))
+        lower = as_sparse(pattern, (matrix.shape[1],) * 2, sp.csc_array)
         require_memory(120.0 * lower.nnz, "The matrix of the normal equations")
         places = numbered(lower)
         self._lower, self._whole = csr_arrays(lower), places.maximum(places.T).tocsr()
         self._whole.data -= 1
 
 
-@jit
+@in_place
 def _find_pattern(
     by_row: Csr, by_column: Csr, seen_by: Indices, starts: Indices, found: Indices
 ) -> None:
@@ -90,7 +90,7 @@ def _find_pattern(
         starts[i + 1] = count
 
 
-@jit
+@in_place
 def add_lower_values(
     by_row: Csr, by_column: Csr, weights: Vector, pattern: Csr, scratch: Vector, out: Vector
 ) -> None:

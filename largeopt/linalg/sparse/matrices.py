@@ -10,7 +10,12 @@ from largeopt.typing import SparseMatrix, Unchecked
 def as_csr(value: Unchecked, name: str) -> SparseMatrix:
     """A sparse or dense matrix as a float64 CSR array, which may share its memory."""
     if not sp.issparse(value):
-        return sp.csr_array(as_dense(value, name))
+        dense = as_dense(value, name)
+        is_stored = dense != 0  # SciPy would go by way of COO, which takes three times as long.
+        index = np.int32 if dense.size < 2**31 else np.int64
+        starts = np.append(0, is_stored.sum(axis=1).cumsum()).astype(index)
+        columns = np.broadcast_to(np.arange(dense.shape[1], dtype=index), dense.shape)[is_stored]
+        return sp.csr_array((dense[is_stored], columns, starts), shape=dense.shape)
     require_real(value.dtype, name)
     if value.ndim != 2:
         raise ValueError(f"{name} must be a matrix, got shape {value.shape}")
@@ -71,7 +76,10 @@ def finite_csr(value: Unchecked, name: str, columns: int) -> SparseMatrix:
         value = as_real(value, name)
         if value.size == 0 and value.shape[1:] != (columns,):
             value = np.zeros((0, columns))
-    matrix = as_csr(value, name).copy()
+    matrix = as_csr(value, name)
+    if sp.issparse(value):
+        arrays = matrix.data, matrix.indices, matrix.indptr
+        matrix.data, matrix.indices, matrix.indptr = (array.copy() for array in arrays)
     if matrix.shape[1] != columns:
         raise ValueError(
             f"{name} must have {columns} columns, one for each entry of c, got shape {matrix.shape}"

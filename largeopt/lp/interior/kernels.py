@@ -3,13 +3,14 @@
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
-from largeopt.linalg.kernels.jit import jit
+from largeopt.linalg.kernels.jit import in_place
+from largeopt.lp.interior.start import Point
 
 # The column and the sign of each bound, its slack, its dual, and s − sign·(x − bound).
 Bounds = tuple[Indices, Vector, Vector, Vector, Vector]
 
 
-@jit
+@in_place
 def add_bound_terms(bounds: Bounds, change: Vector, f: Vector) -> None:
     """Eliminates ds and dz from z ds + s dz = `change` and sign·dx − ds = residual."""
     column, sign, s, z, residual = bounds
@@ -17,7 +18,7 @@ def add_bound_terms(bounds: Bounds, change: Vector, f: Vector) -> None:
         f[column[k]] += sign[k] * (change[k] + z[k] * residual[k]) / s[k]
 
 
-@jit
+@in_place
 def recover_bound_steps(
     bounds: Bounds, change: Vector, dx: Vector, ds: Vector, dz: Vector
 ) -> tuple[float, float, int, int]:
@@ -35,7 +36,7 @@ def recover_bound_steps(
     return primal, dual, primal_block, dual_block
 
 
-@jit
+@in_place
 def mean_product(bounds: Bounds, ds: Vector, dz: Vector, primal: float, dual: float) -> float:
     """μ after a step."""
     _, _, s, z, _ = bounds
@@ -45,7 +46,7 @@ def mean_product(bounds: Bounds, ds: Vector, dz: Vector, primal: float, dual: fl
     return total / s.size
 
 
-@jit
+@in_place
 def recentre(
     bounds: Bounds,
     ds: Vector,
@@ -65,7 +66,7 @@ def recentre(
         change[k] += (rise if rise > 0 else 0.0) + (fall if fall < 0 else 0.0)
 
 
-@jit
+@in_place
 def bound_residuals(
     bounds: Bounds, bound: Vector, x: Vector, dual: Vector, theta: Vector
 ) -> tuple[float, float]:
@@ -86,7 +87,7 @@ def bound_residuals(
     return worst, products
 
 
-@jit
+@in_place
 def raise_theta(product: float, x: Vector, typical: float, theta: Vector) -> None:
     """To that of a bound about as far off as x is large, whose s·z is `product`."""
     for j in range(x.size):
@@ -94,7 +95,7 @@ def raise_theta(product: float, x: Vector, typical: float, theta: Vector) -> Non
         theta[j] = least if least > theta[j] else theta[j]
 
 
-@jit
+@in_place
 def summary(a: Vector, b: Vector) -> tuple[float, float, float, float]:
     """max |a|, a·b, max |b| and ‖b‖."""
     largest_a = largest_b = ab = bb = 0.0
@@ -104,3 +105,12 @@ def summary(a: Vector, b: Vector) -> tuple[float, float, float, float]:
         ab += a[i] * b[i]
         bb += b[i] * b[i]
     return largest_a, ab, largest_b, np.sqrt(bb)
+
+
+@in_place
+def advance(point: Point, move: Point, primal: float, dual: float) -> None:
+    """move ← point + the steps times move."""
+    for k in range(4):
+        start, change, step = point[k], move[k], dual if k % 2 else primal
+        for i in range(start.size):
+            change[i] = start[i] + step * change[i]

@@ -20,6 +20,7 @@ from largeopt.lp.interior import kernels
 from largeopt.lp.interior.regularisation import Regularisation
 from largeopt.lp.interior.standard import StandardForm
 from largeopt.lp.interior.start import Point, Scales, starting_point
+from largeopt.lp.scaling import quantile
 from largeopt.lp.verdicts.checks import TERMS
 
 # A Newton step may leave this share of each residual, or else the floor, relative to the scales.
@@ -131,7 +132,7 @@ class InteriorPoint:
 
     def step(self) -> None:
         """Raises `Breakdown` if the Newton system cannot be solved."""
-        x, y, s, z = self.point
+        _, _, s, z = self.point
         products = s * z
         direction, primal, dual = self._predictor(-products), 1.0, 1.0
         if s.size:
@@ -146,9 +147,10 @@ class InteriorPoint:
             primal, dual = self._step_lengths(direction)
         if not math.isfinite(direction.error):
             raise Breakdown("the Newton step is not finite")
-        dx, dy, ds, dz = direction.move
+        dx, dy, _, _ = direction.move
         self.weights.relax(kernels.summary(dx, dx)[0], kernels.summary(dy, dy)[0], *self.tolerances)
-        self.point = Point(x + primal * dx, y + dual * dy, s + primal * ds, z + dual * dz)
+        kernels.advance(self.point, direction.move, primal, dual)
+        self.point = direction.move
         self.last_step = max(min(primal, dual), 1e-300)
         self._measure()
 
@@ -176,7 +178,7 @@ class InteriorPoint:
         rhs, n = self.residual.copy(), self.theta.size
         kernels.add_bound_terms(self.bounds, change, rhs)
         solution, error = self.kkt.solve(rhs, self.tolerances)
-        move = Point(solution[:n], solution[n:], np.empty_like(change), np.empty_like(change))
+        move = Point(solution[:n], solution[n:], np.empty(change.size), np.empty(change.size))
         primal, dual, i, j = kernels.recover_bound_steps(
             self.bounds, change, move.x, move.s, move.z
         )
@@ -219,8 +221,7 @@ class InteriorPoint:
 def _without_outliers(costs: Vector) -> Vector | None:
     """None if there are none."""
     sizes = costs[costs > 0]
-    middle = (sizes.size - 1) // 2
-    limit = OUTLIER * np.partition(sizes, middle)[middle] if sizes.size else 0.0
+    limit = OUTLIER * quantile(sizes, 0.5) if sizes.size else 0.0
     return costs * (costs <= limit) if costs.max() > limit else None
 
 

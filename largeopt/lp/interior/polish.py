@@ -10,6 +10,7 @@ import numpy as np
 
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.factor import Breakdown
+from largeopt.linalg.kernels.csr import product
 from largeopt.lp.interior.method import InteriorPoint
 from largeopt.lp.interior.start import Point
 
@@ -41,12 +42,12 @@ def _on_active_set(method: InteriorPoint, is_active: Mask) -> Point:
     x[held], is_free[held] = form.bound[is_active], False
 
     def reduced_costs() -> Vector:
-        return np.asarray(form.gradient(x) - form.A.T @ y)
+        return form.gradient(x) - product(kkt.columns, y)
 
     ratio = method.scales.dual / method.scales.primal
     kkt.refactor(np.where(is_free, PROXIMAL, FIRM) * ratio, PROXIMAL / ratio)
     for _ in range(REFINEMENTS):
-        residual = np.append(-reduced_costs() * is_free, form.b - form.A @ x)
+        residual = np.append(-reduced_costs() * is_free, form.b - product(kkt.rows, x))
         step, _ = kkt.solve(residual, method.tolerances)
         x, y = x + step[: x.size] * is_free, y + step[x.size :]
     slacks = form.sign * (x[form.column] - form.bound)

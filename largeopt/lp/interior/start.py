@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.linalg.arrays import Vector, inner
+from largeopt.linalg.kernels.csr import product
 from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.lp.interior.standard import StandardForm
 from largeopt.lp.model import largest
@@ -35,15 +36,15 @@ def starting_point(
     """Least-squares estimates of x and y, with s and z pushed well inside."""
     m, n = form.A.shape
     x = np.clip(0.0, form.lower, form.upper)
-    size = 1.0 if form.Q is None else max(float(form.Q.diagonal().mean()), 1e-300)
+    size = 1.0 if form.Q is None else max(float(kkt.q_diagonal.sum() / n), 1e-300)
     kkt.refactor(np.full(n, size), 1e-10 / size)
-    x += kkt.solve(np.append(np.zeros(n), form.b - form.A @ x), ROUGH)[0][:n]
+    x += kkt.solve(np.append(np.zeros(n), form.b - product(kkt.rows, x)), ROUGH)[0][:n]
     gradient = form.gradient(x)
     y = kkt.solve(np.append(-gradient, np.zeros(m)), ROUGH)[0][n:]
     scales = Scales(_typical(x) or _nearest_to_one(form.bound), _typical(gradient) or 1.0)
 
     s = form.sign * (x[form.column] - form.bound)
-    z = form.sign * (gradient - form.A.T @ y)[form.column]
+    z = form.sign * (gradient - product(kkt.columns, y))[form.column]
     boxed = (np.isfinite(form.lower) & np.isfinite(form.upper))[form.column]
     z[boxed] = np.maximum(z[boxed], 0.0)
     if s.size:

@@ -75,7 +75,7 @@ class Reduction:
         self.c, self.Q, self.offset = model.c.copy(), model.Q, model.offset
         self.rows = Bounds(model.row_lower.copy(), model.row_upper.copy())
         self.columns = Bounds(model.lower.copy(), model.upper.copy())
-        self.entries = _entries_of(model.A)
+        self.model, self.entries = model, _entries_of(model.A)
         m, n = model.A.shape
         self.live_rows, self.live_columns = np.ones(m, bool), np.ones(n, bool)
         self.linear = np.ones(n, bool) if model.Q is None else np.diff(model.Q.indptr) == 0
@@ -87,6 +87,10 @@ class Reduction:
     @property
     def size(self) -> int:
         return int(np.count_nonzero(self.live_rows) + np.count_nonzero(self.live_columns))
+
+    @property
+    def has_shrunk(self) -> bool:
+        return self.size < sum(self.entries.shape)
 
     def drop_rows(self, index: Indices) -> Entries:
         """Returns their entries."""
@@ -147,10 +151,12 @@ class Reduction:
 
     def reduced(self) -> Model:
         rows, columns, entries = self.live_rows, self.live_columns, self.entries
+        if not self.has_shrunk:
+            return self.model
         starts = np.append(0, entries.row_counts[rows].cumsum())
         renumbered = (columns.cumsum() - 1)[entries.j]
         matrix = sp.csr_array((entries.a, renumbered, starts), shape=(rows.sum(), columns.sum()))
-        quadratic = None if self.Q is None else self.Q[columns][:, columns]
+        quadratic = self.Q if self.Q is None or columns.all() else self.Q[columns][:, columns]
         bounds = [side[rows] for side in self.rows] + [side[columns] for side in self.columns]
         return Model(self.c[columns], matrix, *bounds, quadratic, self.offset)  # type: ignore[call-arg]
 

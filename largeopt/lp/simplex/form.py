@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.kernels.csr import Csr, csr_arrays, empty_csr, transposed
-from largeopt.linalg.kernels.jit import in_place
+from largeopt.linalg.kernels.csr import transposed
 from largeopt.lp.model import Model, Solution
-from largeopt.lp.scaling import equilibration
+from largeopt.lp.scaling import equilibration, quantile, scaled_with_slacks
 
 SMALL = 0.1  # The quantile of the costs, and of the bounds, that is scaled to 1.
 
@@ -20,8 +19,7 @@ class ComputationalForm:
     def __init__(self, model: Model) -> None:
         self.model, (m, n) = model, model.A.shape
         row_scales, column_scales = equilibration(model)
-        self.rows = empty_csr(m, model.A.nnz + m)
-        _scale_and_extend(csr_arrays(model.A), row_scales, column_scales, self.rows)
+        self.rows = scaled_with_slacks(model.A, row_scales, column_scales, np.ones(m, bool))
         self.columns = transposed(self.rows, n + m)
 
         units = np.concatenate([column_scales, 1 / row_scales])
@@ -46,16 +44,4 @@ def _small(values: Vector) -> float:
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
     if not sizes.size:
         return 1.0
-    sizes.partition(k := int(SMALL * sizes.size))
-    return math.ldexp(0.5, math.frexp(sizes[k])[1])
-
-
-@in_place
-def _scale_and_extend(matrix: Csr, rows: Vector, columns: Vector, out: Csr) -> None:
-    (starts, places, values), count = matrix, 0
-    for i in range(rows.size):
-        for k in range(starts[i], starts[i + 1]):
-            out[1][count], out[2][count] = places[k], rows[i] * values[k] * columns[places[k]]
-            count += 1
-        out[1][count], out[2][count] = columns.size + i, -1.0
-        out[0][i + 1] = count = count + 1
+    return math.ldexp(0.5, math.frexp(quantile(sizes, SMALL))[1])

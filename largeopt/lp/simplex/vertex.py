@@ -125,4 +125,4 @@ class VertexSearch:
 
 
 def _if_smaller(reduction: Reduction) -> Reduction | None:
-    return reduction if reduction.size < sum(reduction.entries.shape) else None
+    return reduction if reduction.has_shrunk else None

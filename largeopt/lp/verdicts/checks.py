@@ -39,7 +39,7 @@ class Checker:
         self.model, self._matrix = model, csr_arrays(model.A)
         m, n = model.A.shape
         # An error is relative to at least 1, unless that is large in the units of its line.
-        scales = equilibration(model) if is_wild(model.A) else None
+        scales = equilibration(model) if is_wild(model) else None
         rows, columns = (np.minimum(1 / s, 1.0) for s in scales) if scales else map(np.ones, (m, n))
         self._rows = model.row_lower, model.row_upper, rows
         self._columns = model.lower, model.upper, columns
