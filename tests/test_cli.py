@@ -75,3 +75,14 @@ def test_exit_codes(solve, text, arguments, code):
 def test_a_missing_file_is_named(capsys):
     assert main(["solve", "nowhere.mps"]) == 2
     assert "nowhere.mps" in capsys.readouterr().err
+
+
+def test_a_vertex_on_request(solve, tmp_path, capsys):
+    assert solve(BAKERY, "--vertex", "-o", tmp_path / "plan.json") == 0
+    assert "Optimal at a vertex" in capsys.readouterr().out
+    assert json.loads((tmp_path / "plan.json").read_text())["columns"]["BREAD"]["value"] == 8.5
+
+
+def test_an_infeasible_model_prints_its_conflict(solve, capsys):
+    assert solve(BAKERY.replace("100", "1"), "-q") == 3
+    assert "cannot all hold, though" in capsys.readouterr().out.partition("time:")[2]

@@ -92,9 +92,9 @@ def run(
     prefers_vertex: bool = False,
 ) -> Result:
     name = known_name("highs" if method is None else method, (*ROUTES, *BARRIERS))
+    is_usual = (prefers_vertex or start is not None) and name != "interior-point"
     route, start = Route.interior, as_start(start, program)
     if name in ROUTES:
-        is_usual = (prefers_vertex or start is not None) and name != "interior-point"
         route = _route(program, ROUTES[name], options, is_usual, bool(callbacks))
     if start is not None and route == Route.interior:
         message = "start is ignored: only the search for an LP's vertex can carry on from one"

@@ -23,7 +23,7 @@ Start = Basis | Solution | None  # of the whole program, as a minimisation
 
 # The simplex method makes about as many pivots as there are rows, each of which may read all of A.
 # Up to this product of the two, it is quicker than the interior point.
-SIMPLEX_WORK = 3e6
+SIMPLEX_WORK = 1.5e6
 # The pivots after which it is given up, for each row and column: as a rule, and from a start.
 PATIENCE, SHORT_PATIENCE = 20, 0.25
 

@@ -4,6 +4,7 @@ import scipy.optimize as so
 import scipy.sparse as sp
 
 import largeopt as lo
+from benchmarks import vertices
 
 SMALL = {"c": [-1, -2], "A_ub": [[1, 1], [1, 3]], "b_ub": [4, 6]}
 
@@ -61,7 +62,8 @@ def test_status_codes(arguments, status):
 @pytest.mark.parametrize("method", ["highs", "HiGHS-ds", "highs-ipm", "revised simplex", None])
 def test_scipys_methods_run_ours(method):
     result = lo.linprog(**SMALL, method=method)
-    assert (result.method, result.fun) == ("interior-point", pytest.approx(-5))
+    assert result.x.tolist() == [3, 1]
+    assert result.method == ("interior-point" if method == "highs-ipm" else "simplex")
 
 
 def test_integrality_is_refused_unless_relaxed():
@@ -107,3 +109,54 @@ def test_bad_input_is_named(change, message):
 
 def test_no_rows_and_no_presolve():
     assert lo.linprog([1, -1], bounds=(0, 1), options={"presolve": False}).fun == pytest.approx(-1)
+
+
+TIES = {"c": [1, 1], "A_eq": [[1, 1]], "b_eq": [1]}
+
+
+@pytest.mark.parametrize("how", [{"method": "interior-point"}, {"options": {"vertex": False}}])
+def test_an_interior_answer_on_request(how):
+    result = lo.linprog(**TIES, **how)
+    assert (result.basis, result.x) == (None, pytest.approx([0.5, 0.5]))
+    assert sorted(lo.linprog(**TIES).x) == [0, 1]
+
+
+@pytest.mark.parametrize("size", [5, 110])
+def test_an_assignment_with_ties_is_whole(size):
+    arguments = vertices.assignment(size)
+    result, costs = lo.linprog(**arguments), arguments["c"].reshape(size, size)
+    assert set(result.x) == {0, 1}
+    assert result.fun == costs[so.linear_sum_assignment(costs)].sum()
+
+
+def test_a_median_regression_passes_through_points():
+    result = lo.linprog(**vertices.median_regression(1500, terms=4))
+    assert result.method == "interior-point"
+    assert np.count_nonzero(result.x[4:].reshape(2, -1).sum(axis=0) == 0) == 4
+
+
+def test_what_is_zero_at_a_vertex_is_exactly_zero():
+    rng = np.random.default_rng(0)
+    result = lo.linprog(rng.random(30), -rng.random((12, 30)), -rng.random(12))
+    assert not (result.slack * result.ineqlin.marginals).any()
+    assert not (result.x * result.lower.marginals).any()
+
+
+def test_a_limit_that_suits_the_interior_point_is_enough():
+    arguments = vertices.for_linprog(lo.problems.grid_transport(12))
+    assert lo.linprog(**arguments).nit > 50
+    assert lo.linprog(**arguments, options={"maxiter": 50}).basis is not None
+
+
+def test_the_callback_sees_each_pivot():
+    seen = []
+    result = lo.linprog(**SMALL, method="simplex", callback=lambda now: seen.append(now.nit))
+    assert sorted(set(seen)) == list(range(result.nit + 1))
+
+
+def test_a_cut_is_added_to_the_inequalities():
+    model = {"c": [-1, -2, 0], "A_eq": [[1, 0, -1]], "b_eq": [0]}
+    first = lo.linprog(**SMALL | model | {"A_ub": [[1, 1, 0], [1, 3, 0]]})
+    rows = {"A_ub": [[1, 1, 0], [1, 3, 0], [0, 0, 1]], "b_ub": [4, 6, 1.5]}
+    again = lo.linprog(**model, **rows, start=first)
+    assert (again.nit, again.x) == (1, pytest.approx([1.5, 1.5, 1.5]))

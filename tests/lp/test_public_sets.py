@@ -36,3 +36,14 @@ def test_the_certificate(collection, name):
     assert not result.success
     if name != "cplex2":  # It is very nearly feasible.
         assert verdicts.proves_infeasible(program, result.certificate)
+
+
+@pytest.mark.parametrize(("collection", "name"), small("netlib"))
+def test_the_vertex(collection, name):
+    program = read(collection, name)
+    result = lo.solve(program, "highs-ipm", {"vertex": True})
+    assert verdicts.is_solved(program, result.x, data.optimum(collection, name, program))
+    assert verdicts.is_optimal_basis(program, result)
+    if program.A.shape[0] < 700:
+        alone = lo.solve(program, "simplex")
+        assert (alone.method, alone.fun) == ("simplex", pytest.approx(result.fun, rel=1e-8))

@@ -214,12 +214,12 @@ def test_compound_growth_is_neither_infeasible_nor_unbounded(steps, rate, kind):
 
 
 @pytest.mark.parametrize("sense", ["min", "max"])
-def test_a_loaded_beam(sense):
+@pytest.mark.parametrize(("n", "lower"), [(100, 0), (1000, 0), (1000, None)])
+def test_a_loaded_beam(sense, n, lower):
     """The mean of u with u⁗ = 1 and hinged ends is 1/120."""
-    n = 100
     line, load = laplacian(n, 1), (n + 1.0) ** -4
     sides = (load, None) if sense == "min" else (None, load)
-    result = lo.solve(lo.Program(np.full(n, 1 / (n + 1)), line @ line, *sides, sense=sense))
+    result = lo.solve(lo.Program(np.full(n, 1 / (n + 1)), line @ line, *sides, lower, sense=sense))
     assert result.success
     assert result.fun == pytest.approx(1 / 120, rel=1e-3)
 
@@ -247,3 +247,25 @@ def test_a_constant_costs_no_digits_of_x(constant):
 def test_a_q_that_is_barely_convex_is_mentioned():
     result = lo.solve(lo.Program([0, 0], lower=-1, upper=1, Q=[[1, 1.000003], [1.000003, 1]]))
     assert "six digits" in result.message
+
+
+@pytest.mark.parametrize("huge", [1e5, 1e7, -1e7, 1e12])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_huge_cost_costs_the_others_no_digits(seed, huge):
+    rng = np.random.default_rng(seed)
+    a, c = rng.random((20, 40)), rng.normal(size=40)
+    b, c[0] = a @ np.ones(40), np.copysign(1e3, huge)
+    expected, c[0] = scipy.optimize.linprog(c, a, b, bounds=(0.5, 2)).x, huge
+    program = lo.Program(c, a, None, b, 0.5, 2)
+    assert lo.solve(program).x == pytest.approx(expected, abs=1e-3)
+    assert lo.solve(program, options={"vertex": True}).x == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("vertex", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_units_of_rows_and_columns_do_not_matter(seed, vertex):
+    program = lo.problems.capacity_planning(30, 5, seed)
+    scaled, columns = verdicts.in_other_units(program, 6, seed)
+    result = lo.solve(scaled, options={"vertex": vertex})
+    assert result.success
+    assert verdicts.is_solved(program, result.x * columns, scipy_answer(program)[1])

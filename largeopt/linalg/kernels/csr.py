@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Mask, Vector
-from largeopt.linalg.kernels.jit import in_place, inlined
+from largeopt.linalg.kernels.jit import in_place, inlined, strict_subroutine
 from largeopt.linalg.kernels.threads import Span, in_order_kernel, span
 from largeopt.typing import Foreign, SparseMatrix
 
@@ -14,6 +14,7 @@ from largeopt.typing import Foreign, SparseMatrix
 Csr: TypeAlias = tuple[Indices, Indices, Vector]
 
 _ONE = np.uint64(1)
+_SPLIT = 2.0**27 + 1  # Dekker's, into halves whose products are exact
 
 
 def csr_arrays(matrix: SparseMatrix) -> Csr:
@@ -93,6 +94,21 @@ def row_dot(matrix: Csr, i: int | np.uint64, x: Vector) -> float:
     for k in range(starts[i], starts[i + _ONE]):
         total += values[k] * x[columns[k]]
     return total
+
+
+@strict_subroutine
+def exact_residual(b: float, matrix: Csr, i: int | np.int64, x: Vector) -> float:
+    """b − row i · x, as if in twice the precision (Ogita, Rump and Oishi 2005)."""
+    (starts, columns, values), total, lost = matrix, b, 0.0
+    for k in range(starts[i], starts[i + 1]):
+        a, v = -values[k], x[columns[k]]
+        if v:
+            a_high, v_high = _SPLIT * a - (_SPLIT * a - a), _SPLIT * v - (_SPLIT * v - v)
+            a_low, v_low, term, before = a - a_high, v - v_high, a * v, total
+            lost += a_high * v_high - term + a_high * v_low + a_low * v_high + a_low * v_low
+            total = before + term
+            lost += (before - (total - (total - before))) + (term - (total - before))
+    return total + lost
 
 
 @in_order_kernel

@@ -35,7 +35,7 @@ class Jittable(Generic[P, R]):
     ) -> None:
         update_wrapper(self, function)
         self._function = function
-        self._settings = {"fastmath": set(fastmath), **settings}
+        self._settings = {"fastmath": set(fastmath) or False, **settings}
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         return self._function(*args, **kwargs)
@@ -93,6 +93,11 @@ def in_place(function: Callable[P, R]) -> Jitted[P, R]:
 def subroutine(function: Callable[P, R]) -> Jittable[P, R]:
     """A part of an `in_place` kernel, which Python does not call."""
     return Jittable(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def strict_subroutine(function: Callable[P, R]) -> Jittable[P, R]:
+    """One that depends on the rounding of each operation."""
+    return Jittable(function, frozenset(), _nrt=False, no_cpython_wrapper=True)
 
 
 def jittable(function: Callable[P, R]) -> Jittable[P, R]:

@@ -1,6 +1,6 @@
 """A model that is being shrunk, with the stack of steps that undo it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -83,6 +83,8 @@ class Reduction:
         self.moved = np.zeros(m)
         self.undo: list[Callable[[Solution], None]] = []
         self.solved_rows, self.solved_columns = np.zeros(m, bool), np.zeros(n, bool)
+        # Bounds that columns took over, and from which columns or, after those, rows.
+        self.inherited: list[tuple[Tightening, Indices]] = []
 
     @property
     def size(self) -> int:
@@ -169,11 +171,16 @@ class Reduction:
             undo(solution)
         return solution
 
-    def restore_basis(self, reduced: Mask) -> Mask:
+    def restore_basis(self, reduced: Mask, x: Vector) -> Mask:
         """Which columns, and then which rows, are basic. A column that a row was solved for takes
-        that row's place, and the other rows that are gone are basic. So it stays nonsingular."""
+        that row's place, and the other rows that are gone are basic. So it stays nonsingular.
+        So it does if a column that rests on an inherited bound changes places with its source."""
         is_basic = np.append(self.solved_columns, ~self.solved_rows)
         is_basic[np.append(self.live_columns, self.live_rows)] = reduced
+        for tightening, sources in reversed(self.inherited):
+            for is_met in tightening.met_by(x):
+                swaps = is_met & ~is_basic[tightening.target] & is_basic[sources]
+                is_basic[tightening.target[swaps]], is_basic[sources[swaps]] = True, False
         return is_basic
 
 
@@ -186,7 +193,7 @@ class Tightening:
     """Gives each `target` the bounds `offered` where they are tighter, and remembers whose won."""
 
     def __init__(self, bounds: Bounds, target: Indices, offered: Bounds) -> None:
-        self.target = target
+        self.target, self.offered = target, offered
         before = bounds.at(target)
         np.maximum.at(bounds.lower, target, offered.lower)
         np.minimum.at(bounds.upper, target, offered.upper)
@@ -200,6 +207,12 @@ class Tightening:
         closed = width < 1e-13 * size
         meeting = np.clip(lower, before.lower, before.upper)[closed]
         bounds.lower[target[closed]] = bounds.upper[target[closed]] = meeting
+
+    def met_by(self, x: Vector) -> Iterator[Mask]:
+        """The offers of a lower bound that won and that x rests on, and then those of an upper."""
+        values = x[self.target]
+        for has_won, bound in zip((self.set_lower, self.set_upper), self.offered, strict=True):
+            yield has_won & (np.abs(values - bound) <= TOLERANCE * np.abs(values))
 
     def take_duals(self, duals: Vector) -> Vector:
         """Takes from `duals` those that belong to an offered bound. Returns one for each offer."""

@@ -30,6 +30,7 @@ def singletons(model: Reduction) -> None:
         return
     single = model.entries.where(lonely[model.entries.i])
     tightening = Tightening(model.columns, single.j, model.rows.at(single.i).mapped(1 / single.a))
+    model.inherited.append((tightening, model.c.size + single.i))
     model.drop_rows(single.i)
 
     def undo(solution: Solution) -> None:

@@ -64,6 +64,7 @@ def doubleton_equations(model: Reduction) -> None:
     side, slope = model.rows.lower[gone.i], -kept.a / gone.a
     offered = model.columns.at(gone.j).mapped(1 / slope, -side / gone.a)
     tightening = Tightening(model.columns, kept.j, offered)
+    model.inherited.append((tightening, gone.j))
     _substitute(model, gone, side)
 
     def undo(solution: Solution) -> None:

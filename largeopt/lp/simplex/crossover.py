@@ -73,7 +73,8 @@ def _push_duals(state: BasicSolution, limits: Limits) -> None:
     v = state.variables
     while True:
         basic = state.tableau.factors.columns
-        waiting = np.flatnonzero((basic >= 0) & (v.z[basic] != 0))
+        places = np.flatnonzero(basic >= 0)
+        waiting = places[v.z[basic[places]] != 0]
         if not waiting.size:
             return
         limits.check_time()

@@ -10,13 +10,14 @@ from scipy.sparse.linalg import splu
 
 from largeopt.linalg.arrays import Indices, Mask, Vector, scattered
 from largeopt.linalg.factor.waiting import interruptibly
-from largeopt.linalg.kernels.csr import Csr, csr_arrays, empty_csr, transposed
+from largeopt.linalg.kernels.csr import Csr, as_sparse, csr_arrays, empty_csr, transposed
 from largeopt.linalg.kernels.jit import in_place
 from largeopt.lp.simplex.lu import Lu
 from largeopt.lp.simplex.sparse_vector import padded
 from largeopt.lp.simplex.triangular import Triangle
 
 LARGEST_DENSE, DENSE = 40, 0.3  # A nucleus this small, or this full, goes to LAPACK.
+FEWEST_TO_SEARCH = 2000  # entries, to repay the search for pivots with the least fill
 LONG = 2000  # A nucleus this large may take seconds.
 THRESHOLD = 0.1  # of partial pivoting
 SINGULAR = 1e-13  # a pivot, beside columns whose largest entries are near 1
@@ -103,29 +104,38 @@ def _dense(block: Csr) -> _Nucleus:
 
 
 def _sparse(block: Csr) -> _Nucleus:
-    """feral's Markowitz pivots leave a half to a tenth of the fill of SuperLU's own. But it does
-    not hand over sparse factors, so SuperLU factors again in that order."""
+    size, entries = block[0].size - 1, int(block[0][-1])
+    i = j = np.arange(size)
+    order, threshold = "COLAMD", THRESHOLD
+    if entries > FEWEST_TO_SEARCH:
+        i, j = _markowitz_order(block)
+        order, threshold, given, block = "NATURAL", THRESHOLD / 100, block, empty_csr(size, entries)
+        _extract(given, j, i.argsort(), block)
+    matrix = as_sparse(block, (size, size), sp.csc_array)
+    try:
+        found = splu(matrix, order, threshold, relax=1, panel_size=1)
+    except RuntimeError:  # It does not say which pivot is zero, so make that one tiny.
+        nudges = sp.diags_array(scattered(size) * SINGULAR / 100, format="csc")
+        found = splu(matrix + nudges, order, threshold)
+    orders = i[found.perm_r.argsort()], j[found.perm_c.argsort()]
+    return _Nucleus(csr_arrays(found.L), csr_arrays(found.U), *orders)
+
+
+def _markowitz_order(block: Csr) -> tuple[Indices, Indices]:
+    """feral's pivots leave a half to a tenth of the fill of SuperLU's own. But it does not hand
+    over sparse factors, so SuperLU has to factor again."""
     import feral
 
     (starts, rows, entries), size = block, block[0].size - 1
     given = starts.astype(np.int64), rows[: starts[-1]].astype(np.int64), entries[: starts[-1]]
-    search = feral.LuFactor(
-        feral.LuMatrix(size, *given),
-        pivot_threshold=THRESHOLD,
-        on_singular="perturb",
-        force_dense=False,
-    )
-    i, j, ordered = search.perm, search.qcol, empty_csr(size, int(starts[-1]))
-    _extract(block, j, i.argsort(), ordered)
-    arrays = ordered[2], ordered[1].view(np.int32), ordered[0].view(np.int32)
-    matrix = sp.csc_array(arrays, shape=(size, size))
+    matrix = feral.LuMatrix(size, *given)
     try:
-        found = splu(matrix, "NATURAL", THRESHOLD / 100, relax=1, panel_size=1)
-    except RuntimeError:  # It does not say which pivot is zero, so make that one tiny.
-        nudges = sp.diags_array(scattered(size) * SINGULAR / 100, format="csc")
-        found = splu(matrix + nudges, "NATURAL", THRESHOLD / 100)
-    orders = i[found.perm_r.argsort()], j[found.perm_c.argsort()]
-    return _Nucleus(csr_arrays(found.L), csr_arrays(found.U), *orders)
+        found = feral.LuFactor(
+            matrix, pivot_threshold=THRESHOLD, on_singular="perturb", force_dense=False
+        )
+    except feral.FeralError:
+        return np.arange(size), np.arange(size)
+    return found.perm, found.qcol
 
 
 @in_place
@@ -151,10 +161,8 @@ def _assemble(
     """Outside the nucleus, the permuted basis is U above its diagonal, and L·diag(U) below."""
     (starts, rows, entries), (lower, upper), m = columns, factors, order.size
     first, below, above = m - (nucleus[0][0].size - 1), 0, 0
-    for k in range(lower[0].size - 1):
-        for at in (
-            range(starts[order[k]], starts[order[k] + 1]) if k < m else range(starts[0], starts[0])
-        ):
+    for k in range(m):
+        for at in range(starts[order[k]], starts[order[k] + 1]):
             i = pivot_of_row[rows[at]]
             if i < min(k, first):
                 upper[1][above], upper[2][above], above = i, entries[at], above + 1
@@ -164,7 +172,7 @@ def _assemble(
                 lower[1][below], lower[2][below], below = i, entries[at], below + 1
         for at in range(lower[0][k], below):
             lower[2][at] /= pivots[k]
-        if first <= k < m:
+        if k >= first:
             pivots[k], j = 0.0, k - first
             for at in range(nucleus[0][0][j], nucleus[0][0][j + 1]):
                 i, entry = first + nucleus[0][1][at], nucleus[0][2][at]
@@ -177,3 +185,4 @@ def _assemble(
                 elif i == k:
                     pivots[k] = entry
         lower[0][k + 1], upper[0][k + 1] = below, above
+    lower[0][m:], upper[0][m:] = below, above

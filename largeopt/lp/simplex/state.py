@@ -78,7 +78,7 @@ class BasicSolution:
 
     def recompute(self) -> tuple[float, float]:
         """Returns the largest primal and dual infeasibility."""
-        return tableau.recompute(self.tableau, self.variables)
+        return tableau.recompute(self.tableau, self.variables, np.empty(self.m))
 
     def remove_shifts(self) -> None:
         form, (cost, lower, upper, x, _, _) = self.form, self.variables

@@ -6,8 +6,10 @@ A nonbasic variable needs no status: it may rise if it is below its upper bound,
 
 from typing import NamedTuple
 
+import numpy as np
+
 from largeopt.linalg.arrays import Indices, Mask, Vector
-from largeopt.linalg.kernels.csr import Csr
+from largeopt.linalg.kernels.csr import Csr, exact_residual
 from largeopt.linalg.kernels.jit import in_place, subroutine
 from largeopt.lp.simplex import lu
 from largeopt.lp.simplex.factorize import Factors
@@ -22,6 +24,7 @@ from largeopt.lp.simplex.sparse_vector import (
 )
 
 DROP = 1e-14  # A smaller entry of the tableau is rounding.
+CANCELLED = 1e-8
 AGREEMENT = 1e-7  # between a pivot as found in its row and in its column
 
 # Why a kernel returns: no candidate is left, it needs fresh factors, it has made the pivots that it
@@ -126,32 +129,42 @@ def exchange(factors: Factors, v: Variables, leaving: int, entering: int, pivot:
 
 
 @in_place
-def recompute(t: Tableau, v: Variables) -> tuple[float, float]:
-    """The basic x and all of z, each refined once. Returns the primal and dual infeasibility."""
+def recompute(t: Tableau, v: Variables, y: Vector) -> tuple[float, float]:
+    """The basic x, y and z. Returns the primal and the dual infeasibility.
+
+    One refinement from exact residuals gives the nearest floats, so that a 3 comes out as 3.
+    """
     factors, spare = t.factors, t.spare
+    y[:] = 0.0
     for j in range(v.x.size):
-        v.x[j], v.z[j] = 0.0 if v.is_basic[j] else v.x[j], v.cost[j]
+        v.x[j] = 0.0 if v.is_basic[j] else v.x[j]
     for _ in range(2):
         clear(spare)
         for i, row in enumerate(factors.rows):
-            add(spare, i, line_dot(t.rows, row, v.x))
+            add(spare, i, exact_residual(0.0, t.rows, np.int64(row), v.x))
         lu.solve(factors.lu, spare, 0.0, False)
-        move_basics(factors, v.x, spare, 1.0)
+        for i in spare.places[: nnz(spare)]:
+            _correct(v.x, factors.columns[i], spare.values[i])
 
         clear(spare)
         for i, j in enumerate(factors.columns):
             if j >= 0:
-                add(spare, i, v.z[j])
+                add(spare, i, exact_residual(v.cost[j], t.columns, j, y))
         lu.solve_transposed(factors.lu, spare, 0.0, False)
         for i in spare.places[: nnz(spare)]:
-            row = factors.rows[i]
-            for k in range(t.rows[0][row], t.rows[0][row + 1]):
-                v.z[t.rows[1][k]] -= spare.values[i] * t.rows[2][k]
+            _correct(y, factors.rows[i], spare.values[i])
     primal = dual = 0.0
     for j in range(v.x.size):
-        v.z[j] = 0.0 if v.is_basic[j] else v.z[j]
+        v.z[j] = 0.0 if v.is_basic[j] else v.cost[j] - line_dot(t.columns, j, y)
         primal, dual = max(primal, primal_infeasibility(v, j)), max(dual, dual_infeasibility(v, j))
     return primal, dual
+
+
+@subroutine
+def _correct(values: Vector, i: int, change: float) -> None:
+    """What a correction all but cancels was a zero."""
+    corrected = values[i] + change
+    values[i] = corrected if abs(corrected) > CANCELLED * abs(change) else 0.0
 
 
 @subroutine

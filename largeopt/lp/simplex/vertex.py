@@ -59,8 +59,9 @@ class VertexSearch:
             return state
         verdict = next(self._verdicts(state, reduction), None)
         whole = BasicSolution(self.search.model)
-        is_basic = reduction.restore_basis(state.variables.is_basic)
-        cross_over(whole, reduction.restore(state.solution()), self.limits, is_basic)
+        point = reduction.restore(state.solution())
+        is_basic = reduction.restore_basis(state.variables.is_basic, point.x)
+        cross_over(whole, point, self.limits, is_basic)
         if not isinstance(verdict, Optimal):
             whole.put_on_bounds()
         self.search.crossover_nit += whole.pivots * (self.phase == "crossover")
