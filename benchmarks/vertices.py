@@ -1,7 +1,7 @@
 """HiGHS's interior point is IPX with crossover, and SciPy's `linprog` runs on its defaults. A basis
 counts only if solving with it afresh, outside the solver, gives the same point and that is optimal.
-In solving again, a random 1% of the costs or of the finite bounds that are not zero go up or down by
-1%, and the cold solve is also asked for a vertex. Rescaled models have each row and column
+In solving again, a random 1% of the costs or of the finite bounds that are not zero go up or down
+by 1%, and the cold solve is also asked for a vertex. Rescaled models have each row and column
 multiplied by a random power of ten, and their answers are judged in the original units.
 """
 

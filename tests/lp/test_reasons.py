@@ -87,7 +87,7 @@ def test_crossed_bounds_are_a_conflict():
 
 def test_a_conflict_that_takes_too_long():
     program = lo.problems.grid_transport(30)
-    program.upper[:] = 0.01
+    program.upper[:] = 0.3
     with pytest.raises(TimeoutError):
         lo.conflict(program, time_limit=0)
 

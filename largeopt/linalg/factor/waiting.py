@@ -1,4 +1,4 @@
-"""A long call into a library runs on another thread, so that this one can heed Ctrl-C and the clock."""
+"""A long call into a library runs on another thread, while this one heeds Ctrl-C and the clock."""
 
 import atexit
 import threading

@@ -61,7 +61,7 @@ class Condensed:
 
     def values(self, weights: Vector, hessian_diagonal: Vector) -> Vector:
         """The entries for D = `weights`, without δ."""
-        values = self.lower.data.copy()
+        values: Vector = self.lower.data.copy()
         add_lower_values(*self._arrays, weights, self._pattern, self._scratch, values)
         values[self.diagonal[self.rows :]] = -hessian_diagonal[self.kept]
         return values

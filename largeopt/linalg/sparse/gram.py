@@ -25,8 +25,8 @@ def lower_pattern(by_row: Csr, by_column: Csr) -> Csr:
         require_memory(40.0 * starts[-1], "The matrix of the normal equations")
         columns, seen_by[:] = np.empty(starts[-1], np.uint32), -1
         _find_pattern(by_row, by_column, seen_by, starts, columns)
-    index = np.uint32 if starts[-1] < 2**31 else np.uint64
-    unsorted = starts.astype(index), columns.astype(index, copy=False), np.zeros(columns.size)
+    index: type[np.unsignedinteger] = np.uint32 if starts[-1] < 2**31 else np.uint64
+    unsorted: Csr = starts.astype(index), columns.astype(index, copy=False), np.zeros(columns.size)
     return transposed(transposed(unsorted, m), m)
 
 

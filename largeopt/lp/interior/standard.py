@@ -25,11 +25,11 @@ class StandardForm:
         self.c[: columns.size] = model.c * columns
         self.Q = None
         if model.Q is not None and model.Q.nnz:
-            starts, *entries = scaled_with_slacks(
+            starts, places, values = scaled_with_slacks(
                 model.Q, columns, columns, np.zeros(columns.size, bool)
             )
             starts = np.concatenate([starts, starts[-1:].repeat(size - columns.size)])
-            self._curvature = starts, entries[0], entries[1]
+            self._curvature = starts, places, values
             self.Q = as_sparse(self._curvature, (size, size))
 
         self.lower = np.append(model.lower / columns, (rows * model.row_lower)[~equation])

@@ -105,8 +105,8 @@ def _dense(block: Csr) -> _Nucleus:
 
 def _sparse(block: Csr) -> _Nucleus:
     size, entries = block[0].size - 1, int(block[0][-1])
-    i = j = np.arange(size)
-    order, threshold = "COLAMD", THRESHOLD
+    i: Indices = np.arange(size)
+    j, order, threshold = i, "COLAMD", THRESHOLD
     if entries > FEWEST_TO_SEARCH:
         i, j = _markowitz_order(block)
         order, threshold, given, block = "NATURAL", THRESHOLD / 100, block, empty_csr(size, entries)

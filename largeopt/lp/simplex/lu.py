@@ -27,7 +27,7 @@ FRESH, UPDATES, CREDIT = range(3)
 
 
 class Lu(NamedTuple):
-    """L and U are held without their diagonals. The first `counts[FRESH]` pivots are not updates."""
+    """L and U are held without their diagonals. Updates begin at pivot `counts[FRESH]`."""
 
     lower: Csr  # by columns
     lower_rows: Csr

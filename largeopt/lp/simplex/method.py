@@ -162,8 +162,8 @@ class Simplex:
         return True
 
     def _perturbation(self, values: Vector) -> Vector:
-        size = PERTURBATION * self.tolerances.harris
-        return size * (1 + np.abs(values)) * scattered(values.size)
+        sizes: Vector = PERTURBATION * self.tolerances.harris * (1 + np.abs(values))
+        return sizes * scattered(values.size)
 
     def _infeasible(self, leaving: int) -> Iterator[Event]:
         """No entry in the row of `leaving` can bring it back to its bound."""

@@ -23,7 +23,7 @@ from largeopt.lp.simplex.tableau import (
 
 
 class Edges(NamedTuple):
-    """Lengths are measured over the variables that were nonbasic at the start, so all start at 1."""
+    """Lengths are measured over the variables that were nonbasic at first, so all begin as 1."""
 
     weights: Vector
     is_measured: Mask

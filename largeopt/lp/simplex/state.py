@@ -19,8 +19,10 @@ class BasicSolution:
     def __init__(self, model: Model) -> None:
         self.form = form = ComputationalForm(model)
         self.m, self.n = m, n = model.A.shape
-        copies = form.cost.copy(), form.lower.copy(), form.upper.copy()
-        self.variables = Variables(*copies, *np.zeros((2, n + m)), np.zeros(n + m, bool))
+        x, z, is_basic = np.zeros(n + m), np.zeros(n + m), np.zeros(n + m, bool)
+        self.variables = Variables(
+            form.cost.copy(), form.lower.copy(), form.upper.copy(), x, z, is_basic
+        )
         self.breakpoints = no_breakpoints(n + m)
         self._vectors = [zeros(size) for size in (most_pivots(m),) * 2 + (n + m, most_pivots(m))]
         self.tableau: Tableau
