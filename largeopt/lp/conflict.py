@@ -4,13 +4,14 @@ Such sets are the supports of the vertices among the proofs of infeasibility (Gl
 1990). So one LP finds one: at a vertex, the duals of the least worst violation are such a proof.
 """
 
+from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from largeopt.core.limits import Limits
 from largeopt.core.outcome import Outcome
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Mask, Vector
 from largeopt.lp.frame import ENOUGH, Route, Settings
 from largeopt.lp.model import Model, as_minimisation, largest
 from largeopt.lp.program import Program, column_names, row_names
@@ -20,7 +21,9 @@ from largeopt.lp.verdicts.auxiliary import least_worst_violation
 from largeopt.lp.verdicts.certificates import MOST_DOUBT, proof_of_infeasibility
 from largeopt.lp.verdicts.checks import Checker
 
-ROUNDING = 1e-11  # a multiplier, beside the largest or beside its terms
+ROUNDING = 1e-13  # a multiplier, beside the largest or beside its terms
+WEAK = 1e-6  # Without such a member the rest can hold, but only at a huge x.
+MOST_TRIES = 5
 
 
 class Member(NamedTuple):
@@ -47,12 +50,11 @@ class Conflict(tuple[Member, ...]):
 
 def find_conflict(program: Program, limits: Limits) -> Conflict:
     model = as_minimisation(program)._replace(Q=None)
-    checker, m = Checker(model), model.A.shape[0]
-    lower, upper = checker.bounds
+    (lower, upper), m = Checker(model).bounds, model.A.shape[0]
     if (crossed := np.flatnonzero(lower > upper)[:1]).size:
         places, is_lower = crossed.repeat(2), np.array([True, False])
     else:
-        multipliers = _elementary_proof(model, checker, limits)
+        multipliers = _firmest_proof(model, limits)
         places = np.flatnonzero(multipliers)
         is_lower = multipliers[places] > 0
     names = row_names(program) + column_names(program)
@@ -68,26 +70,51 @@ def find_conflict(program: Program, limits: Limits) -> Conflict:
     )
 
 
-def _elementary_proof(model: Model, checker: Checker, limits: Limits) -> Vector:
+def _firmest_proof(model: Model, limits: Limits) -> Vector:
+    """Looks for another proof, without the weak members, for as long as there are any."""
+    (rows, columns), m = equilibration(model), model.A.shape[0]
+    units = np.append(1 / rows, columns)
+
+    def strengths(multipliers: Vector) -> Vector:
+        sizes = np.abs(multipliers) * units
+        return np.where(sizes > 0, sizes / (largest(sizes) or 1.0), 1.0)
+
+    best = last = _elementary_proof(model, units[:m], limits)
+    with suppress(ArithmeticError, TimeoutError):
+        for _ in range(MOST_TRIES):
+            if not (is_weak := strengths(last) < WEAK).any():
+                break
+            lower, upper = Checker(model).bounds
+            lower[is_weak & (last > 0)], upper[is_weak & (last < 0)] = -np.inf, np.inf
+            model = Model(model.c, model.A, lower[:m], upper[:m], lower[m:], upper[m:])
+            last = _elementary_proof(model, units[:m], limits)
+            if last.any() and strengths(last).min() > strengths(best).min():
+                best = last
+    return best
+
+
+def _elementary_proof(model: Model, weights: Vector, limits: Limits) -> Vector:
     """The multipliers of the rows and then the columns, or zeros if the model is feasible."""
-    (m, n), weights = model.A.shape, 1 / equilibration(model)[0]
+    (m, n), checker = model.A.shape, Checker(model)
     relaxed, rows = least_worst_violation(model, weights)
     found = solve_program(Program(*relaxed[:6]), Settings(limits=limits, route=Route.quickest))
     if found["outcome"] == Outcome.interrupted:
         raise KeyboardInterrupt
     if found["basis"] is not None:
-        y = np.bincount(rows, found["row_dual"], m).astype(np.float64)
-        y[np.abs(y) * weights < ROUNDING * largest(y * weights)] = 0.0
-        proof = proof_of_infeasibility(checker, y)
-        if proof and proof.doubt <= MOST_DOUBT:
-            y = proof.vector
-            z = -(y @ model.A)
-            is_rounding = np.abs(z) < ROUNDING * (np.abs(y) @ checker.sizes)
-            z[is_rounding | (found["basis"].columns[:n] == "basic")] = 0.0
-            multipliers = np.append(y, z)
-            return multipliers * np.isfinite(np.where(multipliers > 0, *checker.bounds))
+        duals = np.bincount(rows, found["row_dual"], m).astype(np.float64)
+        is_significant = np.abs(duals) * weights > ROUNDING * largest(duals * weights)
+        for y in duals * is_significant, duals:
+            if (proof := proof_of_infeasibility(checker, y)) and proof.doubt <= MOST_DOUBT:
+                return _multipliers(checker, proof.vector, found["basis"].columns[:n] == "basic")
     if found["success"] and checker.checked(found["x"][:n], np.zeros(m)).errors.primal <= ENOUGH:
         return np.zeros(m + n)
     if limits.elapsed() >= limits.time_limit or found["outcome"] == Outcome.time_limit:
         raise TimeoutError(f"the time limit of {limits.time_limit:g} s was too short")
     raise ArithmeticError("the model is too badly scaled to tell which rows conflict")
+
+
+def _multipliers(checker: Checker, y: Vector, is_basic: Mask) -> Vector:
+    z = -(y @ checker.model.A)
+    z[is_basic | (np.abs(z) < ROUNDING * (np.abs(y) @ checker.sizes))] = 0.0
+    both = np.append(y, z)
+    return np.where(np.isfinite(np.where(both > 0, *checker.bounds)), both, 0.0)
