@@ -80,7 +80,11 @@ def test_a_missing_file_is_named(capsys):
 def test_a_vertex_on_request(solve, tmp_path, capsys):
     assert solve(BAKERY, "--vertex", "-o", tmp_path / "plan.json") == 0
     assert "Optimal at a vertex" in capsys.readouterr().out
-    assert json.loads((tmp_path / "plan.json").read_text())["columns"]["BREAD"]["value"] == 8.5
+    assert json.loads((tmp_path / "plan.json").read_text())["columns"]["BREAD"] == {
+        "value": 8.5,
+        "dual": 0,
+        "basis": "basic",
+    }
 
 
 def test_an_infeasible_model_prints_its_conflict(solve, capsys):

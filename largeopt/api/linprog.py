@@ -70,8 +70,8 @@ def linprog(
     matrix = sp.vstack(parts, format="csr") if len(parts) == 2 else next(iter(parts), None)
     program = Program(cost, matrix, floors, np.append(ceilings, values), lower, upper)
 
-    if isinstance(start, Result) and start.get("basis") and "slack" in start:
-        start = _with_rows_added(start.basis, start.slack.size, split)
+    if isinstance(start, Result) and "ineqlin" in start:
+        start = _with_rows_added(start, split)
     observers = [] if callback is None else [_as_observer(callback, program, split)]
     result = run(program, method, Options(options), start, progress, observers, prefers_vertex=True)
     x, y, z = result.x, result.row_dual, result.column_dual
@@ -120,10 +120,11 @@ def _relax(integrality: ArrayLike, allowed: bool, lower: Vector, upper: Vector) 
     np.maximum(upper, 0.0, out=upper, where=may_vanish)
 
 
-def _with_rows_added(basis: Basis, old_split: int, split: int) -> Basis:
+def _with_rows_added(start: Result, split: int) -> Result:
     """Those at the end of A_ub come before all of A_eq."""
-    added = ["basic"] * (split - old_split)
-    return basis._replace(rows=np.insert(basis.rows, old_split, added))
+    at, basis = np.full(max(split - start.slack.size, 0), start.slack.size), start.get("basis")
+    basis = basis and basis._replace(rows=np.insert(basis.rows, at, "basic"))
+    return Result(start, basis=basis, row_dual=np.insert(start.row_dual, at, 0.0))
 
 
 def _residuals(

@@ -98,7 +98,8 @@ def run(
         route = _route(program, ROUTES[name], options, is_usual, bool(callbacks))
     if start is not None and route == Route.interior:
         message = "start is ignored: only the search for an LP's vertex can carry on from one"
-        start = warnings.warn(message, OptimizeWarning, 3)
+        warnings.warn(message, OptimizeWarning, 3)
+        start = None
     way = _barrier(name, options) if name in BARRIERS else route
     return _solved(program, way, options, start, progress, callbacks)
 

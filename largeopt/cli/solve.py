@@ -96,7 +96,8 @@ def _solve(options: argparse.Namespace) -> int:
     progress = sys.stderr.isatty() and not options.quiet
     kernels = interpreted if is_tiny else nullcontext
     with Display(None if options.quiet else Printer(), progress, limits, AIM) as display, kernels():
-        route = Route.quickest if options.vertex else Route.interior
+        to_vertex = Route.crossover if is_tiny else Route.quickest  # Uncompiled pivots are slow.
+        route = to_vertex if options.vertex else Route.interior
         fields = solve_program(program, Settings(limits=limits, observers=[display], route=route))
         display.finish(fields)
     try:
@@ -114,8 +115,6 @@ def _print_conflict(program: "Program", limits: "Limits") -> None:
     from largeopt.lp.conflict import find_conflict
 
     try:
-        print(
-            f"\n{find_conflict(program, limits) or 'It is too nearly feasible to name a conflict.'}"
-        )
+        print(f"\n{find_conflict(program, limits) or 'It is too nearly feasible for a conflict.'}")
     except (TimeoutError, ArithmeticError) as error:
         print(f"\nNo conflict can be named: {error}.")

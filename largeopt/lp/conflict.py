@@ -11,7 +11,7 @@ import numpy as np
 
 from largeopt.core.limits import Limits
 from largeopt.core.outcome import Outcome
-from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.arrays import Mask, Vector, inner
 from largeopt.lp.frame import ENOUGH, Route, Settings
 from largeopt.lp.model import Model, as_minimisation, largest
 from largeopt.lp.program import Program, column_names, row_names
@@ -73,11 +73,17 @@ def find_conflict(program: Program, limits: Limits) -> Conflict:
 def _firmest_proof(model: Model, limits: Limits) -> Vector:
     """Looks for another proof, without the weak members, for as long as there are any."""
     (rows, columns), m = equilibration(model), model.A.shape[0]
-    units = np.append(1 / rows, columns)
+    units, bounds = np.append(1 / rows, columns), Checker(model).bounds
 
     def strengths(multipliers: Vector) -> Vector:
         sizes = np.abs(multipliers) * units
         return np.where(sizes > 0, sizes / (largest(sizes) or 1.0), 1.0)
+
+    def firmness(multipliers: Vector) -> float:
+        """The least of the strengths, and of the margin by which the members fail to hold."""
+        used = multipliers != 0
+        margin = inner(multipliers[used], np.where(multipliers > 0, *bounds)[used])
+        return min(strengths(multipliers).min(), margin / (largest(multipliers * units) or 1.0))
 
     best = last = _elementary_proof(model, units[:m], limits)
     with suppress(ArithmeticError, TimeoutError):
@@ -88,7 +94,7 @@ def _firmest_proof(model: Model, limits: Limits) -> Vector:
             lower[is_weak & (last > 0)], upper[is_weak & (last < 0)] = -np.inf, np.inf
             model = Model(model.c, model.A, lower[:m], upper[:m], lower[m:], upper[m:])
             last = _elementary_proof(model, units[:m], limits)
-            if last.any() and strengths(last).min() > strengths(best).min():
+            if firmness(last) > firmness(best):
                 best = last
     return best
 
@@ -97,15 +103,18 @@ def _elementary_proof(model: Model, weights: Vector, limits: Limits) -> Vector:
     """The multipliers of the rows and then the columns, or zeros if the model is feasible."""
     (m, n), checker = model.A.shape, Checker(model)
     relaxed, rows = least_worst_violation(model, weights)
-    found = solve_program(Program(*relaxed[:6]), Settings(limits=limits, route=Route.quickest))
+    found = solve_program(
+        Program(*relaxed[:6]), Settings(ROUNDING, limits=limits, route=Route.quickest)
+    )
     if found["outcome"] == Outcome.interrupted:
         raise KeyboardInterrupt
     if found["basis"] is not None:
         duals = np.bincount(rows, found["row_dual"], m).astype(np.float64)
         is_significant = np.abs(duals) * weights > ROUNDING * largest(duals * weights)
-        for y in duals * is_significant, duals:
-            if (proof := proof_of_infeasibility(checker, y)) and proof.doubt <= MOST_DOUBT:
-                return _multipliers(checker, proof.vector, found["basis"].columns[:n] == "basic")
+        proofs = (proof_of_infeasibility(checker, y) for y in (duals * is_significant, duals))
+        proof = min(filter(None, proofs), key=lambda p: max(p.doubt, MOST_DOUBT), default=None)
+        if proof and (proof.doubt <= MOST_DOUBT or found["fun"] > ENOUGH):
+            return _multipliers(checker, proof.vector, found["basis"].columns[:n] == "basic")
     if found["success"] and checker.checked(found["x"][:n], np.zeros(m)).errors.primal <= ENOUGH:
         return np.zeros(m + n)
     if limits.elapsed() >= limits.time_limit or found["outcome"] == Outcome.time_limit:

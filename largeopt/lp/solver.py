@@ -6,6 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.linalg.factor.interface import Fill
 from largeopt.lp.basis import Basis
 from largeopt.lp.frame import Route, Settings, until_halted
 from largeopt.lp.interior.attempts import NEARLY_SOLVED, Attempts
@@ -24,8 +25,10 @@ Start = Basis | Solution | None  # of the whole program, as a minimisation
 # The simplex method makes about as many pivots as there are rows, each of which may read all of A.
 # Up to this product of the two, it is quicker than the interior point.
 SIMPLEX_WORK = 1.5e6
-# The pivots after which it is given up, for each row and column: as a rule, and from a start.
-PATIENCE, SHORT_PATIENCE = 20, 0.25
+# The interior point's time, in the units of `Fill`: its iterations, each entry's share of one of
+# them apart from the factor, and its overhead.
+USUAL_ITERATIONS, TIME_PER_ENTRY, OVERHEAD = 25, 50, 2e7
+TRIAL = 0.1  # The share of the factors' time that the simplex method may have first.
 
 
 def solve_program(program: Program, settings: Settings, start: Start = None) -> Fields:
@@ -39,35 +42,67 @@ def solve_program(program: Program, settings: Settings, start: Start = None) -> 
 def _solve(search: Search, start: Start) -> NoReturn:
     _require_ordered_bounds(search)
     _require_convex(search)
-    route, (m, n) = search.settings.route, search.model.A.shape
-    patience, short_patience = (1000 + share * (m + n) for share in (PATIENCE, SHORT_PATIENCE))
-    if start is not None and route != Route.simplex:
-        _by_simplex(search, start, short_patience)
-    elif route == Route.simplex:
-        _by_simplex(search, start, patience)
+    route, matrix = search.settings.route, search.model.A
+    trials = _SimplexTrials(search, start)
+    if route == Route.simplex:
+        trials.allow(math.inf)
         search.remarks += " The simplex method failed, so the interior point took over."
-    elif route == Route.quickest and m * search.model.A.nnz <= SIMPLEX_WORK:
-        _by_simplex(search, None, patience)
+    elif start is not None:
+        trials.allow(trials.interior_time)
+    elif route == Route.quickest and matrix.shape[0] * matrix.nnz <= SIMPLEX_WORK:
+        trials.allow(math.inf)
 
-    search.method, attempts = "interior-point", Attempts(search)
-    for optimum in attempts.candidates():
-        has_passed = search.error <= search.settings.enough
-        # A vertex has exact zeros, so it may pass where the user's units magnify every error.
-        if search.model.Q is None and (route != Route.interior or not has_passed):
-            trouble = _cross_over(search, optimum, patience if has_passed else short_patience)
-            search.remarks += has_passed * (
-                f" Crossover {trouble}, so x is the interior answer and not a vertex."
-            )
-        if has_passed:
+    attempts = Attempts(search, trials.foresee)
+    for optimum in attempts.optima():
+        if optimum is None:
+            trials.after_failure()
+        elif search.error <= search.settings.enough:
+            if route != Route.interior:
+                trouble = _cross_over(search, optimum, math.inf)
+                search.remarks += (
+                    f" Crossover {trouble}, so x is the interior answer and not a vertex."
+                )
             search.end_optimal()
+        elif search.model.Q is None:
+            # A vertex has exact zeros, so it may pass where the user's units magnify every error.
+            _cross_over(search, optimum, trials.interior_time)
     if search.model.Q is None:
-        _by_simplex(search, attempts.nearest and attempts.nearest.solution(), patience)
-        search.method = "interior-point"
+        _by_simplex(search, attempts.nearest and attempts.nearest.solution(), math.inf)
     _give_up(search, attempts.nearest)
 
 
-def _by_simplex(search: Search, start: Start, patience: float) -> None:
-    search.method, vertex = "simplex", VertexSearch(search, "simplex", patience)
+class _SimplexTrials:
+    """Nothing tells beforehand how many pivots a model needs. So where the simplex method may be
+    the quicker, it gets a share of the time that the interior point is predicted to take."""
+
+    def __init__(self, search: Search, start: Start) -> None:
+        self.search, self.start, self.allowed = search, start, 0.0
+        self.is_welcome = start is not None or search.settings.route == Route.quickest
+        entries = search.model.A.nnz + 2 * sum(search.model.A.shape)
+        self.least_time = self.interior_time = (
+            OVERHEAD + USUAL_ITERATIONS * TIME_PER_ENTRY * entries
+        )
+
+    def allow(self, work: float) -> None:
+        if work > 2 * self.allowed:
+            self.allowed = work
+            _by_simplex(self.search, self.start, work)
+
+    def foresee(self, fill: Fill) -> None:
+        factors = USUAL_ITERATIONS * fill.factor_time
+        self.interior_time = self.least_time + factors
+        share = factors * (TRIAL if self.start is None else 0.5)
+        if self.is_welcome and share > self.least_time:
+            self.allow(share)
+
+    def after_failure(self) -> None:
+        if self.is_welcome:
+            self.allow(10 * self.interior_time)
+
+
+def _by_simplex(search: Search, start: Start, most_work: float) -> None:
+    search.method, vertex = "simplex", VertexSearch(search, "simplex", most_work)
+    factorization, search.factorization = search.factorization, "none"
     if start is None:
         vertex.from_nothing()
     elif isinstance(start, Basis):
@@ -75,12 +110,15 @@ def _by_simplex(search: Search, start: Start, patience: float) -> None:
     else:
         vertex.from_point(start)
     search.check_pending()
+    search.method, search.factorization = "interior-point", factorization
 
 
-def _cross_over(search: Search, optimum: Iterate, patience: float) -> str:
+def _cross_over(search: Search, optimum: Iterate, most_work: float) -> str:
     """Halts at a vertex, or says why not."""
     try:
-        VertexSearch(search, "crossover", patience).from_point(optimum.reduced(), optimum.reduction)
+        VertexSearch(search, "crossover", most_work).from_point(
+            optimum.reduced(), optimum.reduction
+        )
     except MemoryError:
         return "ran out of memory"
     except Halt as halt:

@@ -97,3 +97,13 @@ def test_a_conflict_that_takes_too_long():
 def test_the_public_infeasible_models(name):
     program = data.read(data.files("infeasible")[name])
     assert verdicts.is_irreducible(program, lo.conflict(program), is_feasible)
+
+
+def test_a_redundant_equation_cannot_move():
+    arguments = vertices.assignment(2)
+    program = lo.Program(arguments["c"], arguments["A_eq"], 1, 1)
+    result = lo.solve(program, options=VERTEX)
+    ranges, is_basic = lo.ranging(program, result), result.basis.rows == "basic"
+    assert is_basic.any()
+    assert (ranges.row_lower[is_basic] == 1).all()
+    assert (ranges.row_upper[is_basic] == 1).all()

@@ -183,3 +183,22 @@ def test_solving_again_leaves_the_start_alone():
 def test_a_bad_start_is_named(start, error, message):
     with pytest.raises(error, match=message):
         lo.solve(lo.Program([1, 1], [[1, 1]], 1, 1), start=start)
+
+
+def test_the_simplex_method_goes_first_where_the_factors_would_be_costly():
+    nodes, rng = 2000, np.random.default_rng(0)
+    tails, heads = rng.integers(nodes, size=(2, 8 * nodes))
+    arcs, lengths = np.arange(tails.size), rng.uniform(1, 9, tails.size)
+    entries = np.repeat([1.0, -1.0], arcs.size), (np.append(tails, heads), np.tile(arcs, 2))
+    supply = np.eye(1, nodes)[0] - np.eye(1, nodes, 1)[0]
+    program = lo.Program(lengths, sp.csr_array(entries), supply, supply)
+    result = lo.solve(program, options=VERTEX)
+    assert result.method == "simplex"
+    assert_as_scipy(program, result)
+
+
+def test_a_start_that_is_no_help_is_given_up():
+    first = lo.solve(lo.problems.grid_transport(70), options=VERTEX)
+    result = lo.solve(other := lo.problems.grid_transport(70, seed=1), start=first)
+    assert result.method == "interior-point"
+    assert verdicts.is_optimal_basis(other, result)

@@ -18,7 +18,7 @@ from largeopt.typing import SparseMatrix
 # The diagonal is raised by this fraction of itself, more if the factorisation breaks down.
 LEAST_SHIFT, LARGEST_SHIFT = 1e-15, 1e-4
 MOST_REFINEMENTS = 8
-LONG_PIVOTED_FLOPS, MOST_PIVOTED_FLOPS = 1e9, 2e10  # of the ordinary factorisation
+MOST_PIVOTED_FLOPS = 2e10  # of the ordinary factorisation
 MOST_GROWTH = 8  # Pivoting is given up once it has made the factor this much larger.
 
 # A by rows and by columns, Q off its diagonal, the kept columns, the diagonal of Q + Θ, and δ.
@@ -60,8 +60,9 @@ class KktSystem:
             self._may_pivot = False
             with suppress(MemoryError):
                 form = Condensed(*self._matrices, kept=np.ones(self.n, bool))
+                may_be_long = fill.flops > 1e9 or form.lower.nnz > 100_000
                 make = partial(Feral, form.lower, fill, is_quasi_definite=True)
-                self.factorization = Confined(make) if fill.flops > LONG_PIVOTED_FLOPS else make()
+                self.factorization = Confined(make) if may_be_long else make()
                 self.form = form
                 return True
         return False

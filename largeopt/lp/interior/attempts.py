@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from largeopt.lp.interior.path import Attempt, Iterate, follow_path
+from largeopt.lp.interior.path import Attempt, Foresight, Iterate, follow_path
 from largeopt.lp.interior.start import Scales
 from largeopt.lp.model import Model
 from largeopt.lp.search import Search
@@ -17,13 +17,13 @@ EXHAUSTED = 1e-13  # An auxiliary LP solved this well has no more to give.
 
 
 class Attempts:
-    def __init__(self, search: Search) -> None:
-        self.search = search
+    def __init__(self, search: Search, foresee: Foresight) -> None:
+        self.search, self.foresee = search, foresee
         self.nearest: Iterate | None = None  # to an optimum, by its error in the scaled model
 
-    def candidates(self) -> Iterator[Iterate]:
-        """Each is an optimum of the scaled model, and has been offered to the search. A proof that
-        there is none halts."""
+    def optima(self) -> Iterator[Iterate | None]:
+        """Each is an optimum of the scaled model, and has been offered to the search. None marks
+        the end of an attempt. A proof that there is no optimum halts."""
         search, presolve = self.search, self.search.settings.presolve
         attempts = [
             Attempt(search.repays_presolve),
@@ -39,12 +39,13 @@ class Attempts:
             if not diagnosed and (search.error > NEARLY_SOLVED or attempt is attempts[-1]):
                 self._diagnose()
                 diagnosed = True
+            yield None
 
     def _iterates(self, phase: str, model: Model, attempt: Attempt) -> Iterator[Iterate]:
         """The path, with the log and the limits kept."""
         search, limits = self.search, self.search.settings.limits
         sign = search.sign if model is search.model else 1.0
-        for count, iterate in enumerate(follow_path(model, attempt, limits)):
+        for count, iterate in enumerate(follow_path(model, attempt, limits, self.foresee)):
             search.nit += count > 0
             if model is search.model or search.factorization == "none":
                 search.factorization = iterate.factorization

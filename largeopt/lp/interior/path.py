@@ -10,6 +10,7 @@ import numpy as np
 from largeopt.core.limits import Limits
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor import Breakdown
+from largeopt.linalg.factor.interface import Fill
 from largeopt.linalg.factor.waiting import interruptibly
 from largeopt.linalg.kkt.refined import KktSystem
 from largeopt.lp.interior.method import InteriorPoint, Progress
@@ -24,6 +25,8 @@ PATIENCE = 12  # iterations in which no error falls by GAIN, or a third as many 
 GAIN = 0.7
 LARGE = 50_000  # nonzeros. The analysis of fewer is soon over.
 SURELY = 1e-10  # seconds for a unit of `Fill`, on a machine ten times faster than was measured
+
+Foresight = Callable[[Fill], None]  # It is told the size of the factor before that is made.
 
 
 class Attempt(NamedTuple):
@@ -51,7 +54,9 @@ class Iterate(NamedTuple):
         return self.solution().x
 
 
-def follow_path(model: Model, attempt: Attempt, limits: Limits) -> Iterator[Iterate]:
+def follow_path(
+    model: Model, attempt: Attempt, limits: Limits, foresee: Foresight = lambda _: None
+) -> Iterator[Iterate]:
     """Yields the start and each iterate, or nothing if presolve sees that there is no optimum."""
     try:
         reduction = presolve(model) if attempt.presolve else Reduction(model)
@@ -73,6 +78,7 @@ def follow_path(model: Model, attempt: Attempt, limits: Limits) -> Iterator[Iter
     try:
         is_large = form.A.nnz + (0 if form.Q is None else form.Q.nnz) > LARGE
         kkt = interruptibly(partial(KktSystem, form.A, form.Q), is_large)
+        foresee(kkt.factorization.fill)
         limits.check_time(ahead=SURELY * kkt.factorization.fill.factor_time)
         method, stall_test = InteriorPoint(form, kkt, *attempt[1:]), _StallTest()
         for _ in range(MOST_ITERATIONS):

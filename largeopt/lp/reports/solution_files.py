@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from largeopt.core.files import replacing
 from largeopt.core.outcome import Outcome
 from largeopt.lp.program import Program, column_names, row_names
@@ -22,6 +24,11 @@ def write_solution(program: Program, fields: Fields, path: Path) -> None:
     ray, farkas = (proof, None) if outcome == Outcome.unbounded else (None, proof)
     columns = _entries(column_names(program), x, fields["column_dual"], ray)
     rows = _entries(row_names(program), program.A @ x, fields["row_dual"], farkas)
+    if fields["basis"] is not None:
+        for entry, status in zip(
+            columns + rows, np.concatenate(fields["basis"]).tolist(), strict=True
+        ):
+            entry["basis"] = status
     write = _write_json if path.suffix.lower() == ".json" else _write_csv
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         write(file, fields, columns, rows)
@@ -45,7 +52,8 @@ def _write_json(file: IO[str], fields: Fields, columns: list[Entry], rows: list[
 
 
 def _write_csv(file: IO[str], fields: Fields, columns: list[Entry], rows: list[Entry]) -> None:
-    writer = csv.DictWriter(file, ["kind", "name", "value", "dual", "certificate"])
+    headings = ["kind", "name", "value", "dual", "certificate"]
+    writer = csv.DictWriter(file, headings if fields["basis"] is None else [*headings, "basis"])
     writer.writeheader()
     writer.writerow({"kind": "objective", "name": fields["outcome"], "value": fields["fun"]})
     for kind, entries in (("column", columns), ("row", rows)):

@@ -85,7 +85,7 @@ def factorize(rows: Csr, columns: Csr, is_basic: Mask) -> Factors:
         transposed((upper[0][: fresh + 1], *upper[1:]), fresh),
         empty_csr(size - fresh, room),
         pivots,
-        np.array([fresh, 0, cost]),
+        np.array([fresh, 0, cost, cost]),
     )
     return Factors(lu, row_order, np.append(column_order, np.full(size - m, -1)), pivot_of_row)
 

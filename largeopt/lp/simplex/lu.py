@@ -23,7 +23,8 @@ from largeopt.lp.simplex.sparse_vector import (
 )
 
 # The entries of `Lu.counts`. CREDIT is the work that updates may add before a fresh factor pays.
-FRESH, UPDATES, CREDIT = range(3)
+# WORK is all of it, in entries read.
+FRESH, UPDATES, CREDIT, WORK = range(4)
 
 
 class Lu(NamedTuple):
@@ -42,15 +43,17 @@ class Lu(NamedTuple):
 def solve(lu: Lu, v: SparseVector, drop: float, is_entering: bool) -> None:
     """v ← B⁻¹v, without the entries under `drop`. The spike of an entering column is kept."""
     fresh, updates = lu.counts[FRESH], lu.counts[UPDATES]
-    _substitute(lu.lower, lu.pivots[:0], v, (0, fresh >> SHIFT, 1), drop)
+    lu.counts[WORK] += _substitute(lu.lower, lu.pivots[:0], v, (0, fresh >> SHIFT, 1), drop)
     for k in range(updates):
         value = line_dot(lu.etas, k, v.values)
         if value:
             add(v, fresh + k, value)
-    lu.counts[CREDIT] -= lu.etas[0][updates] + updates
+    _charge(lu, lu.etas[0][updates] + updates)
     if is_entering:
         _append(v, lu.pivots, lu.upper, fresh + updates)
-    _substitute(lu.upper, lu.pivots, v, ((fresh + updates - 1) >> SHIFT, -1, -1), drop)
+    lu.counts[WORK] += _substitute(
+        lu.upper, lu.pivots, v, ((fresh + updates - 1) >> SHIFT, -1, -1), drop
+    )
     collect(v)
 
 
@@ -58,19 +61,21 @@ def solve(lu: Lu, v: SparseVector, drop: float, is_entering: bool) -> None:
 def solve_transposed(lu: Lu, v: SparseVector, drop: float, is_leaving: bool) -> None:
     """v ← B⁻ᵀv. For the unit vector of a leaving pivot, the eta is kept."""
     fresh, updates, values = lu.counts[FRESH], lu.counts[UPDATES], v.values
-    _substitute(lu.upper_rows, lu.pivots, v, (0, fresh >> SHIFT, 1), drop)
+    lu.counts[WORK] += _substitute(lu.upper_rows, lu.pivots, v, (0, fresh >> SHIFT, 1), drop)
     for i in range(fresh, fresh + updates):
         value, values[i] = (values[i] - line_dot(lu.upper, i, values)) / lu.pivots[i], 0.0
         if abs(value) > drop:
             add(v, i, value)
-    lu.counts[CREDIT] -= lu.upper[0][fresh + updates] - lu.upper[0][fresh] + updates
+    _charge(lu, updates + lu.upper[0][fresh + updates] - lu.upper[0][fresh])
     if is_leaving:
         _append(v, lu.pivots, lu.etas, updates)
     for k in range(updates - 1, -1, -1):
         value, values[fresh + k] = values[fresh + k], 0.0
         if value:
             add_line(v, value, lu.etas, k)
-    _substitute(lu.lower_rows, lu.pivots[:0], v, ((fresh >> SHIFT) - 1, -1, -1), drop)
+    lu.counts[WORK] += _substitute(
+        lu.lower_rows, lu.pivots[:0], v, ((fresh >> SHIFT) - 1, -1, -1), drop
+    )
     collect(v)
 
 
@@ -96,15 +101,22 @@ def is_spent(lu: Lu) -> bool:
 
 
 @subroutine
+def _charge(lu: Lu, work: int) -> None:
+    lu.counts[CREDIT] -= work
+    lu.counts[WORK] += work
+
+
+@subroutine
 def _substitute(
     lines: Csr, pivots: Vector, v: SparseVector, blocks: tuple[int, int, int], drop: float
-) -> None:
-    """Forward or back substitution over a range of blocks. No `pivots` means a unit diagonal."""
+) -> int:
+    """Over a range of blocks. No `pivots` means a unit diagonal. Returns the work."""
     (starts, places, entries), (values, touched, _), (begin, end, step) = lines, v, blocks
+    work = touched.size
     for block in range(begin, end, step):
         if not touched[block]:
             continue
-        first = block * BLOCK + (0 if step > 0 else BLOCK - 1)
+        first, work = block * BLOCK + (0 if step > 0 else BLOCK - 1), work + 2 * BLOCK
         for offset in range(BLOCK):
             i = np.uint32(first + step * offset)
             if values[i] == 0:
@@ -112,9 +124,11 @@ def _substitute(
             value = values[i] / pivots[i] if pivots.size else values[i]
             values[i] = value = value if abs(value) > drop else 0.0
             if value:
+                work += 10 + np.int64(starts[i + 1] - starts[i])
                 for k in range(starts[i], starts[i + 1]):
                     values[places[k]] -= value * entries[k]
                     touched[places[k] >> SHIFT] = True
+    return int(work)
 
 
 @subroutine

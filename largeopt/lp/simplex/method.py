@@ -14,16 +14,15 @@ from largeopt.linalg.arrays import EPS, Vector, inner, scattered
 from largeopt.lp.simplex import dual, primal
 from largeopt.lp.simplex.crossover import push_superbasics
 from largeopt.lp.simplex.pricing import no_merits
-from largeopt.lp.simplex.sparse_vector import nnz
 from largeopt.lp.simplex.state import BasicSolution
 from largeopt.lp.simplex.tableau import FINISHED, PAUSED, UNLIMITED, Tolerances
 
 FIRST = Tolerances(primal=1e-9, dual=1e-9, harris=1e-7, pivot=1e-9)
 TIGHTEST = 1e-11
-LEAST_PIVOT, LARGEST_PIVOT = 1e-14, 1e-4  # the range of that tolerance
+LEAST_PIVOT, LARGEST_PIVOT = 1e-16, 1e-4  # the range of that tolerance
 PERTURBATION = 5.0  # in units of the Harris tolerance
 NEGLIGIBLE = 1e-7  # An infeasibility that cannot be removed is let be, up to this size.
-MOST_PASSES, PATIENCE = 24, 4
+MOST_PASSES, PATIENCE, MOST_DEAD_ENDS = 24, 4, 10
 
 
 class Pivoted(NamedTuple):
@@ -59,7 +58,7 @@ class Simplex:
     ) -> None:
         self.state, self.limits, self.negligible = state, limits, negligible
         self.stride = 2**31  # the most pivots between two events
-        self.tolerances = FIRST
+        self.tolerances, self.dead_ends = FIRST, 0
         self.row_weights = np.ones(state.n + state.m)
 
     def events(self) -> Iterator[Event]:
@@ -103,7 +102,8 @@ class Simplex:
                 continue
             yield self._go_on(reason)
             if reason != PAUSED and not is_perturbed:
-                is_perturbed = self._perturb_costs()
+                self._perturb_costs()
+                is_perturbed = True
 
     def _primal(self) -> Iterator[Event]:
         state, v = self.state, self.state.variables
@@ -122,16 +122,15 @@ class Simplex:
                 continue
             yield self._go_on(reason)
             if reason != PAUSED and (not is_perturbed or inner(v.cost, v.x) >= before):
-                is_perturbed = self._perturb_bounds()
+                self._perturb_bounds()
+                is_perturbed = True
 
     def _go_on(self, reason: int) -> Pivoted:
         state, now = self.state, self.tolerances
         if reason != PAUSED and state.updates:
             state.refactor()
         elif reason != PAUSED:  # Even fresh factors cannot vouch for the pivot.
-            if now.pivot >= LARGEST_PIVOT:
-                raise _GivenUp
-            self.tolerances = now._replace(pivot=100 * now.pivot)
+            self._set_pivot_tolerance(100 * now.pivot)
         return Pivoted(*state.recompute())
 
     def _shift_costs(self) -> None:
@@ -142,24 +141,23 @@ class Simplex:
         if wrong.size:
             flips = np.isfinite(wanted[wrong]) & (np.abs(z[wrong]) > self.tolerances.harris)
             x[wrong[flips]], shifted = wanted[wrong[flips]], wrong[~flips]
-            margin = self._perturbation(cost[shifted]) * (lower[shifted] != -upper[shifted])
+            has_bound = np.isfinite(lower[shifted]) | np.isfinite(upper[shifted])
+            margin = self._perturbation(cost[shifted]) * has_bound
             cost[shifted] -= z[shifted] + np.sign(z[shifted]) * margin
             self.state.recompute()
 
-    def _perturb_costs(self) -> bool:
+    def _perturb_costs(self) -> None:
         """Against ties in the ratio test. Each reduced cost moves away from its wrong sign."""
         cost, lower, upper, x, z, is_basic = self.state.variables
         change = self._perturbation(cost) * ~is_basic * (1.0 * (x == lower) - (x == upper))
         cost += change
         z += change
-        return True
 
-    def _perturb_bounds(self) -> bool:
+    def _perturb_bounds(self) -> None:
         _, lower, upper, x, _, is_basic = self.state.variables
         change = self._perturbation(x) * is_basic
         lower -= change
         upper += change
-        return True
 
     def _perturbation(self, values: Vector) -> Vector:
         sizes: Vector = PERTURBATION * self.tolerances.harris * (1 + np.abs(values))
@@ -167,28 +165,33 @@ class Simplex:
 
     def _infeasible(self, leaving: int) -> Iterator[Event]:
         """No entry in the row of `leaving` can bring it back to its bound."""
-        state, (_, lower, upper, x, _, is_basic) = self.state, self.state.variables
-        row = state.tableau.row.values[: x.size] * (1.0 if x[leaving] > upper[leaving] else -1.0)
-        row[is_basic & (np.arange(x.size) != leaving)] = 0.0
+        state, (_, lower, upper, x, _, _) = self.state, self.state.variables
+        row = -state.response(leaving)[1]
+        row[leaving] = 1.0
+        row *= 1.0 if x[leaving] > upper[leaving] else -1.0
         excess = max(lower[leaving] - x[leaving], x[leaving] - upper[leaving])
-        if excess <= self.negligible + 100 * EPS * inner(np.abs(row), np.abs(x)):
+        if self.tolerances.primal < 2 * excess and excess <= self.negligible + 100 * EPS * inner(
+            np.abs(row), np.abs(x)
+        ):
             self.tolerances = self.tolerances._replace(primal=2 * excess)
             return
         yield Infeasible((-row * state.form.dual_units)[state.n :])
-        self._allow_smaller_pivots()
+        self._set_pivot_tolerance(self.tolerances.pivot / 1e3)
 
     def _unbounded(self, entering: int) -> Iterator[Event]:
-        state, v, column = self.state, self.state.variables, self.state.tableau.column
-        ray, moved = np.zeros(v.x.size), column.places[: nnz(column)]
-        ray[state.tableau.factors.columns[moved]], ray[entering] = -column.values[moved], 1.0
+        state, v = self.state, self.state.variables
+        ray = state.response(entering)[0]
         gain = abs(v.z[entering])
-        if gain <= self.negligible + 100 * EPS * inner(np.abs(ray), np.abs(v.cost)):
+        if self.tolerances.dual < 2 * gain and gain <= self.negligible + 100 * EPS * inner(
+            np.abs(ray), np.abs(v.cost)
+        ):
             self.tolerances = self.tolerances._replace(dual=2 * gain)
             return
         yield Unbounded((-np.sign(v.z[entering]) * ray * state.form.units)[: state.n])
-        self._allow_smaller_pivots()
+        self._set_pivot_tolerance(self.tolerances.pivot / 1e3)
 
-    def _allow_smaller_pivots(self) -> None:
-        if self.tolerances.pivot <= LEAST_PIVOT:
+    def _set_pivot_tolerance(self, value: float) -> None:
+        self.dead_ends += 1
+        if self.dead_ends > MOST_DEAD_ENDS or not LEAST_PIVOT <= value <= LARGEST_PIVOT:
             raise _GivenUp
-        self.tolerances = self.tolerances._replace(pivot=self.tolerances.pivot / 1e3)
+        self.tolerances = self.tolerances._replace(pivot=value)

@@ -33,6 +33,8 @@ def ranges(state: BasicSolution) -> tuple[Matrix, Matrix, Matrix]:
     uppers = np.where(is_fixed, reach, np.maximum(reach, lower))
     lowers = np.where(~is_basic & (x == lower), lowers, np.minimum(_ENDLESS, x))
     uppers = np.where(~is_basic & (x == upper), uppers, np.maximum(_ENDLESS, x))
+    is_stuck = is_basic & is_fixed  # a redundant equation, say
+    lowers, uppers = np.where(is_stuck, lower, lowers), np.where(is_stuck, upper, uppers)
     return (costs * form.dual_units).T, (lowers * form.units).T, (uppers * form.units).T
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from largeopt.linalg.arrays import inner
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.lp.basis import STATUSES, Basis
 from largeopt.lp.model import Model, Solution
 from largeopt.lp.simplex import lu, tableau
@@ -13,6 +13,7 @@ from largeopt.lp.simplex.sparse_vector import zeros
 from largeopt.lp.simplex.tableau import Tableau, Variables
 
 MOST_REPAIRS = 5
+TIME_PER_ENTRY = 3
 
 
 class BasicSolution:
@@ -26,15 +27,23 @@ class BasicSolution:
         self.breakpoints = no_breakpoints(n + m)
         self._vectors = [zeros(size) for size in (most_pivots(m),) * 2 + (n + m, most_pivots(m))]
         self.tableau: Tableau
-        self.exchanges = 0  # before the last factors
+        self._pivots_before = self._work_before = 0  # the last factors
+
+    def _count(self, what: int) -> int:
+        return int(self.tableau.factors.lu.counts[what]) if hasattr(self, "tableau") else 0
 
     @property
     def updates(self) -> int:
-        return int(self.tableau.factors.lu.counts[lu.UPDATES]) if hasattr(self, "tableau") else 0
+        return self._count(lu.UPDATES)
 
     @property
     def pivots(self) -> int:
-        return self.exchanges + self.updates
+        return self._pivots_before + self.updates
+
+    @property
+    def work(self) -> int:
+        """About the time so far, in the units of `Fill`."""
+        return self._work_before + TIME_PER_ENTRY * self._count(lu.WORK)
 
     def start_from(self, basis: Basis | None) -> None:
         """With none, the rows are basic, and each column is at the bound that its cost prefers."""
@@ -65,7 +74,7 @@ class BasicSolution:
 
     def refactor(self) -> None:
         """Rows stand in for any columns that make the basis singular."""
-        form, is_basic, self.exchanges = self.form, self.variables.is_basic, self.pivots
+        form, is_basic = self.form, self.variables.is_basic
         for repairs in range(MOST_REPAIRS + 2):
             try:
                 factors = factorize(form.rows, form.columns, is_basic)
@@ -76,11 +85,20 @@ class BasicSolution:
                     is_basic[: self.n], is_basic[self.n :] = False, True
         if repairs:
             self.put_on_bounds()
+        self._pivots_before, self._work_before = self.pivots, self.work
         self.tableau = Tableau(form.rows, form.columns, factors, *self._vectors)
 
     def recompute(self) -> tuple[float, float]:
         """Returns the largest primal and dual infeasibility."""
         return tableau.recompute(self.tableau, self.variables, np.empty(self.m))
+
+    def response(self, j: int) -> tuple[Vector, Vector]:
+        """The change of x for a unit of a nonbasic x_j, and of z for a unit of a basic cost."""
+        cost, x, z = np.zeros((3, self.n + self.m))
+        cost[j] = x[j] = 1.0
+        change = self.variables._replace(cost=cost, x=x, z=z)
+        tableau.recompute(self.tableau, change, np.empty(self.m))
+        return x, z
 
     def remove_shifts(self) -> None:
         form, (cost, lower, upper, x, _, _) = self.form, self.variables

@@ -93,9 +93,13 @@ def find_inverse_row(t: Tableau, leaving: int) -> None:
 def find_row(t: Tableau) -> None:
     """From `inverse_row`."""
     clear(t.row)
+    starts, work = t.rows[0], t.row.touched.size
     for i in t.inverse_row.places[: nnz(t.inverse_row)]:
-        add_line(t.row, t.inverse_row.values[i], t.rows, t.factors.rows[i])
+        row = t.factors.rows[i]
+        add_line(t.row, t.inverse_row.values[i], t.rows, row)
+        work += np.int64(starts[row + 1] - starts[row])
     collect(t.row)
+    t.factors.lu.counts[lu.WORK] += work + 10 * nnz(t.row)  # with the passes that follow
 
 
 @subroutine

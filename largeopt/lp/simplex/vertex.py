@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from largeopt.core.outcome import Halt, Outcome
 from largeopt.lp.basis import Basis
 from largeopt.lp.model import Solution
 from largeopt.lp.presolve import NoOptimum, Reduction, presolve
@@ -15,6 +16,7 @@ from largeopt.lp.simplex.method import Event, Infeasible, Optimal, Pivoted, Simp
 from largeopt.lp.simplex.state import BasicSolution
 from largeopt.lp.verdicts.checks import Candidate
 
+PATIENCE = 20  # pivots for each row and column
 MOST_REJECTIONS = 1  # of a basis that the simplex method has called optimal
 LAST_PIVOTS = 200  # to improve on one that is good enough
 
@@ -26,9 +28,13 @@ class VertexSearch:
     pivots of a crossover are not iterations, and it proves nothing against that optimum.
     """
 
-    def __init__(self, search: Search, phase: str, most_pivots: float = math.inf) -> None:
-        self.search, self.phase, self.pivots_left = search, phase, most_pivots
-        self.limits = search.settings.limits
+    def __init__(self, search: Search, phase: str, most_work: float = math.inf) -> None:
+        self.search, self.phase, self.work_left = search, phase, most_work
+        self.limits, self.pivots_left = (
+            search.settings.limits,
+            1000 + PATIENCE * sum(search.model.A.shape),
+        )
+        self.vertex: tuple[Candidate, Basis] | None = None
 
     def from_nothing(self) -> None:
         reduction = None
@@ -37,7 +43,7 @@ class VertexSearch:
                 reduction = _if_smaller(presolve(self.search.model))
         state = BasicSolution(reduction.reduced() if reduction else self.search.model)
         state.start_from(None)
-        self._finish(self._carried_back(state, reduction))
+        self._finish_reduced(state, reduction)
 
     def from_basis(self, basis: Basis) -> None:
         state = BasicSolution(self.search.model)
@@ -50,14 +56,16 @@ class VertexSearch:
         state = BasicSolution(reduction.reduced() if reduction else self.search.model)
         cross_over(state, point, self.limits)
         self.search.crossover_nit += state.pivots
-        self._finish(self._carried_back(state, reduction))
+        self._finish_reduced(state, reduction)
 
-    def _carried_back(self, state: BasicSolution, reduction: Reduction | None) -> BasicSolution:
+    def _finish_reduced(self, state: BasicSolution, reduction: Reduction | None) -> None:
         """Solves the reduced model. Pushes then mend what its basis misses of the whole one's
         optimum, such as a bound that was a row."""
         if reduction is None:
-            return state
+            return self._finish(state)
         verdict = next(self._verdicts(state, reduction), None)
+        if min(self.pivots_left, self.work_left) <= 0:
+            return None
         whole = BasicSolution(self.search.model)
         point = reduction.restore(state.solution())
         is_basic = reduction.restore_basis(state.variables.is_basic, point.x)
@@ -65,11 +73,20 @@ class VertexSearch:
         if not isinstance(verdict, Optimal):
             whole.put_on_bounds()
         self.search.crossover_nit += whole.pivots * (self.phase == "crossover")
-        return whole
+        return self._finish(whole)
 
     def _finish(self, state: BasicSolution) -> None:
+        try:
+            self._judge(state)
+        except Halt as halt:
+            if self.vertex is None or halt.outcome == Outcome.interrupted:
+                raise
+        if self.vertex:
+            (self.search.best, self.search.basis), self.search.unchecked = self.vertex, None
+            self.search.end_optimal()
+
+    def _judge(self, state: BasicSolution) -> None:
         search, settings, rejections = self.search, self.search.settings, 0
-        vertex: tuple[Candidate, Basis] | None = None
         for verdict in self._verdicts(state, None):
             x, y, z = state.solution()
             if isinstance(verdict, Optimal):
@@ -77,7 +94,7 @@ class VertexSearch:
                 candidate.solution.z[z == 0] = 0.0  # It would be rounding.
                 error = candidate.errors.worst
                 if max(error, *verdict) <= settings.enough:
-                    vertex = candidate, state.basis()
+                    self.vertex = candidate, state.basis()
                     self.pivots_left = min(self.pivots_left, LAST_PIVOTS)
                 if error <= settings.aim or (rejections := rejections + 1) > MOST_REJECTIONS:
                     break
@@ -88,13 +105,10 @@ class VertexSearch:
             elif not isinstance(verdict, Pivoted):
                 search.offer(x, y)
                 search.end_if_unbounded(verdict.ray)
-        if vertex:
-            (search.best, search.basis), search.unchecked = vertex, None
-            search.end_optimal()
 
     def _verdicts(self, state: BasicSolution, reduction: Reduction | None) -> Iterator[Event]:
         """With the log and the limits kept."""
-        search, counted = self.search, state.pivots
+        search, counted, worked = self.search, state.pivots, state.work
 
         def solution() -> Solution:
             return reduction.restore(state.solution()) if reduction else state.solution()
@@ -103,6 +117,7 @@ class VertexSearch:
         for event in method.events():
             pivots, counted = state.pivots - counted, state.pivots
             self.pivots_left -= pivots
+            self.work_left, worked = self.work_left - (state.work - worked), state.work
             if self.phase == "crossover":
                 search.crossover_nit += pivots
             else:
@@ -112,9 +127,11 @@ class VertexSearch:
                 search.log(self.phase, figures, lambda: solution().x)
             if not isinstance(event, Pivoted):
                 yield event
-            if self.pivots_left <= 0:
+            if min(self.pivots_left, self.work_left) <= 0:
                 return
-            self.limits.check_iterations(search.nit if self.phase == "simplex" else -1)
+            if self.phase == "simplex":
+                self.limits.check_iterations(search.nit)
+            self.limits.check_time()
             method.stride = self._stride()
 
     def _stride(self) -> int:

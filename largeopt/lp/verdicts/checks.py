@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.kernels.csr import Csr, csr_arrays
 from largeopt.linalg.kernels.jit import in_place
 from largeopt.lp.model import Model, Solution
@@ -15,6 +15,7 @@ from largeopt.typing import SparseMatrix
 
 # A row's terms excuse a violation by this share of what its bound does. It covers their rounding.
 TERMS = 1e-6
+ROUNDING = 2 * EPS  # A slack or a dual within this share of its terms adds nothing to the gap.
 
 _Sides = tuple[Vector, Vector, Vector]  # lower and upper bounds, and the least size of an error
 
@@ -88,8 +89,9 @@ def _check_rows(
         nearest = lower[i] if value < lower[i] else upper[i] if value > upper[i] else value
         error = abs(value - nearest) / (units[i] + abs(nearest) + TERMS * terms)
         worst = error if error > worst or error != error else worst
-        if y[i]:
-            gap += y[i] * (value - (lower[i] if y[i] > 0 else upper[i]))
+        slack = value - (lower[i] if y[i] > 0 else upper[i])
+        if y[i] and not abs(slack) <= ROUNDING * terms:
+            gap += y[i] * slack
     return worst, gap
 
 
@@ -105,9 +107,11 @@ def _check_columns(
         largest_pull = pull if pull > largest_pull else largest_pull
     for j in range(x.size):
         distance = x[j] - lower[j] if z[j] > 0 else upper[j] - x[j]
+        terms = abs(c[j]) + abs(curvature[j]) + row_terms[j]
+        if abs(z[j]) <= ROUNDING * terms < np.inf:
+            continue
         # A dual whose bound is further off than zero is better counted as a residual.
         if distance > abs(x[j]) + 1:
-            terms = abs(c[j]) + abs(curvature[j]) + row_terms[j]
             most = largest_pull + TERMS * terms
             error = abs(z[j]) / (units[j] + (terms if terms < most else most))
             worst, gap = error if error > worst else worst, gap + z[j] * x[j]
