@@ -80,10 +80,10 @@ def _firmest_proof(model: Model, limits: Limits) -> Vector:
         return np.where(sizes > 0, sizes / (largest(sizes) or 1.0), 1.0)
 
     def firmness(multipliers: Vector) -> float:
-        """The least of the strengths, and of the margin by which the members fail to hold."""
+        """The least of the strengths, and of how far some member must be missed."""
         used = multipliers != 0
         margin = inner(multipliers[used], np.where(multipliers > 0, *bounds)[used])
-        return min(strengths(multipliers).min(), margin / (largest(multipliers * units) or 1.0))
+        return min(strengths(multipliers).min(), margin / (np.abs(multipliers).sum() or 1.0))
 
     best = last = _elementary_proof(model, units[:m], limits)
     with suppress(ArithmeticError, TimeoutError):
@@ -103,9 +103,7 @@ def _elementary_proof(model: Model, weights: Vector, limits: Limits) -> Vector:
     """The multipliers of the rows and then the columns, or zeros if the model is feasible."""
     (m, n), checker = model.A.shape, Checker(model)
     relaxed, rows = least_worst_violation(model, weights)
-    found = solve_program(
-        Program(*relaxed[:6]), Settings(ROUNDING, limits=limits, route=Route.quickest)
-    )
+    found = solve_program(Program(*relaxed[:6]), Settings(limits=limits, route=Route.quickest))
     if found["outcome"] == Outcome.interrupted:
         raise KeyboardInterrupt
     if found["basis"] is not None:

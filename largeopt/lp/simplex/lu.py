@@ -124,7 +124,7 @@ def _substitute(
             value = values[i] / pivots[i] if pivots.size else values[i]
             values[i] = value = value if abs(value) > drop else 0.0
             if value:
-                work += 10 + np.int64(starts[i + 1] - starts[i])
+                work += 10 + int(np.int64(starts[i + 1] - starts[i]))
                 for k in range(starts[i], starts[i + 1]):
                     values[places[k]] -= value * entries[k]
                     touched[places[k] >> SHIFT] = True

@@ -97,7 +97,7 @@ def find_row(t: Tableau) -> None:
     for i in t.inverse_row.places[: nnz(t.inverse_row)]:
         row = t.factors.rows[i]
         add_line(t.row, t.inverse_row.values[i], t.rows, row)
-        work += np.int64(starts[row + 1] - starts[row])
+        work += int(np.int64(starts[row + 1] - starts[row]))
     collect(t.row)
     t.factors.lu.counts[lu.WORK] += work + 10 * nnz(t.row)  # with the passes that follow
 

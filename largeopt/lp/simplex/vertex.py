@@ -135,7 +135,7 @@ class VertexSearch:
             method.stride = self._stride()
 
     def _stride(self) -> int:
-        most = self.pivots_left
+        most: float = self.pivots_left
         if self.phase == "simplex":
             watched = self.search.settings.shows_each_pivot
             most = min(most, 1 if watched else self.limits.maxiter - self.search.nit)
