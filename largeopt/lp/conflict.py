@@ -11,7 +11,7 @@ import numpy as np
 
 from largeopt.core.limits import Limits
 from largeopt.core.outcome import Outcome
-from largeopt.linalg.arrays import Mask, Vector, inner
+from largeopt.linalg.arrays import Vector, inner
 from largeopt.lp.frame import ENOUGH, Route, Settings
 from largeopt.lp.model import Model, as_minimisation, largest
 from largeopt.lp.program import Program, column_names, row_names
@@ -20,6 +20,7 @@ from largeopt.lp.solver import solve_program
 from largeopt.lp.verdicts.auxiliary import least_worst_violation
 from largeopt.lp.verdicts.certificates import MOST_DOUBT, proof_of_infeasibility
 from largeopt.lp.verdicts.checks import Checker
+from largeopt.typing import Fields
 
 ROUNDING = 1e-13  # a multiplier, beside the largest or beside its terms
 WEAK = 1e-6  # Without such a member the rest can hold, but only at a huge x.
@@ -103,25 +104,35 @@ def _elementary_proof(model: Model, weights: Vector, limits: Limits) -> Vector:
     """The multipliers of the rows and then the columns, or zeros if the model is feasible."""
     (m, n), checker = model.A.shape, Checker(model)
     relaxed, rows = least_worst_violation(model, weights)
-    found = solve_program(Program(*relaxed[:6]), Settings(limits=limits, route=Route.quickest))
-    if found["outcome"] == Outcome.interrupted:
-        raise KeyboardInterrupt
+    found = _solved(relaxed, Route.quickest, limits)
     if found["basis"] is not None:
         duals = np.bincount(rows, found["row_dual"], m).astype(np.float64)
         is_significant = np.abs(duals) * weights > ROUNDING * largest(duals * weights)
-        proofs = (proof_of_infeasibility(checker, y) for y in (duals * is_significant, duals))
-        proof = min(filter(None, proofs), key=lambda p: max(p.doubt, MOST_DOUBT), default=None)
-        if proof and (proof.doubt <= MOST_DOUBT or found["fun"] > ENOUGH):
-            return _multipliers(checker, proof.vector, found["basis"].columns[:n] == "basic")
+        for y in duals * is_significant, duals:
+            if (proof := proof_of_infeasibility(checker, y)) and proof.doubt <= MOST_DOUBT:
+                return _multipliers(checker, proof.vector)
     if found["success"] and checker.checked(found["x"][:n], np.zeros(m)).errors.primal <= ENOUGH:
         return np.zeros(m + n)
-    if limits.elapsed() >= limits.time_limit or found["outcome"] == Outcome.time_limit:
-        raise TimeoutError(f"the time limit of {limits.time_limit:g} s was too short")
+    # Optimal duals may have tiny entries of the wrong sign. The row that stops the dual simplex
+    # method has none, and is a vertex too.
+    found = _solved(model._replace(c=np.zeros(n)), Route.simplex, limits)
+    if found["outcome"] == Outcome.infeasible and found["method"] == "simplex":
+        return _multipliers(checker, found["certificate"])
     raise ArithmeticError("the model is too badly scaled to tell which rows conflict")
 
 
-def _multipliers(checker: Checker, y: Vector, is_basic: Mask) -> Vector:
+def _solved(model: Model, route: Route, limits: Limits) -> Fields:
+    found = solve_program(Program(*model[:6]), Settings(limits=limits, route=route))
+    if found["outcome"] == Outcome.interrupted:
+        raise KeyboardInterrupt
+    is_late = found["outcome"] == Outcome.time_limit or limits.elapsed() >= limits.time_limit
+    if is_late and found["basis"] is None:
+        raise TimeoutError(f"the time limit of {limits.time_limit:g} s was too short")
+    return found
+
+
+def _multipliers(checker: Checker, y: Vector) -> Vector:
     z = -(y @ checker.model.A)
-    z[is_basic | (np.abs(z) < ROUNDING * (np.abs(y) @ checker.sizes))] = 0.0
+    z[np.abs(z) < ROUNDING * (np.abs(y) @ checker.sizes)] = 0.0
     both = np.append(y, z)
     return np.where(np.isfinite(np.where(both > 0, *checker.bounds)), both, 0.0)
