@@ -101,7 +101,7 @@ def maros_meszaros() -> Iterator[Row]:
     times, missed = race_over("maros_meszaros", [ours, piqp])
     yield solved("Maros–Mészáros", times.shape[1], missed[0], {"PIQP": missed[1]}, 128)
     means = np.exp(np.log(times + SHIFT).mean(axis=1)) - SHIFT
-    yield speedup("Maros–Mészáros, geometric mean, against PIQP", *means)
+    yield speedup("Maros–Mészáros, geometric mean, against PIQP", *means, 1)
     yield speedup("Maros–Mészáros, total, against PIQP", *times.sum(axis=1))
 
 
