@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from largeopt.bridges import pyomo_plugin as _pyomo_plugin  # noqa: F401
+
 if TYPE_CHECKING:
     from scipy.optimize import BFGS as BFGS
     from scipy.optimize import SR1 as SR1
@@ -44,6 +46,8 @@ if TYPE_CHECKING:
     from largeopt.ask_tell import AskTell as AskTell
     from largeopt.bridges.for_casadi import casadi_solver as casadi_solver
     from largeopt.bridges.for_cvxpy import cvxpy_solver as cvxpy_solver
+    from largeopt.bridges.for_linopy import solve_linopy as solve_linopy
+    from largeopt.bridges.for_pulp import pulp_solver as pulp_solver
     from largeopt.bridges.for_scipy import scipy_method as scipy_method
     from largeopt.core.outcome import Outcome as Outcome
     from largeopt.core.point import EvaluationFailed as EvaluationFailed
@@ -51,6 +55,9 @@ if TYPE_CHECKING:
     from largeopt.core.saving.archive import CheckpointError as CheckpointError
     from largeopt.core.saving.checkpoint import Checkpoint as Checkpoint
     from largeopt.lp.basis import Basis as Basis
+    from largeopt.lp.cplex.grammar import LpError as LpError
+    from largeopt.lp.cplex.read import read_lp as read_lp
+    from largeopt.lp.cplex.write import write_lp as write_lp
     from largeopt.lp.mps.errors import MpsError as MpsError
     from largeopt.lp.mps.read import read_mps as read_mps
     from largeopt.lp.mps.write import write_mps as write_mps
@@ -65,6 +72,7 @@ _HOMES = {
     "Checkpoint": "largeopt.core.saving.checkpoint",
     "CheckpointError": "largeopt.core.saving.archive",
     "EvaluationFailed": "largeopt.core.point",
+    "LpError": "largeopt.lp.cplex.grammar",
     "Model": "largeopt.adjoint.model",
     "MpsError": "largeopt.lp.mps.errors",
     "Observation": "largeopt.adjoint.observations",
@@ -91,13 +99,17 @@ _HOMES = {
     "minres": "largeopt.api.linear",
     "plot": "largeopt.plot",
     "problems": "largeopt.problems",
+    "pulp_solver": "largeopt.bridges.for_pulp",
     "ranging": "largeopt.api.reasons",
+    "read_lp": "largeopt.lp.cplex.read",
     "read_mps": "largeopt.lp.mps.read",
     "rigid_body_modes": "largeopt.api.modes",
     "root": "largeopt.api.root",
     "scipy_method": "largeopt.bridges.for_scipy",
     "solve": "largeopt.api.solve",
+    "solve_linopy": "largeopt.bridges.for_linopy",
     "sqrt_covariance": "largeopt.adjoint.covariance",
+    "write_lp": "largeopt.lp.cplex.write",
     "write_mps": "largeopt.lp.mps.write",
 }
 # SciPy's own, so that a script needs only its import line changed.

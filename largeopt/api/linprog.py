@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,25 +10,28 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from largeopt.api.intake.bounds import from_pairs
+from largeopt.api.intake.comm import ranks_of
 from largeopt.api.intake.options import Options
-from largeopt.api.solve import run
+from largeopt.api.intake.runs import CheckpointLike
+from largeopt.api.solve import Call, run
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import INFINITE, Vector, as_bounds, as_real, finite_vector
-from largeopt.linalg.sparse.matrices import finite_csr
+from largeopt.linalg.operators import OpaqueOperator, as_operator
+from largeopt.linalg.spaces.ranks import Ranks
 from largeopt.lp.basis import Basis
 from largeopt.lp.frame import Observer
-from largeopt.lp.program import Program
+from largeopt.lp.program import Program, matrix_or_operator
 from largeopt.lp.reports.log import Record
-from largeopt.typing import BoundsLike, MatrixLike, OptionsLike, Unchecked
+from largeopt.typing import BoundsLike, Communicator, OperatorLike, OptionsLike, Unchecked
 
 _DISCRETE = {1: "integer", 2: "semi-continuous", 3: "semi-integer"}
 
 
 def linprog(
     c: ArrayLike,
-    A_ub: MatrixLike | None = None,
+    A_ub: OperatorLike | None = None,
     b_ub: ArrayLike | None = None,
-    A_eq: MatrixLike | None = None,
+    A_eq: OperatorLike | None = None,
     b_eq: ArrayLike | None = None,
     bounds: BoundsLike = (0, None),
     method: str | None = "highs",
@@ -39,43 +43,43 @@ def linprog(
     relax: bool = False,
     start: Result | Basis | None = None,
     progress: bool = False,
+    checkpoint: CheckpointLike = None,
+    comm: Communicator | None = None,
 ) -> Result:
     """Minimises c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and the bounds.
 
     The arguments, the fields, the `status` codes and the signs of the marginals are those of
     `scipy.optimize.linprog`. So is the kind of answer: a vertex, unless `method` is
-    "interior-point" or `options` has `vertex` false. The other methods, `options`, `start` and
-    `progress` are as for `solve`.
+    "interior-point" or `options` has `vertex` false. The other methods, `options`, `start`,
+    `progress`, `checkpoint` and `comm` are as for `solve`. A_ub and A_eq may be `LinearOperator`s.
+    PDHG then runs, and gives no vertex.
     `integrality` is refused unless `relax` asks for the continuous relaxation.
     `row_dual` and a `certificate` of infeasibility cover the rows of A_ub and then those of A_eq.
     """
-    cost = finite_vector(as_real(c, "c").squeeze(), "c")
-    if cost.size == 0:
-        raise ValueError("c must have at least one entry")
-    below, ceilings = _rows(A_ub, b_ub, "ub", cost.size)
-    equal, values = _rows(A_eq, b_eq, "eq", cost.size)
-    unset = bounds is None or (
-        isinstance(bounds, list | tuple | np.ndarray)
-        and (not len(bounds) or (isinstance(bounds[0], list) and not bounds[0]))
-    )
-    lower, upper = from_pairs((0, None) if unset else bounds, cost.size, INFINITE)
-    if integrality is not None and np.size(integrality):
-        _relax(integrality, relax, lower, upper)
-    if x0 is not None:
-        warnings.warn(
-            "x0 is ignored. To carry on from a result, pass it as start", OptimizeWarning, 2
-        )
-    floors, split = np.append(np.full_like(ceilings, -np.inf), values), ceilings.size
-    parts = [part for part in (below, equal) if part is not None]
-    matrix = sp.vstack(parts, format="csr") if len(parts) == 2 else next(iter(parts), None)
-    program = Program(cost, matrix, floors, np.append(ceilings, values), lower, upper)
+    with ranks_of(comm) as ranks:
+        cost = finite_vector(as_real(c, "c").squeeze(), "c")
+        if cost.size == 0 and not ranks.is_shared:
+            raise ValueError("c must have at least one entry")
+        below, ceilings = _rows(A_ub, b_ub, "ub", cost.size)
+        equal, values = _rows(A_eq, b_eq, "eq", cost.size)
+        lower, upper = _bounds(bounds, cost.size)
+        if integrality is not None and np.size(integrality):
+            _relax(integrality, relax, lower, upper)
+        if x0 is not None:
+            message = "x0 is ignored. To carry on from a result, pass it as start"
+            warnings.warn(message, OptimizeWarning, 2)
+        floors, split = np.append(np.full_like(ceilings, -np.inf), values), ceilings.size
+        matrix = _stacked(below, equal)
+        program = Program(cost, matrix, floors, np.append(ceilings, values), lower, upper)
 
-    if isinstance(start, Result) and "ineqlin" in start:
-        start = _with_rows_added(start, split)
-    observers = [] if callback is None else [_as_observer(callback, program, split)]
-    result = run(program, method, Options(options), start, progress, observers, prefers_vertex=True)
+        if isinstance(start, Result) and "ineqlin" in start:
+            start = _with_rows_added(start, split)
+        residuals = partial(_residuals, program, split, ranks)
+        observers = [] if callback is None else [_as_observer(callback, residuals)]
+        call = Call(method, Options(options), start, progress, checkpoint, ranks, observers)
+        result = run(program, call, prefers_vertex=True)
+        result.update(residuals(result.x, result.get("basis")))
     x, y, z = result.x, result.row_dual, result.column_dual
-    result.update(_residuals(program, split, x, result.get("basis")))
     result.setdefault("crossover_nit", 0)
     result.update(mip_node_count=0, mip_dual_bound=0.0, mip_gap=0.0)
     for key, residual, marginals in (
@@ -90,7 +94,7 @@ def linprog(
 
 def _rows(matrix: Unchecked, rhs: ArrayLike | None, kind: str, n: int) -> tuple[Unchecked, Vector]:
     left, right = f"A_{kind}", f"b_{kind}"
-    rows = None if matrix is None else finite_csr(matrix, left, n)
+    rows = None if matrix is None else matrix_or_operator(matrix, left, n)
     count = 0 if rows is None else rows.shape[0]
     values = as_real([] if rhs is None else rhs, right)
     if values.size != count:
@@ -101,6 +105,28 @@ def _rows(matrix: Unchecked, rhs: ArrayLike | None, kind: str, n: int) -> tuple[
     if kind == "eq":
         return rows, finite_vector(values.squeeze(), right)
     return rows, as_bounds(np.atleast_1d(values.squeeze()), right, values.size, np.inf)
+
+
+def _stacked(above: Unchecked, below: Unchecked) -> Unchecked:
+    if above is None or below is None:
+        return below if above is None else above
+    if sp.issparse(above) and sp.issparse(below):
+        return sp.vstack([above, below], format="csr")
+    top, bottom, split = as_operator(above, "A_ub"), as_operator(below, "A_eq"), above.shape[0]
+    return OpaqueOperator(
+        (split + below.shape[0], above.shape[1]),
+        "A",
+        lambda x: np.append(top.times(x), bottom.times(x)),
+        lambda y: top.transposed_times(y[:split]) + bottom.transposed_times(y[split:]),
+    )
+
+
+def _bounds(bounds: Unchecked, n: int) -> tuple[Vector, Vector]:
+    unset = bounds is None or (
+        isinstance(bounds, list | tuple | np.ndarray)
+        and (not len(bounds) or (isinstance(bounds[0], list) and not bounds[0]))
+    )
+    return from_pairs((0, None) if unset else bounds, n, INFINITE)
 
 
 def _relax(integrality: ArrayLike, allowed: bool, lower: Vector, upper: Vector) -> None:
@@ -128,23 +154,22 @@ def _with_rows_added(start: Result, split: int) -> Result:
 
 
 def _residuals(
-    program: Program, split: int, x: Vector, basis: Basis | None = None
+    program: Program, split: int, ranks: Ranks, x: Vector, basis: Basis | None = None
 ) -> dict[str, Vector]:
-    residuals = program.row_upper - program.A @ x
+    residuals = program.row_upper - ranks.summed(program.A @ x)
     if basis is not None:
         residuals[basis.rows != "basic"] = 0.0
     return {"slack": residuals[:split], "con": residuals[split:]}
 
 
-def _as_observer(callback: Unchecked, program: Program, split: int) -> Observer:
+def _as_observer(callback: Unchecked, residuals: Callable[[Vector], dict[str, Vector]]) -> Observer:
     if not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
 
     def observer(record: Record, point: Callable[[], Vector]) -> None:
-        if record.phase in ("optimum", "simplex"):
+        if record.phase in ("optimum", "simplex", "pdhg"):
             x = point()
             running = {"success": False, "status": 0, "message": "", "phase": 1, "complete": False}
-            residuals = _residuals(program, split, x)
-            callback(OptimizeResult(x=x, fun=record.fun, nit=record.nit, **running, **residuals))
+            callback(OptimizeResult(x=x, fun=record.fun, nit=record.nit, **running, **residuals(x)))
 
     return observer

@@ -15,7 +15,7 @@ from largeopt.lp.basis import Basis
 from largeopt.lp.conflict import Conflict, find_conflict
 from largeopt.lp.frame import ENOUGH
 from largeopt.lp.model import as_minimisation
-from largeopt.lp.program import Program, checked
+from largeopt.lp.program import Program, with_entries
 from largeopt.lp.simplex.ranges import ranges
 from largeopt.lp.simplex.state import BasicSolution
 
@@ -48,7 +48,7 @@ def ranging(program: Program, result: Result | Basis) -> Ranges:
     Ranges
         The arrays `c`, `row_lower`, `row_upper`, `lower` and `upper`, each with two columns.
     """
-    program = checked(program)
+    program = with_entries(program, "ranging")
     if program.Q is not None:
         raise ValueError("ranging is only for LPs, and this program has a Q")
     basis = result.get("basis") if isinstance(result, Mapping) else result
@@ -89,4 +89,4 @@ def conflict(program: Program, *, time_limit: float | None = None) -> Conflict:
         `kind` ("row" or "column"), `number`, `name`, `side` ("lower" or "upper") and `bound`.
     """
     seconds = math.inf if time_limit is None else as_number(time_limit, "time_limit")
-    return find_conflict(checked(program), Limits(time_limit=seconds))
+    return find_conflict(with_entries(program, "conflict"), Limits(time_limit=seconds))

@@ -3,27 +3,32 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
-from largeopt.api.intake.basis import as_start
+from largeopt.api.intake.basis import as_point, as_start
+from largeopt.api.intake.comm import ranks_of, require_alike
 from largeopt.api.intake.options import Options, known_name
+from largeopt.api.intake.runs import CheckpointLike, as_checkpoint, as_limits
 from largeopt.core.display import Display
-from largeopt.core.limits import Limits
 from largeopt.core.result import Result
-from largeopt.linalg.arrays import finite_vector
+from largeopt.linalg.arrays import checksum, finite_vector
+from largeopt.linalg.operators import Operator
+from largeopt.linalg.spaces.ranks import ALONE, Ranks
 from largeopt.linalg.sparse.matrices import as_csr
 from largeopt.lp.barrier.solver import Barrier, solve_by_barrier
 from largeopt.lp.basis import Basis
-from largeopt.lp.frame import AIM, ENOUGH, Observer, Route, Settings
+from largeopt.lp.frame import AIM, ENOUGH, Observer, Pdhg, Route, Settings
 from largeopt.lp.program import Program, checked
 from largeopt.lp.reports.log import Printer
-from largeopt.lp.solver import Start, solve_program
-from largeopt.typing import OptionsLike, Unchecked
+from largeopt.lp.solver import reason_for_pdhg, solve_program
+from largeopt.typing import Communicator, OptionsLike, Unchecked
 
-# How each of SciPy's names comes to a vertex, if one is wanted.
+# How each method comes to a vertex, if one is wanted.
 ROUTES = {
     "interior-point": Route.crossover,
     "highs": Route.quickest,
@@ -31,6 +36,7 @@ ROUTES = {
     "highs-ds": Route.quickest,
     "simplex": Route.simplex,
     "revised simplex": Route.simplex,
+    "pdhg": Route.crossover,
 }
 BARRIERS = "short-step", "long-step"
 _SCIPY_TOLERANCES = (
@@ -53,24 +59,30 @@ def solve(
     *,
     start: Result | Basis | None = None,
     progress: bool = False,
+    checkpoint: CheckpointLike = None,
+    comm: Communicator | None = None,
 ) -> Result:
-    """Solves an LP or a convex QP, by a primal-dual interior point or the simplex method.
+    """Solves an LP or a convex QP, by an interior point, the simplex method or PDHG.
 
     Parameters
     ----------
     program
         A `Program`, perhaps from `read_mps`. If it is not convex, `ValueError` is raised.
     method
-        None, "interior-point" or "simplex". For an LP of inequalities, also "short-step" or
-        "long-step".
+        None, "interior-point", "simplex" or the matrix-free "pdhg". For an LP of inequalities,
+        also "short-step" or "long-step". None runs PDHG where no other method can.
     options
         `vertex`, `tol`, `maxiter`, `time_limit`, `presolve` and `disp`. The barrier methods also
         take `keep_path`, and the long step `growth`.
     start
         An LP's earlier result, or its `basis`, to carry on from. Costs and bounds may have changed,
-        and rows and columns may have been added at the end.
+        and rows and columns may have been added at the end. PDHG takes any result, a QP's too.
     progress
         Whether to show a live bar.
+    checkpoint
+        For PDHG, a `Checkpoint` or a path. The same call, run again, carries on from there.
+    comm
+        For PDHG, an mpi4py communicator. Each rank's program has all rows and some of the columns.
 
     Returns
     -------
@@ -79,29 +91,58 @@ def solve(
         `infeasible` or `unbounded`, `certificate` proves it. Where there are many optima, `x` is
         among them, unless `vertex`, "simplex" or `start` asks for a vertex and its `basis`.
     """
-    return run(checked(program), method, Options(options), start, progress)
+    with ranks_of(comm) as ranks:
+        call = Call(method, Options(options), start, progress, checkpoint, ranks)
+        return run(checked(program), call)
 
 
-def run(
-    program: Program,
-    method: object,
-    options: Options,
-    start: Unchecked,
-    progress: bool,
-    callbacks: Sequence[Observer] = (),
-    prefers_vertex: bool = False,
-) -> Result:
-    name = known_name("highs" if method is None else method, (*ROUTES, *BARRIERS))
-    is_usual = (prefers_vertex or start is not None) and name != "interior-point"
-    route, start = Route.interior, as_start(start, program)
+class Call(NamedTuple):
+    """The arguments that `solve` and `linprog` share."""
+
+    method: Unchecked
+    options: Options
+    start: Unchecked = None
+    progress: bool = False
+    checkpoint: Unchecked = None
+    ranks: Ranks = ALONE
+    callbacks: Sequence[Observer] = ()
+
+
+def run(program: Program, call: Call, prefers_vertex: bool = False) -> Result:
+    name = known_name("highs" if call.method is None else call.method, (*ROUTES, *BARRIERS))
+    _require_alike(program, call)
+    pdhg = {"pdhg": Pdhg.always, "highs": Pdhg.if_needed}.get(name, Pdhg.never)
+    settings = Settings(pdhg=pdhg, checkpoint=as_checkpoint(call.checkpoint), ranks=call.ranks)
+    if (reason := reason_for_pdhg(program, settings)) and pdhg == Pdhg.never:
+        raise TypeError(f'method must be "pdhg" or None, since {reason}; got "{name}"')
+    is_pdhg = bool(reason) or pdhg == Pdhg.always
+    start = (as_point if is_pdhg else as_start)(call.start, program)
+    is_usual = prefers_vertex or (start is not None and not is_pdhg)
+    route = Route.interior
     if name in ROUTES:
-        route = _route(program, ROUTES[name], options, is_usual, bool(callbacks))
-    if start is not None and route == Route.interior:
-        message = "start is ignored: only the search for an LP's vertex can carry on from one"
+        is_usual &= name not in ("interior-point", "pdhg")
+        route = _route(program, ROUTES[name], call.options, is_usual, bool(call.callbacks))
+    if start is not None and route == Route.interior and not is_pdhg:
+        message = "start is ignored: only PDHG and the search for a vertex can carry on from one"
         warnings.warn(message, OptimizeWarning, 3)
         start = None
-    way = _barrier(name, options) if name in BARRIERS else route
-    return _solved(program, way, options, start, progress, callbacks)
+    barrier = _barrier(name, call.options) if name in BARRIERS else None
+    return _solved(program, barrier, replace(settings, route=route), call._replace(start=start))
+
+
+def _require_alike(program: Program, call: Call) -> None:
+    if call.ranks.is_shared:
+        require_alike(
+            call.ranks,
+            call.options.given,
+            call.checkpoint,
+            method=call.method,
+            start=call.start is None,
+            sense=program.sense,
+            offset=program.offset,
+            **{"the rows' bounds": checksum(program.row_lower, program.row_upper)},
+            **{key: isinstance(getattr(program, key), Operator) for key in ("A", "Q")},
+        )
 
 
 def _route(
@@ -123,7 +164,7 @@ def analytic_center(A: Unchecked, b: ArrayLike, *, options: OptionsLike = None) 
     matrix = as_csr(A, "A")
     ceilings = finite_vector(b, "b", matrix.shape[0])
     program = Program(np.zeros(matrix.shape[1]), matrix, None, ceilings, None)
-    result = _solved(program, Barrier("analytic-center"), Options(options))
+    result = _solved(program, Barrier("analytic-center"), Settings(), Call(None, Options(options)))
     slack = ceilings - matrix @ result.x
     result.update(fun=-np.log(slack).sum() if (slack > 0).all() else math.inf, slack=slack)
     result.optimality = result.history.optimality[-1] if result.history.size else math.nan
@@ -139,37 +180,32 @@ def _barrier(name: str, options: Options) -> Barrier:
     return Barrier(name, growth, options.flag("keep_path"))
 
 
-def _solved(
-    program: Program,
-    way: Barrier | Route,
-    options: Options,
-    start: Start = None,
-    progress: bool = False,
-    callbacks: Sequence[Observer] = (),
-) -> Result:
-    barrier, route = (way, Route.interior) if isinstance(way, Barrier) else (None, way)
-    limits = Limits(
-        maxiter=options.number("maxiter", math.inf),
-        time_limit=options.number("time_limit", math.inf),
-    )
-    disp, presolve, (aim, enough) = (
-        options.flag("disp"),
-        options.flag("presolve", True),
-        _tolerances(options),
-    )
+def _solved(program: Program, barrier: Barrier | None, settings: Settings, call: Call) -> Result:
+    options, speaks = call.options, call.ranks.rank == 0
+    limits = as_limits(options, call.ranks, math.inf, math.inf)
+    disp, presolve = options.flag("disp") and speaks, options.flag("presolve", True)
+    aim, enough = _tolerances(options)
     options.known.update(_WITHOUT_EFFECT)
-    name = "simplex" if route == Route.simplex else "interior-point"
+    is_pdhg = settings.pdhg == Pdhg.always or reason_for_pdhg(program, settings)
+    name = "pdhg" if is_pdhg else "simplex" if settings.route == Route.simplex else "interior-point"
     options.warn_of_unused(barrier.name if barrier else name, stacklevel=5)
 
-    printer: Unchecked = print if barrier else Printer()
-    with Display(printer if disp else None, progress, limits, aim, disp) as display:
-        settings = Settings(
-            aim, enough, presolve, limits, [display, *callbacks], route, bool(callbacks)
+    printer: Unchecked = (print if barrier else Printer()) if disp else None
+    goal = enough if is_pdhg else aim
+    with Display(printer, call.progress and speaks, limits, goal, disp) as display:
+        settings = replace(
+            settings,
+            aim=aim,
+            enough=enough,
+            presolve=presolve,
+            limits=limits,
+            observers=[display, *call.callbacks],
+            shows_each_pivot=bool(call.callbacks),
         )
         result = Result(
             solve_by_barrier(program, barrier, settings)
             if barrier
-            else solve_program(program, settings, start)
+            else solve_program(program, settings, call.start)
         )
         display.finish(result)
     return result

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from largeopt.core.limits import Limits
     from largeopt.lp.program import Program
 
-NAME, HELP = "solve", "solve an LP or a convex QP from an MPS or QPS file"
+NAME, HELP = "solve", "solve an LP or a convex QP from an MPS, QPS or LP file"
 
 TINY = 2000  # rows, columns and nonzeros. Such a model is solved before Numba could have loaded.
 
@@ -32,7 +32,7 @@ EXIT_CODES = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, help="fixed or free format; plain, gzip, bzip2 or xz")
+    add("file", type=Path, help="MPS or CPLEX LP format; plain, gzip, bzip2 or xz")
     add(
         "-o",
         "--output",
@@ -74,8 +74,7 @@ def _solve(options: argparse.Namespace) -> int:
     from largeopt.core.limits import Limits
     from largeopt.core.report import report
     from largeopt.linalg.kernels.jit import interpreted
-    from largeopt.lp.frame import AIM, Route, Settings
-    from largeopt.lp.mps.read import read_mps
+    from largeopt.lp.frame import AIM, Pdhg, Route, Settings
     from largeopt.lp.reports.log import Printer
     from largeopt.lp.reports.solution_files import write_solution
     from largeopt.lp.solver import solve_program
@@ -84,7 +83,7 @@ def _solve(options: argparse.Namespace) -> int:
         raise ValueError(f"the output would overwrite the model {options.file}")
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
-        program = read_mps(options.file, relax=options.relax)
+        program = _read(options.file, options.relax)
     for note in notes:
         print(f"largeopt: warning: {note.message}", file=sys.stderr)
     print(repr(program)[1:-1], flush=True)
@@ -98,7 +97,8 @@ def _solve(options: argparse.Namespace) -> int:
     with Display(None if options.quiet else Printer(), progress, limits, AIM) as display, kernels():
         to_vertex = Route.crossover if is_tiny else Route.quickest  # Uncompiled pivots are slow.
         route = to_vertex if options.vertex else Route.interior
-        fields = solve_program(program, Settings(limits=limits, observers=[display], route=route))
+        settings = Settings(limits=limits, observers=[display], route=route, pdhg=Pdhg.if_needed)
+        fields = solve_program(program, settings)
         display.finish(fields)
     try:
         if options.output:
@@ -109,6 +109,19 @@ def _solve(options: argparse.Namespace) -> int:
         with kernels():
             _print_conflict(program, limits)
     return EXIT_CODES.get(fields["outcome"], UNSOLVED)
+
+
+def _read(path: Path, relax: bool) -> "Program":
+    """The content tells the format. The name only says whose message a file of neither gets."""
+    from largeopt.core.text import MAX_SIZE, Source
+    from largeopt.lp.cplex import read as cplex
+    from largeopt.lp.mps import read as mps
+
+    source = Source(path, MAX_SIZE)
+    is_lp = cplex.starts_as_lp(source) or (
+        ".lp" in map(str.lower, path.suffixes) and not mps.starts_as_mps(source)
+    )
+    return (cplex.read_source if is_lp else mps.read_source)(source, relax)
 
 
 def _print_conflict(program: "Program", limits: "Limits") -> None:

@@ -133,6 +133,6 @@ def _solved(model: Model, route: Route, limits: Limits) -> Fields:
 
 def _multipliers(checker: Checker, y: Vector) -> Vector:
     z = -(y @ checker.model.A)
-    z[np.abs(z) < ROUNDING * (np.abs(y) @ checker.sizes)] = 0.0
+    z[np.abs(z) < ROUNDING * (np.abs(y) @ abs(checker.model.A))] = 0.0
     both = np.append(y, z)
     return np.where(np.isfinite(np.where(both > 0, *checker.bounds)), both, 0.0)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -11,8 +11,12 @@ from largeopt.core.limits import Limits, interruption, notify
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.waiting import checking
+from largeopt.linalg.spaces.ranks import ALONE, Ranks
 from largeopt.lp.verdicts.checks import Candidate, Checker
 from largeopt.typing import Fields
+
+if TYPE_CHECKING:
+    from largeopt.core.saving.checkpoint import Checkpoint
 
 AIM, ENOUGH = 1e-8, 1e-6
 
@@ -39,6 +43,14 @@ class Route(Enum):
     quickest = auto()
 
 
+class Pdhg(Enum):
+    """When the matrix-free method runs."""
+
+    never = auto()
+    if_needed = auto()
+    always = auto()
+
+
 @dataclass(frozen=True)
 class Settings:
     """Errors go down to `aim`. If rounding stops them short of it, `enough` is accepted."""
@@ -50,6 +62,9 @@ class Settings:
     observers: Sequence[Observer] = ()
     route: Route = Route.interior
     shows_each_pivot: bool = False
+    pdhg: Pdhg = Pdhg.never
+    checkpoint: "Checkpoint | None" = None
+    ranks: Ranks = ALONE
 
     def notify(self, record: Any, point: Callable[[], Vector]) -> None:
         notify(self.observers, record, point)

@@ -7,9 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from largeopt.linalg.arrays import as_bounds, finite_vector
+from largeopt.linalg.arrays import as_bounds, finite_vector, scattered
+from largeopt.linalg.operators import Operator, as_operator
 from largeopt.linalg.sparse.matrices import finite_csr, have_one_pattern
-from largeopt.typing import MatrixLike, SparseMatrix
+from largeopt.typing import OperatorLike, SparseMatrix, Unchecked
+
+SEVERAL_OBJECTIVES = "the model has several objectives. Keep one, or add them up with weights"
 
 _FIELDS = (
     *("c", "A", "row_lower", "row_upper", "lower", "upper"),
@@ -22,19 +25,20 @@ class Program:
 
     A bound may be one number for all. Rows are free and x ≥ 0 unless told otherwise. Q is the whole
     symmetric matrix. The arguments are copied, and kept as attributes of the same names: vectors
-    as arrays, and A and Q as CSR arrays.
+    as arrays, and A and Q as CSR arrays. Either may instead be a `LinearOperator`, which is not
+    copied, and then `solve` runs PDHG. A needs an `rmatvec`.
     """
 
     def __init__(
         self,
         c: ArrayLike,
-        A: MatrixLike | None = None,
+        A: OperatorLike | None = None,
         row_lower: ArrayLike | None = None,
         row_upper: ArrayLike | None = None,
         lower: ArrayLike | None = 0.0,
         upper: ArrayLike | None = None,
         *,
-        Q: MatrixLike | None = None,
+        Q: OperatorLike | None = None,
         offset: float = 0.0,
         sense: Literal["min", "max"] = "min",
         name: str = "",
@@ -43,7 +47,7 @@ class Program:
     ) -> None:
         self.c = finite_vector(c, "c")
         n = self.c.size
-        self.A = sp.csr_array((0, n)) if A is None else finite_csr(A, "A", n)
+        self.A = sp.csr_array((0, n)) if A is None else matrix_or_operator(A, "A", n)
         m = self.A.shape[0]
         self.row_lower = as_bounds(row_lower, "row_lower", m, -np.inf)
         self.row_upper = as_bounds(row_upper, "row_upper", m, np.inf)
@@ -59,21 +63,54 @@ class Program:
 
     def __repr__(self) -> str:
         (m, n), title = self.A.shape, f" {self.name!r}" if self.name else ""
-        kind, in_q = ("LP", "") if self.Q is None else ("QP", f" and {self.Q.nnz:,} in Q")
-        sizes = f"{m:,} rows, {n:,} columns, {self.A.nnz:,} nonzeros{in_q}"
-        return f"<{kind}{title}: {self.sense}, {sizes}>"
+        in_a = f"{self.A.nnz:,} nonzeros" if sp.issparse(self.A) else "an operator"
+        in_q = f"{self.Q.nnz:,}" if isinstance(self.Q, sp.sparray) else "an operator"
+        kind, entries = ("LP", in_a) if self.Q is None else ("QP", f"{in_a} and {in_q} in Q")
+        return f"<{kind}{title}: {self.sense}, {m:,} rows, {n:,} columns, {entries}>"
 
 
 def checked(program: Program) -> Program:
     """A copy that has been through the checks again, since attributes can be assigned to."""
     if not isinstance(program, Program):
         hint = (
-            " Read a file with read_mps."
+            " Read a file with read_mps or read_lp."
             if isinstance(program, str) or hasattr(program, "stem")
             else ""
         )
         raise TypeError(f"program must be a Program, got {type(program).__name__}.{hint}")
     return Program(**{key: getattr(program, key) for key in _FIELDS})
+
+
+def with_entries(program: Program, purpose: str) -> Program:
+    """`checked`, for a purpose that an operator cannot serve."""
+    program = checked(program)
+    for name in ("A", "Q"):
+        if isinstance(getattr(program, name), Operator):
+            raise TypeError(f"{purpose} needs the entries of {name}, which is an operator")
+    return program
+
+
+def matrix_or_operator(value: Unchecked, name: str, columns: int) -> SparseMatrix:
+    if not hasattr(value, "matvec"):
+        return finite_csr(value, name, columns)
+    operator = as_operator(value, name)
+    if operator.shape[1] != columns:
+        raise ValueError(
+            f"{name} must have {columns} columns, one for each entry of c, got shape {value.shape}"
+        )
+    inside: Unchecked = getattr(value, "A", None)  # as `aslinearoperator` and PyLops keep a matrix
+    if (sp.issparse(inside) or isinstance(inside, np.ndarray)) and inside.shape == operator.shape:
+        matrix, probe = finite_csr(inside, name, columns), scattered(columns)
+        if (abs(matrix @ probe - operator.times(probe)) <= 1e-12 * (abs(matrix) @ probe)).all():
+            return matrix
+    return operator
+
+
+def refusal_of(discrete_part: str, how: str = "pass relax=True, or --relax to the command") -> str:
+    return (
+        f"the model has {discrete_part}, and only continuous models can be solved. To solve its "
+        f"relaxation, {how}"
+    )
 
 
 def row_names(program: Program) -> list[str]:
@@ -85,9 +122,11 @@ def column_names(program: Program) -> list[str]:
 
 
 def _symmetric(value: object, n: int) -> SparseMatrix | None:
-    matrix = finite_csr(value, "Q", n)
+    matrix = matrix_or_operator(value, "Q", n)
     if matrix.shape[0] != n:
         raise ValueError(f"Q must have shape {(n, n)}, got shape {matrix.shape}")
+    if isinstance(matrix, Operator):
+        return matrix
     if matrix.nnz == 0:
         return None
     by_column = matrix.tocsc()

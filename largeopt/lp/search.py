@@ -27,7 +27,7 @@ class Search:
     def __init__(self, program: Program, settings: Settings) -> None:
         self.program, self.settings = program, settings
         self.sign = 1.0 if program.sense == "min" else -1.0
-        self.model = as_minimisation(program)
+        self.model = as_minimisation(program, settings.ranks)
         self.checker = Checker(self.model)
         self.best: Candidate | None = None
         self.unchecked: Callable[[], Solution] | None = None  # It may be better still.
@@ -38,6 +38,7 @@ class Search:
         self.records: list[Record] = []
         self.nit = self.crossover_nit = 0
         self.method, self.factorization, self.remarks = "interior-point", "none", ""
+        self.choice = ""  # Why the method is not the usual one. Every message ends with it.
 
     @property
     def error(self) -> float:
@@ -91,13 +92,17 @@ class Search:
     def end_with(self, verdict: Verdict) -> NoReturn:
         self.certificate, self.unchecked = verdict.certificate.vector, None
         self.best = self.checker.checked(verdict.x, np.zeros(self.model.A.shape[0]))
-        raise Halt(verdict.outcome, verdict.message(self.program))
+        messages = self.model.ranks.gathered(
+            (largest(self.certificate), verdict.message(self.program))
+        )
+        raise Halt(verdict.outcome, max(messages)[1])
 
     def fields(self, halt: Halt) -> Fields:
         self.check_pending()
         m, n = self.model.A.shape
         best = self.best or self.checker.checked(np.zeros(n), np.zeros(m))
         return answer(halt, self.checker, self.sign, best, self.settings.limits) | {
+            "message": halt.message + self.choice,
             "certificate": self.certificate,
             "basis": self.basis,
             "method": self.method,

@@ -1,23 +1,28 @@
 """Which methods solve a program, and in what order."""
 
 import math
+from contextlib import suppress
 from typing import NoReturn
 
 import numpy as np
+import scipy.sparse as sp
 
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.factor.interface import Fill
+from largeopt.linalg.operators import Operator
 from largeopt.lp.basis import Basis
-from largeopt.lp.frame import Route, Settings, until_halted
+from largeopt.lp.frame import Pdhg, Route, Settings, until_halted
 from largeopt.lp.interior.attempts import NEARLY_SOLVED, Attempts
 from largeopt.lp.interior.path import Iterate
 from largeopt.lp.model import Solution
+from largeopt.lp.presolve import Reduction
 from largeopt.lp.program import Program, column_names, row_names
 from largeopt.lp.search import Search
 from largeopt.lp.simplex.vertex import VertexSearch
 from largeopt.lp.verdicts.certificates import MOST_DOUBT
 from largeopt.lp.verdicts.checks import Errors
 from largeopt.lp.verdicts.convexity import DOUBLE, SIX_DIGITS, is_semidefinite
+from largeopt.lp.verdicts.operators import has_negative_curvature, require_consistent
 from largeopt.typing import Fields
 
 Start = Basis | Solution | None  # of the whole program, as a minimisation
@@ -40,8 +45,53 @@ def solve_program(program: Program, settings: Settings, start: Start = None) -> 
 
 
 def _solve(search: Search, start: Start) -> NoReturn:
-    _require_ordered_bounds(search)
-    _require_convex(search)
+    settings = search.settings
+    with settings.ranks.together():
+        _require_ordered_bounds(search)
+        require_consistent(search.model)
+        _require_convex(search)
+        if settings.pdhg == Pdhg.always:
+            _by_pdhg(search, start, settings.route != Route.interior)
+        if not (reason := reason_for_pdhg(search.program, settings)):
+            try:
+                _by_factors(search, start)
+            except MemoryError as error:
+                if settings.pdhg == Pdhg.never:
+                    raise
+                reason = f"a factor would not fit. {error}".rstrip(". ")
+        search.choice = f" PDHG was chosen, since {reason}."
+        _by_pdhg(search, start, False)
+
+
+def reason_for_pdhg(program: Program, settings: Settings) -> str:
+    """Why no other method will do, if that is so."""
+    reasons = {
+        "A is an operator": isinstance(program.A, Operator),
+        "Q is an operator": isinstance(program.Q, Operator),
+        "comm was given": settings.ranks.is_shared,
+        "a checkpoint was given": settings.checkpoint is not None,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "")
+
+
+def _by_pdhg(search: Search, start: Start, crosses_over: bool) -> NoReturn:
+    from largeopt.lp.pdhg.run import seek_optimum
+
+    if not seek_optimum(search, start if isinstance(start, Solution) else None):
+        _give_up(search, None)
+    if (
+        crosses_over
+        and search.best
+        and search.model.has_entries
+        and not search.model.ranks.is_shared
+    ):
+        _cross_over(search, search.best.solution, None, math.inf)
+    if search.settings.route != Route.interior:
+        search.remarks += " x is not a vertex."
+    search.end_optimal()
+
+
+def _by_factors(search: Search, start: Start) -> NoReturn:
     route, matrix = search.settings.route, search.model.A
     trials = _SimplexTrials(search, start)
     if route == Route.simplex:
@@ -58,14 +108,14 @@ def _solve(search: Search, start: Start) -> NoReturn:
             trials.after_failure()
         elif search.error <= search.settings.enough:
             if route != Route.interior:
-                trouble = _cross_over(search, optimum, math.inf)
+                trouble = _cross_over(search, optimum.reduced(), optimum.reduction, math.inf)
                 search.remarks += (
                     f" Crossover {trouble}, so x is the interior answer and not a vertex."
                 )
             search.end_optimal()
         elif search.model.Q is None:
             # A vertex has exact zeros, so it may pass where the user's units magnify every error.
-            _cross_over(search, optimum, trials.interior_time)
+            _cross_over(search, optimum.reduced(), optimum.reduction, trials.interior_time)
     if search.model.Q is None:
         _by_simplex(search, attempts.nearest and attempts.nearest.solution(), math.inf)
     _give_up(search, attempts.nearest)
@@ -113,12 +163,12 @@ def _by_simplex(search: Search, start: Start, most_work: float) -> None:
     search.method, search.factorization = "interior-point", factorization
 
 
-def _cross_over(search: Search, optimum: Iterate, most_work: float) -> str:
+def _cross_over(
+    search: Search, point: Solution, reduction: Reduction | None, most_work: float
+) -> str:
     """Halts at a vertex, or says why not."""
     try:
-        VertexSearch(search, "crossover", most_work).from_point(
-            optimum.reduced(), optimum.reduction
-        )
+        VertexSearch(search, "crossover", most_work).from_point(point, reduction)
     except MemoryError:
         return "ran out of memory"
     except Halt as halt:
@@ -141,34 +191,40 @@ def _give_up(search: Search, nearest: Iterate | None) -> NoReturn:
 
 
 def _require_ordered_bounds(search: Search) -> None:
-    p = search.program
+    p, (m, n), crossings = search.program, search.program.A.shape, []
     for kind, names, lower, upper in (
         ("row", row_names, p.row_lower, p.row_upper),
         ("column", column_names, p.lower, p.upper),
     ):
         for k in np.flatnonzero(lower > upper)[:1]:
-            m, n = p.A.shape
-            excess = Errors(float((lower[k] - upper[k]) / (1 + abs(upper[k]))), 0.0, 0.0)
-            search.best = search.checker.checked(np.zeros(n), np.zeros(m))._replace(errors=excess)
-            raise Halt(
-                Outcome.infeasible,
+            message = (
                 f"The model is infeasible: {kind} {k} ({names(p)[k]}) has the lower bound "
-                f"{lower[k]:g}, which is above its upper bound {upper[k]:g}.",
+                f"{lower[k]:g}, which is above its upper bound {upper[k]:g}."
             )
+            crossings.append((float((lower[k] - upper[k]) / (1 + abs(upper[k]))), message))
+    for excess, message in search.model.ranks.merged(crossings):
+        origin = search.checker.checked(np.zeros(n), np.zeros(m))
+        search.best = origin._replace(errors=Errors(excess, 0.0, 0.0))
+        raise Halt(Outcome.infeasible, message)
 
 
 def _require_convex(search: Search) -> None:
-    model = search.model
-    if model.Q is None:
-        return
-    free = model.lower < model.upper
-    quadratic = model.Q if free.all() else model.Q[free][:, free]
-    if is_semidefinite(quadratic, DOUBLE):
-        return
-    search.remarks += " Q is convex only to six digits, so a distant point may be better."
-    if not is_semidefinite(quadratic, SIX_DIGITS):
+    if search.model.Q is not None and not _is_convex(search):
         kind = "positive" if search.sign > 0 else "negative"
         raise ValueError(
             f"The program is not convex: to {search.program.sense}imise, Q must be {kind} "
             "semidefinite, and it is not."
         )
+
+
+def _is_convex(search: Search) -> bool:
+    model, free = search.model, search.model.lower < search.model.upper
+    if isinstance(model.Q, sp.sparray) and not model.ranks.is_shared:
+        quadratic = model.Q if free.all() else model.Q[free][:, free]
+        with suppress(MemoryError):
+            if is_semidefinite(quadratic, DOUBLE):
+                return True
+            search.remarks += " Q is convex only to six digits, so a distant point may be better."
+            return is_semidefinite(quadratic, SIX_DIGITS)
+    search.remarks += " Q was not factored, so a slight lack of convexity may have gone unseen."
+    return not has_negative_curvature(model, free)

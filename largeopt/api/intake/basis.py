@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from largeopt.linalg.arrays import finite_vector
 from largeopt.lp.basis import STATUSES, Basis
 from largeopt.lp.model import Solution
 from largeopt.lp.program import Program
@@ -31,6 +32,15 @@ def as_start(start: Unchecked, program: Program) -> Start:
     return Basis(columns, rows)
 
 
+def as_point(start: Unchecked, program: Program) -> Solution | None:
+    """For PDHG, which can carry on from any result, finished or not."""
+    if start is None:
+        return None
+    if not (isinstance(start, Mapping) and "row_dual" in start):
+        raise TypeError(f"for PDHG, start must be an earlier result; got {type(start).__name__}")
+    return _extended_point(start, program)
+
+
 def checked_basis(basis: Basis, name: str) -> Basis:
     columns, rows = (np.asarray(part, str).ravel() for part in basis)
     is_status = np.concatenate([columns, rows]) == STATUSES[:, None]
@@ -45,10 +55,11 @@ def checked_basis(basis: Basis, name: str) -> Basis:
 
 
 def _extended_point(result: Mapping[str, Unchecked], program: Program) -> Solution:
-    x, y = result["x"], result["row_dual"] * (1.0 if program.sense == "min" else -1.0)
+    sign = 1.0 if program.sense == "min" else -1.0
+    x, y = (finite_vector(result[key], f"start.{key}") for key in ("x", "row_dual"))
     more_rows, more_columns = _added(y.size, x.size, program)
-    x, y = np.pad(x, (0, more_columns)), np.pad(y, (0, more_rows))
-    return Solution(x, y, program.c * (1.0 if program.sense == "min" else -1.0) - y @ program.A)
+    x, y = np.pad(x, (0, more_columns)), sign * np.pad(y, (0, more_rows))
+    return Solution(x, y, sign * program.c - program.A.T @ y)
 
 
 def _added(rows: int, columns: int, program: Program) -> tuple[int, int]:

@@ -24,16 +24,21 @@ def saved_method(checkpoint: CheckpointLike) -> str | None:
     return method_in(Path(path).expanduser()) if isinstance(path, str | os.PathLike) else None
 
 
+def as_checkpoint(checkpoint: Unchecked) -> Checkpoint | None:
+    if isinstance(checkpoint, str | os.PathLike):
+        return Checkpoint(checkpoint)
+    if checkpoint is None or isinstance(checkpoint, Checkpoint):
+        return checkpoint
+    raise TypeError(f"checkpoint must be a Checkpoint or a path, got {type(checkpoint).__name__}")
+
+
 def as_checkpointer(
     checkpoint: Unchecked, solver: str, method: AnyMethod, problem: Problem, x0: Vector
 ) -> Checkpointer | None:
-    if isinstance(checkpoint, str | os.PathLike):
-        checkpoint = Checkpoint(checkpoint)
-    if isinstance(checkpoint, Checkpoint):
-        return FileCheckpointer(checkpoint, solver, method.name, problem, x0)
-    if checkpoint is None or isinstance(checkpoint, Checkpointer):
+    if isinstance(checkpoint, Checkpointer):
         return checkpoint
-    raise TypeError(f"checkpoint must be a Checkpoint or a path, got {type(checkpoint).__name__}")
+    given = as_checkpoint(checkpoint)
+    return FileCheckpointer(given, solver, method.name, problem, x0) if given else None
 
 
 def as_limits(

@@ -15,6 +15,7 @@ from largeopt.core.problem import Problem
 from largeopt.core.saving.snapshot import Run, Snapshot, Tree
 from largeopt.core.saving.stores import FileStore, SharedStore, refusal
 from largeopt.linalg.arrays import Vector, checksum
+from largeopt.linalg.spaces.space import Space
 
 log = logging.getLogger("largeopt")
 
@@ -69,37 +70,76 @@ class Checkpointer(Protocol):
     def refusal(self, reason: str) -> Exception: ...
 
 
-class FileCheckpointer:
-    is_trusted = False
+class CheckpointFile:
+    """Where a run is saved, and when that is next due."""
 
     def __init__(
-        self, checkpoint: Checkpoint, solver: str, method: str, problem: Problem, x0: Vector
+        self, checkpoint: Checkpoint, solver: str, method: str, space: Space, bounds: int | None
     ) -> None:
-        space, box = problem.space, problem.objective.box
         identity = {
             "solver": solver,
             "ranks": space.ranks.count * space.ranks.is_shared,
             "unknowns": space.dimension,
             "method": method,
             "slice": space.size,
-            "bounds": box and checksum(box.lower, box.upper),
+            "bounds": bounds,
         }
         self.path, self.ranks = Path(checkpoint.path).expanduser().absolute(), space.ranks
         self.store = FileStore(self.path, identity)
         if self.ranks.is_shared:
             self.store = SharedStore(self.path, identity, self.ranks)
-        self.intervals, self.start = _intervals(checkpoint.every), checksum(x0)
-        self.limits = problem.limits
+        self.intervals = _intervals(checkpoint.every)
+        self.saved_nit, self.due_nit, self.due_time = -1, 0.0, 0.0
+
+    def carry_on_from(self, nit: int) -> None:
+        self.saved_nit = nit
+        self._put_off(nit)
+        log.info("Carrying on from %s, at iteration %d.", self.path, nit)
+
+    def is_due(self, nit: int) -> bool:
+        return nit >= self.due_nit or self.ranks.clock() >= self.due_time
+
+    def is_behind(self, nit: int) -> bool:
+        """At the end of a run. Ctrl-C may have caught the ranks on either side of a step."""
+        return len(set(self.ranks.gathered(nit))) == 1 and nit > self.saved_nit
+
+    def save(self, nit: int, tree: Tree) -> None:
+        try:
+            self.store.save(tree)
+        except OSError as error:
+            message = f"The checkpoint {self.path} could not be written ({error})."
+            warnings.warn(f"{message} The last good one is kept.", RuntimeWarning, stacklevel=2)
+        else:
+            self.saved_nit = nit
+            log.debug("Saved %s.", self.path)
+        self._put_off(nit)
+
+    def refusal(self, reason: str) -> Exception:
+        return refusal(self.path, reason)
+
+    def _put_off(self, nit: int) -> None:
+        self.due_nit = nit + self.intervals[0]
+        self.due_time = self.ranks.clock() + self.intervals[1]
+
+
+class FileCheckpointer(CheckpointFile):
+    is_trusted = False
+
+    def __init__(
+        self, checkpoint: Checkpoint, solver: str, method: str, problem: Problem, x0: Vector
+    ) -> None:
+        box = problem.objective.box
+        bounds = None if box is None else checksum(box.lower, box.upper)
+        super().__init__(checkpoint, solver, method, problem.space, bounds)
+        self.start, self.limits = checksum(x0), problem.limits
         self.latest: Snapshot | None = None
         self.first_nit: int | None = None  # at which this call took over
-        self.saved_nit, self.due_nit, self.due_time = -1, 0.0, 0.0
 
     def load(self) -> Tree | None:
         if (tree := self.store.load()) is None:
             return None
-        self.first_nit = self.saved_nit = len(tree["history"]) - 1
-        self._put_off(self.first_nit)
-        log.info("Carrying on from %s, at iteration %d.", self.path, self.first_nit)
+        self.first_nit = len(tree["history"]) - 1
+        self.carry_on_from(self.first_nit)
         if tree["start"] != self.start:
             log.warning("x0 is ignored: the run in %s had another start.", self.path)
         self.start = tree["start"]
@@ -107,33 +147,15 @@ class FileCheckpointer:
 
     def mark(self, run: Run) -> None:
         self.latest = Snapshot(run)
-        if self.latest.nit >= self.due_nit or self.ranks.clock() >= self.due_time:
+        if self.is_due(self.latest.nit):
             self._save(self.latest)
-            self._put_off(self.latest.nit)
 
     def close(self) -> None:
         nit = -1 if self.latest is None else self.latest.nit
-        # Ctrl-C may have caught the ranks on either side of a mark.
-        if len(set(self.ranks.gathered(nit))) == 1 and self.latest and nit > self.saved_nit:
+        if self.is_behind(nit) and self.latest:
             self._save(self.latest)
         elif nit == self.first_nit and self.limits.elapsed() >= self.limits.time_limit:
             log.warning("time_limit is too short for a step, so %s has not advanced.", self.path)
 
-    def refusal(self, reason: str) -> Exception:
-        return refusal(self.path, reason)
-
-    def _put_off(self, nit: int) -> None:
-        self.due_nit, self.due_time = (
-            nit + self.intervals[0],
-            self.ranks.clock() + self.intervals[1],
-        )
-
     def _save(self, snapshot: Snapshot) -> None:
-        try:
-            self.store.save({"start": self.start} | snapshot.tree())
-        except OSError as error:
-            message = f"The checkpoint {self.path} could not be written ({error})."
-            warnings.warn(f"{message} The last good one is kept.", RuntimeWarning, stacklevel=2)
-        else:
-            self.saved_nit = snapshot.nit
-            log.debug("Saved %s.", self.path)
+        self.save(snapshot.nit, {"start": self.start} | snapshot.tree())

@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.threads import add
 
 T = TypeVar("T")
@@ -33,6 +34,10 @@ class Ranks:
 
     def gathered(self, part: T) -> list[T]:
         return self.merged([part])
+
+    def summed(self, part: Vector) -> Vector:
+        """`merged` for a long vector, which it overwrites."""
+        return part
 
     def meet(self) -> None:
         """Learns of any exception that another rank is announcing."""
@@ -108,6 +113,11 @@ class MpiRanks(Ranks):
         if trouble is not None:
             raise self._received(trouble)
         return total
+
+    def summed(self, part: Vector) -> Vector:
+        self.meet()  # A rank that has failed could not join an exchange of buffers.
+        self._comm.Allreduce(sys.modules["mpi4py.MPI"].IN_PLACE, part)
+        return part
 
     def announce(self, error: BaseException, may_be_stranded: bool = True) -> None:
         if error is self._known_to_all:

@@ -70,8 +70,6 @@ def require_real(dtype: Unchecked, name: str) -> None:
 
 def finite_csr(value: Unchecked, name: str, columns: int) -> SparseMatrix:
     """A private, canonical CSR copy with no stored zeros, all of whose entries are finite."""
-    if hasattr(value, "matvec"):
-        value = getattr(value, "A", value)  # as wrapped by `aslinearoperator`
     if not (sp.issparse(value) or callable(value)):
         value = as_real(value, name)
         if value.size == 0 and value.shape[1:] != (columns,):

@@ -1,7 +1,9 @@
 """`read_mps`."""
 
 import os
+import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 from largeopt.core.text import MAX_SIZE, FileError, Source
@@ -19,18 +21,23 @@ def read_mps(
     relaxation. So is a file that expands to over `max_size` characters. Whatever is wrong with the
     content raises `MpsError`, a `ValueError` that gives the line and the cause.
     """
-    source = Source(Path(path), max_size)
+    return read_source(Source(Path(path), max_size), relax)
+
+
+def starts_as_mps(source: Source) -> bool:
+    with suppress(FileError):
+        return bool(re.search(r"^[ \t]*ROWS[ \t]*$", source.head(), re.IGNORECASE | re.MULTILINE))
+    return False
+
+
+def read_source(source: Source, relax: bool) -> Program:
     try:
-        try:
-            sections = _parse(source, relax)
-        except UnicodeDecodeError:
-            source.utf8 = False
-            sections = _parse(source, relax)
+        sections = source.decoding(lambda: _parse(source, relax))
         program = sections.builder.program()
     except FileError as error:
-        raise MpsError(error.cause, error.line, str(path)) from None
+        raise MpsError(error.cause, error.line, str(source.path)) from None
     for note in sections.builder.notes.values():
-        warnings.warn(f"{path}: {note}", stacklevel=2)
+        warnings.warn(f"{source.path}: {note}", stacklevel=3)
     return program
 
 

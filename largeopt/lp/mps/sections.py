@@ -6,9 +6,11 @@ from collections.abc import Callable, Container, Iterator
 from functools import partial
 from itertools import chain
 
+from largeopt.core.text import shown
 from largeopt.linalg.arrays import INFINITE
 from largeopt.lp.mps.builder import Builder
 from largeopt.lp.mps.errors import MpsError, Unreadable
+from largeopt.lp.program import SEVERAL_OBJECTIVES, refusal_of
 
 Fields = list[str]
 
@@ -64,6 +66,8 @@ class Sections:
             "OBJSENS": self._sense,
             "OBJNAME": self._objective_name,
             "ROWS": self._row,
+            "LAZYCONS": self._row,
+            "USERCUTS": self._row,
             "COLUMNS": self._column,
             "RHS": partial(self._row_values, self.builder.rhs),
             "RANGES": partial(self._row_values, self.builder.ranges),
@@ -123,7 +127,7 @@ class Sections:
         if not self._is_known(word):
             if rest or self.section in ("", "NAME", "OBJSENSE", "OBJSENS", "OBJNAME"):
                 return False
-            raise MpsError(f"{_shown(word)} is not a section of an MPS file")
+            raise MpsError(f"{shown(word)} is not a section of an MPS file")
         if (
             len(rest) > 1
             and self.section in ("COLUMNS", "RHS", "RANGES")
@@ -149,7 +153,7 @@ class Sections:
 
     def _outside(self, fields: Fields) -> None:
         if self.section != "ENDATA":
-            raise MpsError(f"expected NAME or ROWS, got {_shown(fields[0])}. Is this an MPS file?")
+            raise MpsError(f"expected NAME or ROWS, got {shown(fields[0])}. Is this an MPS file?")
 
     def _name(self, fields: Fields) -> None:
         if (
@@ -163,7 +167,7 @@ class Sections:
 
     def _sense(self, fields: Fields) -> None:
         if fields[0].upper() not in _SENSES:
-            raise MpsError(f"OBJSENSE must be MIN or MAX, got {_shown(fields[0])}")
+            raise MpsError(f"OBJSENSE must be MIN or MAX, got {shown(fields[0])}")
         self.builder.sense = "max" if fields[0].upper().startswith("MAX") else "min"
         self.awaits_sense = False
 
@@ -172,10 +176,13 @@ class Sections:
 
     def _row(self, fields: Fields) -> None:
         rows, kind = self.builder.rows, fields[0].upper()
+        if kind == "N" and len(fields) == 6 and all(map(_NUMBER.fullmatch, fields[2:])):
+            # A priority, a weight and two tolerances
+            raise Unreadable(SEVERAL_OBJECTIVES)
         if len(_without_comment(fields, 2)) != 2 or kind not in ("N", "E", "L", "G"):
-            raise MpsError(f"expected N, E, L or G and a row's name, got {_shown(*fields)}")
+            raise MpsError(f"expected N, E, L or G and a row's name, got {shown(*fields)}")
         if fields[1] in rows:
-            raise MpsError(f"there are two rows called {_shown(fields[1])}")
+            raise MpsError(f"there are two rows called {shown(fields[1])}")
         rows[fields[1]] = len(rows)
         self.builder.kinds.append(kind)
 
@@ -203,7 +210,7 @@ class Sections:
         column, entries = builder.columns.setdefault(name, len(builder.columns)), builder.entries
         for row, value in found:
             if value - value:
-                raise MpsError(f"an entry of column {_shown(name)} is {value}")
+                raise MpsError(f"an entry of column {shown(name)} is {value}")
             entries.rows.append(row)
             entries.columns.append(column)
             entries.values.append(value)
@@ -212,21 +219,18 @@ class Sections:
     def _marker(self, word: str) -> None:
         kind = word.upper().strip("'\"")
         if kind not in ("INTORG", "INTEND"):
-            raise MpsError(f"a MARKER must be INTORG or INTEND, got {_shown(word)}")
+            raise MpsError(f"a MARKER must be INTORG or INTEND, got {shown(word)}")
         self._discrete("integer columns (MARKER INTORG)")
         self.builder.markers.append((len(self.builder.columns), kind == "INTORG"))
 
     def _discrete(self, what: str) -> None:
         if not self.relax:
-            raise Unreadable(
-                f"the model has {what}, and only continuous models can be solved. To solve its "
-                "relaxation, pass relax=True, or --relax to the command"
-            )
+            raise Unreadable(refusal_of(what))
 
     def _pairs(self, fields: Fields) -> list[tuple[int, float]]:
         if not fields or len(fields) % 2:
             raise MpsError(
-                f"expected rows and their values in {self.section}, got {_shown(*fields)}"
+                f"expected rows and their values in {self.section}, got {shown(*fields)}"
             )
         return [
             (self._row_index(fields[k]), _number(fields[k + 1])) for k in range(0, len(fields), 2)
@@ -242,12 +246,12 @@ class Sections:
                     self._require_reachable(row, value)
                 if values.setdefault(row, value) != value:
                     name = list(self.builder.rows)[row]
-                    raise MpsError(f"row {_shown(name)} has two different values in {self.section}")
+                    raise MpsError(f"row {shown(name)} has two different values in {self.section}")
 
     def _require_reachable(self, row: int, value: float) -> None:
         if self.builder.kinds[row] in ("E", "G" if value > 0 else "L"):
             name = list(self.builder.rows)[row]
-            raise MpsError(f"row {_shown(name)} cannot meet the infinite right-hand side {value:g}")
+            raise MpsError(f"row {shown(name)} cannot meet the infinite right-hand side {value:g}")
 
     def _is_first_set(self, name: str) -> bool:
         """A file may hold several right-hand sides, ranges or bounds, of which the first counts."""
@@ -261,7 +265,7 @@ class Sections:
     def _bound(self, fields: Fields) -> None:
         builder, kind = self.builder, fields[0].upper()
         if kind not in _BOUNDS:
-            raise MpsError(f"{_shown(fields[0])} is not a type of bound")
+            raise MpsError(f"{shown(fields[0])} is not a type of bound")
         lower, upper = _BOUNDS[kind]
         rest = _without_comment(fields, 2, 3, 4, unless=builder.columns)[1:]
         needs_value = lower is _VALUE or upper is _VALUE
@@ -272,14 +276,12 @@ class Sections:
             rest = [*rest, "inf"]
         lacks_value = len(rest) == 2 and not _NUMBER.fullmatch(rest[1])
         if len(rest) not in (2, 3) or (lacks_value and rest[1] in builder.columns):
-            raise MpsError(
-                f"expected a set, a column and a value after {kind}, got {_shown(*rest)}"
-            )
+            raise MpsError(f"expected a set, a column and a value after {kind}, got {shown(*rest)}")
         column, value = self._column_index(rest[-2]), _number(rest[-1])
         if len(rest) == 3 and not self._is_first_set(rest[0]):
             return
         if kind in _DISCRETE:
-            self._discrete(f"the {_DISCRETE[kind]} column {_shown(rest[-2])} (bound {kind})")
+            self._discrete(f"the {_DISCRETE[kind]} column {shown(rest[-2])} (bound {kind})")
         if kind in ("SC", "SI"):
             builder.semi_continuous.add(column)
             value = value or math.inf
@@ -288,14 +290,14 @@ class Sections:
                 side[column] = value if bound is _VALUE else bound
                 if sign * side[column] >= INFINITE:
                     raise MpsError(
-                        f"no value of {_shown(rest[-2])} can meet the bound {kind} {value}"
+                        f"no value of {shown(rest[-2])} can meet the bound {kind} {value}"
                     )
 
     def _quadratic(self, is_triangle: bool, fields: Fields) -> None:
         """QUADOBJ lists one triangle and QMATRIX both."""
         fields = _without_comment(fields, 3, 5, unless=self.builder.columns)
         if len(fields) not in (3, 5):
-            raise MpsError(f"expected two columns and a value, got {_shown(*fields)}")
+            raise MpsError(f"expected two columns and a value, got {shown(*fields)}")
         i = self._column_index(fields[0])
         others = [
             (self._column_index(fields[k]), _number(fields[k + 1]))
@@ -308,12 +310,12 @@ class Sections:
 
     def _row_index(self, name: str) -> int:
         if name not in self.builder.rows:
-            raise MpsError(f"row {_shown(name)} is not in ROWS")
+            raise MpsError(f"row {shown(name)} is not in ROWS")
         return self.builder.rows[name]
 
     def _column_index(self, name: str) -> int:
         if name not in self.builder.columns:
-            raise MpsError(f"column {_shown(name)} is not in COLUMNS")
+            raise MpsError(f"column {shown(name)} is not in COLUMNS")
         return self.builder.columns[name]
 
 
@@ -337,10 +339,5 @@ def _without_comment(fields: Fields, *places: int, unless: Container[str] = ()) 
 
 def _number(text: str) -> float:
     if not _NUMBER.fullmatch(text):
-        raise MpsError(f"{_shown(text)} is not a number")
+        raise MpsError(f"{shown(text)} is not a number")
     return float(text.lower().replace("d", "e"))
-
-
-def _shown(*fields: str) -> str:
-    text = " ".join(fields)
-    return repr(text if len(text) <= 60 else text[:60] + "…")

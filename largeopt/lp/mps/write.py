@@ -1,8 +1,5 @@
 """`write_mps`."""
 
-import bz2
-import gzip
-import lzma
 import math
 import os
 from collections import Counter
@@ -12,11 +9,9 @@ from pathlib import Path
 
 import scipy.sparse as sp
 
-from largeopt.core.files import replacing
-from largeopt.lp.program import Program, checked, column_names, row_names
-from largeopt.typing import Fields
+from largeopt.core.text import write_lines
+from largeopt.lp.program import Program, column_names, row_names, with_entries
 
-_COMPRESSIONS: Fields = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 FIXED_NAME = 8
 
 
@@ -26,13 +21,7 @@ def write_mps(program: Program, path: str | os.PathLike[str]) -> None:
     Numbers keep all their digits. A name that MPS cannot hold is an error, and the file is then
     left as it was.
     """
-    program, path = checked(program), Path(path)
-    packer = _COMPRESSIONS.get(path.suffix.lower())
-    with (
-        replacing(path) as temporary,
-        (packer.open if packer else open)(temporary, "wt", encoding="utf-8", newline="\n") as file,
-    ):
-        file.writelines(line + "\n" for line in _Writer(program).lines())
+    write_lines(Path(path), _Writer(with_entries(program, "write_mps")).lines())
 
 
 class _Writer:

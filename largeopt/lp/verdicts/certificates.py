@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.core.outcome import Outcome
-from largeopt.linalg.arrays import Vector, inner
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.operators import as_operator, row_sizes
+from largeopt.linalg.spaces.ranks import ALONE, Ranks
 from largeopt.lp.model import largest
 from largeopt.lp.program import Program, column_names, row_names
 from largeopt.lp.verdicts.checks import Checker
@@ -36,6 +38,8 @@ class Verdict(NamedTuple):
     def message(self, program: Program) -> str:
         weights, doubt = np.abs(self.certificate.vector), self.certificate.doubt
         caveat = f" The proof holds to a relative {doubt:.0e} in A." if doubt > EXACT else ""
+        if not weights.size:  # This rank has no columns.
+            return ""
         if self.outcome == Outcome.unbounded:
             return (
                 "The model is unbounded: from the feasible x, the objective improves for ever "
@@ -51,39 +55,46 @@ class Verdict(NamedTuple):
 
 def proof_of_infeasibility(checker: Checker, y: Vector) -> Certificate | None:
     """Farkas: with z = −Aᵀy, every x has y·Ax + z·x = 0, yet the bounds make that positive."""
+    model, ranks = checker.model, checker.model.ranks
 
     def checked(y: Vector) -> Certificate | None:
-        duals = np.append(y, -(y @ checker.model.A))
-        bounds = np.where(duals > 0, *checker.bounds)
-        finite = np.isfinite(bounds)
-        terms = duals[finite] * bounds[finite]
-        total, leaks = float(terms.sum()), (duals * ~finite)[y.size :]
-        if not (total > SIGNIFICANT * np.abs(terms).sum() and largest(leaks) <= LEAKAGE * total):
+        z = -model.transposed_times(y)
+        bounds = np.where(z > 0, model.lower, model.upper)
+        leaks, by_row = z * np.isinf(bounds), np.where(y > 0, model.row_lower, model.row_upper)
+        total, terms = _finite_sum(y, by_row) + ranks.merged(_finite_sum(z, bounds))
+        if not (total > SIGNIFICANT * terms and _largest(leaks, ranks) <= LEAKAGE * total):
             return None
-        return Certificate(y, _share(leaks, np.abs(y) @ checker.sizes))
+        return Certificate(y, _share(leaks, row_sizes(as_operator(model.A.T, "A"), y), ranks))
 
-    return _surest(checked, checker.allowed(y))
+    return _surest(checked, checker.allowed(y), ALONE)
 
 
 def ray(checker: Checker, d: Vector) -> Certificate | None:
     """A direction that no bound stops, along which Q is flat and the cost falls."""
-    model = checker.model
+    model, ranks = checker.model, checker.model.ranks
 
     def checked(d: Vector) -> Certificate | None:
-        rows, bend, fall = model.A @ d, model.curvature(d), -inner(model.c, d)
-        blocked = rows * np.isfinite(np.where(rows > 0, model.row_upper, model.row_lower))
-        tight = max(largest(blocked), largest(bend)) <= LEAKAGE * fall
-        if not (fall > SIGNIFICANT * inner(np.abs(model.c), np.abs(d)) and tight):
+        rise, terms = ranks.merged(_finite_sum(d, model.c))
+        if not -rise > SIGNIFICANT * terms:
             return None
-        in_q = 0.0 if model.Q is None else _share(bend, abs(model.Q) @ np.abs(d))
-        return Certificate(d, max(_share(blocked, checker.sizes @ np.abs(d)), in_q))
+        rows, bend = model.times(d), model.curvature(d)
+        blocked = rows * np.isfinite(np.where(rows > 0, model.row_upper, model.row_lower))
+        if not max(largest(blocked), _largest(bend, ranks)) <= -LEAKAGE * rise:
+            return None
+        doubt = _share(blocked, ranks.summed(row_sizes(as_operator(model.A, "A"), d)), ALONE)
+        if model.Q is not None:
+            doubt = max(doubt, _share(bend, row_sizes(as_operator(model.Q, "Q"), d), ranks))
+        return Certificate(d, doubt)
 
-    return _surest(checked, np.where(np.isinf(np.where(d > 0, model.upper, model.lower)), d, 0.0))
+    is_open = np.isinf(np.where(d > 0, model.upper, model.lower))
+    return _surest(checked, np.where(is_open, d, 0.0), ranks)
 
 
-def _surest(checked: Callable[[Vector], Certificate | None], v: Vector) -> Certificate | None:
+def _surest(
+    checked: Callable[[Vector], Certificate | None], v: Vector, ranks: Ranks
+) -> Certificate | None:
     """A runaway iterate is a certificate plus small entries that belong to none."""
-    v = v / (largest(v) or 1.0)
+    v = v / (_largest(v, ranks) or 1.0)
     best = checked(v)
     for digits in range(14, 3, -1):
         if best is None or best.doubt <= EXACT:
@@ -93,5 +104,15 @@ def _surest(checked: Callable[[Vector], Certificate | None], v: Vector) -> Certi
     return best
 
 
-def _share(part: Vector, terms: Vector) -> float:
-    return largest(part / np.where(terms > 0, terms, 1.0))
+def _finite_sum(weights: Vector, values: Vector) -> Vector:
+    """The weighted sum of the values that are finite, and the total size of its terms."""
+    terms = weights * np.where(np.isfinite(values), values, 0.0)
+    return np.array([terms.sum(), np.abs(terms).sum()])
+
+
+def _largest(v: Vector, ranks: Ranks) -> float:
+    return ranks.merged(largest(v), np.maximum)
+
+
+def _share(part: Vector, terms: Vector, ranks: Ranks) -> float:
+    return _largest(part / np.where(terms > 0, terms, 1.0), ranks)

@@ -5,19 +5,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from largeopt.linalg.arrays import EPS, Vector
+from largeopt.linalg.arrays import EPS, Matrix, Vector
 from largeopt.linalg.kernels.csr import Csr, csr_arrays
 from largeopt.linalg.kernels.jit import in_place
 from largeopt.lp.model import Model, Solution
 from largeopt.lp.scaling import equilibration, is_wild
-from largeopt.typing import SparseMatrix
 
 # A row's terms excuse a violation by this share of what its bound does. It covers their rounding.
 TERMS = 1e-6
 ROUNDING = 2 * EPS  # A slack or a dual within this share of its terms adds nothing to the gap.
 
 _Sides = tuple[Vector, Vector, Vector]  # lower and upper bounds, and the least size of an error
+_Sums = tuple[Vector, Vector]  # the entries of a product, and the total size of each one's terms
 
 
 class Errors(NamedTuple):
@@ -35,25 +36,34 @@ class Candidate(NamedTuple):
     errors: Errors
 
 
+class Units(NamedTuple):
+    """An error is relative to at least this much, which is at most 1."""
+
+    rows: Vector
+    columns: Vector
+    objective: float = 1.0
+
+
+def _usual_units(model: Model) -> Units:
+    """1, unless that is large in the units of a line."""
+    if model.has_entries and not model.ranks.is_shared and is_wild(model):
+        rows, columns = equilibration(model)
+        return Units(np.minimum(1 / rows, 1.0), np.minimum(1 / columns, 1.0))
+    return Units(np.ones(model.A.shape[0]), np.ones(model.c.size))
+
+
 class Checker:
-    def __init__(self, model: Model) -> None:
-        self.model, self._matrix = model, csr_arrays(model.A)
-        m, n = model.A.shape
-        # An error is relative to at least 1, unless that is large in the units of its line.
-        scales = equilibration(model) if is_wild(model) else None
-        rows, columns = (np.minimum(1 / s, 1.0) for s in scales) if scales else map(np.ones, (m, n))
-        self._rows = model.row_lower, model.row_upper, rows
-        self._columns = model.lower, model.upper, columns
+    def __init__(self, model: Model, units: Units | None = None) -> None:
+        self.model, self.units = model, units or _usual_units(model)
+        self._matrix = csr_arrays(model.A) if sp.issparse(model.A) else None
+        self._rows = model.row_lower, model.row_upper, self.units.rows
+        self._columns = model.lower, model.upper, self.units.columns
 
     @cached_property
     def bounds(self) -> tuple[Vector, Vector]:
         """Of the rows and then the columns."""
         model = self.model
         return np.append(model.row_lower, model.lower), np.append(model.row_upper, model.upper)
-
-    @cached_property
-    def sizes(self) -> SparseMatrix:
-        return abs(self.model.A)
 
     def allowed(self, y: Vector) -> Vector:
         return np.where(
@@ -65,27 +75,47 @@ class Checker:
         model = self.model
         x, y = np.minimum(np.maximum(x, model.lower), model.upper), self.allowed(y)
         curvature = model.curvature(x)
-        z, terms = model.c + curvature, np.zeros(x.size)
-        primal, row_gap = _check_rows(self._matrix, self._rows, x, y, z, terms)
-        dual, column_gap = _check_columns(self._columns, model.c, curvature, x, z, terms)
-        gap = (abs(row_gap) + abs(column_gap)) / (1 + abs(model.objective(x, curvature)))
+        rows, columns = self.products(x, y)
+        z = model.c + curvature - columns[0]
+        primal, row_gap = _check_rows(self._rows, y, *rows)
+        own = _check_columns(self._columns, model.c, curvature, x, z, columns[1])
+        dual, column_gap = model.ranks.merged(own, lambda a, b: (max(a[0], b[0]), a[1] + b[1]))
+        size = self.units.objective + abs(model.objective(x, curvature))
+        gap = (abs(row_gap) + abs(column_gap)) / size
         return Candidate(Solution(x, y, z), Errors(primal, dual, gap))
+
+    def products(self, x: Vector, y: Vector) -> tuple[_Sums, _Sums]:
+        """Ax and Aᵀy. An operator's terms are known only to be as large as their sum, so its
+        checks are the stricter."""
+        if self._matrix is None:
+            ax, aty = self.model.times(x), self.model.transposed_times(y)
+            return (ax, np.abs(ax)), (aty, np.abs(aty))
+        rows, columns = np.empty((2, y.size)), np.zeros((2, x.size))
+        _multiply_both_ways(self._matrix, x, y, rows, columns)
+        self.model.ranks.summed(rows)
+        return (rows[0], rows[1]), (columns[0], columns[1])
 
 
 @in_place
-def _check_rows(
-    matrix: Csr, sides: _Sides, x: Vector, y: Vector, z: Vector, column_terms: Vector
-) -> tuple[float, float]:
-    """The worst violation, and the rows' share of the gap. Takes Aᵀy from z, and sums its terms."""
-    (starts, columns, entries), (lower, upper, units) = matrix, sides
-    worst = gap = 0.0
+def _multiply_both_ways(matrix: Csr, x: Vector, y: Vector, rows: Matrix, columns: Matrix) -> None:
+    starts, places, entries = matrix
     for i in range(y.size):
         value = terms = 0.0
         for k in range(starts[i], starts[i + 1]):
-            j = columns[k]
+            j = places[k]
             value, terms = value + entries[k] * x[j], terms + abs(entries[k] * x[j])
-            z[j] -= entries[k] * y[i]
-            column_terms[j] += abs(entries[k] * y[i])
+            columns[0, j] += entries[k] * y[i]
+            columns[1, j] += abs(entries[k] * y[i])
+        rows[0, i], rows[1, i] = value, terms
+
+
+@in_place
+def _check_rows(sides: _Sides, y: Vector, values: Vector, sizes: Vector) -> tuple[float, float]:
+    """The worst violation, and the rows' share of the gap."""
+    lower, upper, units = sides
+    worst = gap = 0.0
+    for i in range(y.size):
+        value, terms = values[i], sizes[i]
         nearest = lower[i] if value < lower[i] else upper[i] if value > upper[i] else value
         error = abs(value - nearest) / (units[i] + abs(nearest) + TERMS * terms)
         worst = error if error > worst or error != error else worst

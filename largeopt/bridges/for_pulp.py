@@ -1,0 +1,107 @@
+"""Our LP solver, for PuLP."""
+
+from collections import defaultdict
+from itertools import chain, count
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.bridges.modelling import STOPPED, solve_with
+from largeopt.core.extras import optional
+from largeopt.core.outcome import Outcome
+from largeopt.core.result import Result
+from largeopt.lp.program import Program, refusal_of
+from largeopt.typing import Fields, Foreign, Unchecked
+
+_STATUS = {
+    Outcome.converged: ("LpStatusOptimal", "LpSolutionOptimal"),
+    Outcome.infeasible: ("LpStatusInfeasible", "LpSolutionInfeasible"),
+    Outcome.unbounded: ("LpStatusUnbounded", "LpSolutionUnbounded"),
+}
+_UNSOLVED = "LpStatusNotSolved", "LpSolutionNoSolutionFound"
+
+
+def pulp_solver(*, relax: bool = False, **keywords: Unchecked) -> Foreign:
+    """For `LpProblem.solve`. Our own result is then `problem.solverModel`.
+
+    An integer model is refused unless `relax` asks for its relaxation. The keywords are `method`,
+    `progress` and the options of our `solve`, or PuLP's `msg`, `timeLimit` and `mip`.
+    """
+    base = optional("pulp", "pulp").LpSolver
+    mip, msg = keywords.pop("mip", not relax), keywords.pop("msg", False)
+    kind = type("LargeOpt", (_Interface, base), {})
+    return kind(mip=mip, msg=msg, timeLimit=keywords.pop("timeLimit", None), **keywords)
+
+
+class _Interface:
+    """What PuLP asks of a solver."""
+
+    name = "LARGEOPT"
+    mip: bool
+    msg: bool
+    timeLimit: float | None
+    optionsDict: Fields
+
+    def __reduce__(self) -> tuple[Foreign, tuple[()], Fields]:
+        return pulp_solver, (), vars(self)
+
+    def available(self) -> bool:
+        return True
+
+    def actualSolve(self, problem: Foreign) -> int:
+        import pulp
+
+        constraints = problem.constraints()
+        variables, program = _as_program(problem, constraints)
+        integer = next((v for v in variables if v.cat != pulp.LpContinuous), None)
+        if integer is not None and self.mip:
+            how = "use pulp_solver(relax=True)"
+            raise ValueError(refusal_of(f"the integer variable {integer.name!r}", how))
+        given = {"disp": self.msg, "time_limit": self.timeLimit} | self.optionsDict
+        problem.solverModel = result = solve_with(program, given)
+        _fill_in(variables, constraints, program, result)
+        problem.assignStatus(*(getattr(pulp, s) for s in _STATUS.get(result.outcome, _UNSOLVED)))
+        return int(problem.status)
+
+
+def _as_program(problem: Foreign, constraints: list[Foreign]) -> tuple[list[Foreign], Program]:
+    """The variables in their order, and the program. Its first row is the objective for a while."""
+    rows = [problem.objective, *(constraint.expr for constraint in constraints)]
+    # By identity, since a variable's `==` makes a constraint, and its hash is slow.
+    terms, numbers = list(chain.from_iterable(rows)), defaultdict[int, int](count().__next__)
+    terms += problem._variables  # Some are in no row.
+    places = np.fromiter(map(numbers.__getitem__, map(id, terms)), np.intp, len(terms))
+    variables = [terms[k] for k in np.unique(places, return_index=True)[1].tolist()]
+    values = np.fromiter(chain.from_iterable(row.values() for row in rows), float)
+    starts = np.append(0, np.cumsum(list(map(len, rows))))
+    matrix = sp.csr_array((values, places[: values.size], starts), (len(rows), len(variables)))
+
+    senses = np.array([constraint.sense for constraint in constraints])
+    sides = -np.array([constraint.constant for constraint in constraints], float)
+    return variables, Program(
+        matrix[:1].toarray()[0],
+        matrix[1:],
+        np.where(senses < 0, -np.inf, sides),
+        np.where(senses > 0, np.inf, sides),
+        [variable.lowBound for variable in variables],
+        [variable.upBound for variable in variables],
+        offset=problem.objective.constant,
+        sense="max" if problem.sense < 0 else "min",
+        row_names=[constraint.name or f"_C{i}" for i, constraint in enumerate(constraints, 1)],
+        column_names=[variable.name for variable in variables],
+    )
+
+
+def _fill_in(
+    variables: list[Foreign], constraints: list[Foreign], program: Program, result: Result
+) -> None:
+    """Without a point, the values of an earlier solve are cleared."""
+    sides = np.where(program.row_lower > -np.inf, program.row_lower, program.row_upper)
+    x, z, y, slack = (
+        part.tolist() if result.success or result.outcome in STOPPED else [None] * part.size
+        for part in (result.x, result.column_dual, result.row_dual, sides - program.A @ result.x)
+    )
+    for variable, value, cost in zip(variables, x, z, strict=True):
+        variable.varValue, variable.dj = value, cost
+    for constraint, price, room in zip(constraints, y, slack, strict=True):
+        constraint.pi, constraint.slack = price, room

@@ -1,0 +1,85 @@
+"""The text of an LP file, cut into its sections."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from largeopt.lp.cplex.grammar import COMMENT, HEADING, SECTIONS, LpError
+from largeopt.lp.program import SEVERAL_OBJECTIVES
+
+_AS_TYPED = {"≤": "<=", "≥": ">=", "−": "-", "–": "-", "∞": "inf", "\x1a": " "}
+_GOES_ON = re.compile(r"[^\S\n]*+(?:[<>=*^+-]|free[^\S\n]*+\n)", re.IGNORECASE)
+_COLON = re.compile(r"[^\S\n]*+:[^\S\n]*+(\n?)")
+_KINDS = list(SECTIONS)
+
+
+class Section(NamedTuple):
+    kind: str
+    start: int
+    end: int
+
+
+def plain(text: str) -> str:
+    """Without comments, and between two line breaks. A line's number is the breaks before it."""
+    text = COMMENT.sub(lambda comment: " " + "\n" * comment[0].count("\n"), text)
+    for typed, meant in _AS_TYPED.items():
+        text = text.replace(typed, meant)
+    return f"\n{text}\n"
+
+
+def error_at(text: str, place: int, cause: str) -> LpError:
+    return LpError(cause, text.count("\n", 0, place))
+
+
+def is_lp(text: str) -> bool:
+    first = next(_headings(text), None)
+    return first is not None and not text[: first[1]].strip()
+
+
+def sections(text: str) -> list[Section]:
+    """The objective comes first."""
+    found, first_word = list(_headings(text)), len(text) - len(text.lstrip())
+    if first_word == len(text):
+        raise LpError("it holds no model")
+    if not found or found[0][1] > first_word or found[0][0] not in ("min", "max"):
+        word = text[first_word : first_word + 40].split()[0]
+        cause = f"expected Minimize or Maximize, got {word!r}. Is this an LP file?"
+        raise error_at(text, first_word, cause)
+    kinds = [kind for kind, _, _ in found]
+    if "end" not in kinds:
+        cause = "the file ends here, and there is no End, so it may be truncated"
+        if text.rstrip().endswith(";"):
+            cause = "statements end in ';' in the format of lp_solve, and this reads that of CPLEX"
+        raise error_at(text, len(text.rstrip()), cause)
+    last = kinds.index("end")
+    for k, (kind, place, _) in enumerate(found[1:], 1):
+        if kind in ("min", "max") and k < last:
+            raise error_at(text, place + 1, SEVERAL_OBJECTIVES)
+        if k > last:
+            raise error_at(text, place + 1, "the model goes on after End, or a second one starts")
+    return [Section(kinds[k], found[k][2], found[k + 1][1]) for k in range(last)]
+
+
+def _headings(text: str) -> Iterator[tuple[str, int, int]]:
+    """The kind of each, and where it starts and ends. A column or a row may have a keyword for its
+    name, as `gen` often is, so one counts only where no statement is under way, and a short one
+    only if it is indented no more than the last."""
+    kind, indent = "", 0
+    for word in HEADING.finditer(text):
+        assert word.lastindex is not None
+        new, start, end = _KINDS[word.lastindex - 1], word.start(), word.end()
+        opens_rows = new == "rows" and kind in ("min", "max")
+        size = len(word[word.lastindex])
+        if kind and size <= 4 and new not in ("rows", "end") and end - start - size > indent:
+            continue
+        if colon := _COLON.match(text, end):
+            if kind and not opens_rows and not (colon[1] and size > 3):
+                continue
+            end = colon.start(1)
+        elif kind and (
+            (_GOES_ON.match(text, end) and not opens_rows)
+            or text[max(start - 80, 0) : start].rstrip().endswith(("+", "-", "*", "<", "="))
+        ):
+            continue
+        kind, indent = new, len(word[0]) - size
+        yield new, start, end

@@ -1,0 +1,193 @@
+"""Restarted, reflected Halpern PDHG (Lu and Yang 2024), with an adaptive primal weight.
+
+It seeks the saddle point of c·x + x·Qw − ½w·Qw − y·Ax + the rows' support function. Since Q enters
+through the dual variable w, as in HPR-QP (Chen, Sun, Yuan, Zhang and Zhao 2025), a step is firmly
+nonexpansive for a QP too, and can be reflected in full.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from largeopt.core.limits import Limits
+from largeopt.linalg.arrays import Vector, inner
+from largeopt.linalg.operators import SparseOperator
+from largeopt.lp.model import Model
+from largeopt.lp.pdhg import kernels
+from largeopt.lp.pdhg.metric import MARGIN, metric_of
+from largeopt.lp.pdhg.products import Products
+
+# A restart is due once the residual has fallen by SUFFICIENT, or by NECESSARY and rises again, or
+# once the anchor has stood for the share ARTIFICIAL of all iterations.
+SUFFICIENT, NECESSARY, ARTIFICIAL = 0.2, 0.5, 0.36
+SMOOTHING = 0.5
+_HALF = np.array([0.5])
+
+
+class Point(NamedTuple):
+    x: Vector
+    y: Vector
+    w: Vector  # It tends to x. An LP's is empty.
+
+    def minus(self, other: "Point") -> "Point":
+        return Point(self.x - other.x, self.y - other.y, self.w - other.w)
+
+
+class Weights(NamedTuple):
+    """With the metric's D, R and G, the steps are 1/(primal·D + quadratic·G) for x, primal/R for y,
+    and `quadratic` for w. `shrink` shortens the first, if D or G has proved too small."""
+
+    primal: float
+    quadratic: float = 1.0
+    shrink: float = 1.0
+
+
+class State(NamedTuple):
+    point: Point
+    anchor: Point
+    weights: Weights
+    nit: int = 0
+    since_restart: int = 0
+    first_residual: float = math.inf  # at the anchor
+    last_residual: float = math.inf
+
+
+class Halpern:
+    def __init__(self, model: Model, limits: Limits) -> None:
+        self.model, self.limits, self.products = model, limits, Products(model)
+        self.metric, self.total = metric_of(self.products), self.products.space.total
+        (m, n), q, self._weights = model.A.shape, self.products.quadratic, Weights(math.nan)
+        self._scratch = np.empty(n), np.empty(m), model.c if q is None else np.empty(n)
+        self._q_entries = q.arrays if isinstance(q, SparseOperator) else kernels.NO_ENTRIES
+        is_small = len(self.products.row_blocks) == len(self.products.column_blocks) == 1
+        self._runs_compiled = is_small and model.has_entries and not model.ranks.is_shared
+
+    def start(self, x: Vector, y: Vector) -> State:
+        model, (columns, rows, _) = self.model, self.metric
+        sides = np.abs([model.row_lower, model.row_upper])
+        b = sides.max(axis=0, where=sides < np.inf, initial=0.0)
+        cost, size = self.total(inner(model.c, model.c / columns)), inner(b, b / rows)
+        x = x.clip(model.lower, model.upper)
+        point = Point(x, y, x[: self.metric.curvature.size])
+        return self._anchored(point, Weights(math.sqrt(cost / size) if cost and size else 1.0), 0)
+
+    def advance(self, state: State, count: int) -> State:
+        done = np.arange(state.since_restart + 1.0, state.since_restart + count + 1)
+        point = self._iterated(state.point, state.anchor, state.weights, done / (done + 1))
+        return state._replace(
+            point=point, nit=state.nit + count, since_restart=state.since_restart + count
+        )
+
+    def image(self, point: Point, weights: Weights) -> Point:
+        """One plain step, which lies midway between a point and its reflection."""
+        return self._iterated(point, point, weights, _HALF)
+
+    def reviewed(self, state: State, image: Point) -> State:
+        """Restarted at the image of its point, if that is due."""
+        residual, coupling = self._residual(image.minus(state.point), state.weights)
+        if coupling > 1:
+            shrink = state.weights.shrink * MARGIN * coupling**2
+            return self._anchored(state.anchor, state.weights._replace(shrink=shrink), state.nit)
+        if (
+            residual <= SUFFICIENT * state.first_residual
+            or state.last_residual < residual <= NECESSARY * state.first_residual
+            or state.since_restart >= ARTIFICIAL * state.nit
+        ):
+            return self._anchored(image, self._balanced(state, image), state.nit)
+        return state._replace(last_residual=residual)
+
+    def length(self, state: State) -> float:
+        """Of the point, in nearly the norm of the residuals."""
+        (x, y, _), (primal_steps, dual_steps) = state.point, self._steps(state.weights)
+        return math.sqrt(self.total(inner(x, x / primal_steps)) + inner(y, y / dual_steps))
+
+    def _anchored(self, point: Point, weights: Weights, nit: int) -> State:
+        residual, _ = self._residual(self.image(point, weights).minus(point), weights)
+        return State(point, point, weights, nit, first_residual=residual)
+
+    def _residual(self, d: Point, weights: Weights) -> tuple[float, float]:
+        """A step's length in the norm in which T is nonexpansive. Also the cosine between its
+        primal and dual parts, which passes 1 only if the steps are too long for that."""
+        primal_steps, dual_steps = self._steps(weights)
+        primal, dual = self.total(inner(d.x, d.x / primal_steps)), inner(d.y, d.y / dual_steps)
+        cross = inner(d.y, self.products.times(d.x))
+        if self.products.quadratic is not None:
+            bend = self.products.quadratic.times(d.w)
+            dual += max(self.total(inner(d.w, bend)), 0.0) / weights.quadratic
+            cross -= self.total(inner(d.x, bend))
+        cosine = abs(cross) / (math.sqrt(primal) * math.sqrt(dual) or math.inf)
+        return math.sqrt(max(primal + dual + 2 * cross, 0.0)), cosine
+
+    def _balanced(self, state: State, image: Point) -> Weights:
+        """Towards the weights in whose norm the way from the anchor is shortest."""
+        d, old, (columns, rows, curvature) = image.minus(state.anchor), state.weights, self.metric
+        moves = inner(d.y, rows * d.y), self.total(inner(d.x, columns * d.x))
+        new = old._replace(primal=_smoothed(old.primal, *moves))
+        if self.products.quadratic is None:
+            return new
+        moves = inner(d.w, self.products.quadratic.times(d.w)), inner(d.x, curvature * d.x)
+        return new._replace(quadratic=_smoothed(old.quadratic, *self.total(moves)))
+
+    def _steps(self, weights: Weights) -> tuple[Vector, Vector]:
+        if weights != self._weights:
+            stiffness = weights.primal * self.metric.columns
+            stiffness[: self.metric.curvature.size] += weights.quadratic * self.metric.curvature
+            self._step_sizes = 1 / weights.shrink / stiffness, weights.primal / self.metric.rows
+            self._weights = weights
+        return self._step_sizes
+
+    def _iterated(self, point: Point, anchor: Point, weights: Weights, shares: Vector) -> Point:
+        """On a copy, so that a run that is stopped midway still has its last state."""
+        model, products, (primal_steps, dual_steps) = (
+            self.model,
+            self.products,
+            self._steps(weights),
+        )
+        new = Point(products.space.copy(point.x), point.y.copy(), point.w.copy())
+        columns = model.lower, model.upper, primal_steps, anchor.x, new.x
+        rows = model.row_lower, model.row_upper, dual_steps, anchor.y, new.y
+        quadratic = weights.quadratic, anchor.w, new.w
+        if self._runs_compiled:
+            matrices = products.by_row, products.by_column, self._q_entries
+            kernels.iterate(matrices, model.c, columns, rows, quadratic, shares, self._scratch)
+            return new
+        for share in shares:
+            self._iterate(columns, rows, quadratic, share)
+            if shares is not _HALF:
+                self.limits.check_time()
+        return new
+
+    def _iterate(
+        self,
+        columns: kernels.Block,
+        rows: kernels.Block,
+        quadratic: tuple[float, Vector, Vector],
+        share: float,
+    ) -> None:
+        """The loop of `kernels.iterate`, for threads, operators and ranks."""
+        p, (reflected, ax, cost), y, by_row = (
+            self.products,
+            self._scratch,
+            rows[4],
+            kernels.NO_ENTRIES,
+        )
+        if p.quadratic is not None:
+            p.quadratic.apply(quadratic[2], cost)
+            cost += self.model.c
+        if not p.has_entries:
+            reflected = p.transposed_times(y)
+        kernels.primal_step.over(p.column_blocks, p.by_column, y, cost, columns, share, reflected)
+        if p.has_entries and not self.model.ranks.is_shared:
+            by_row = p.by_row
+        else:
+            ax = p.times(reflected)
+        kernels.dual_step.over(p.row_blocks, by_row, reflected, rows, share, ax)
+        if p.quadratic is not None:
+            kernels.quadratic_step(p.space.span, reflected, *quadratic, share)
+
+
+def _smoothed(weight: float, dual_square: float, primal_square: float) -> float:
+    if not (0 < dual_square < math.inf and 0 < primal_square < math.inf):
+        return weight
+    return float(weight ** (1 - SMOOTHING) * (dual_square / primal_square) ** (SMOOTHING / 2))

@@ -1,0 +1,49 @@
+"""A model's matrices as PDHG uses them: by rows and by columns, or else by products alone."""
+
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import Vector
+from largeopt.linalg.kernels.csr import Csr, csr_arrays, multiply, transposed
+from largeopt.linalg.kernels.threads import FEWEST_THREADED_NONZEROS, Span, blocks
+from largeopt.linalg.operators import as_operator
+from largeopt.linalg.spaces.space import Space
+from largeopt.lp.model import Model
+from largeopt.lp.pdhg.kernels import NO_ENTRIES
+
+LINE = 3  # The vectors' share of a row or a column takes as long as so many entries do.
+MOST_BLOCKS = 16
+
+
+class Products:
+    def __init__(self, model: Model) -> None:
+        (m, n), self.model, self.has_entries = model.A.shape, model, sp.issparse(model.A)
+        self.space = Space(n, model.ranks)
+        self.quadratic = None if model.Q is None else as_operator(model.Q, "Q")
+        self.by_row = csr_arrays(model.A) if self.has_entries else NO_ENTRIES
+        self.by_column = transposed(self.by_row, n) if self.has_entries else NO_ENTRIES
+        self.row_blocks = _equal_work(self.by_row) if self.has_entries else blocks(m)
+        self.column_blocks = _equal_work(self.by_column) if self.has_entries else blocks(n)
+
+    def times(self, x: Vector) -> Vector:
+        if not self.has_entries:
+            return self.model.times(x)
+        multiply.over(self.row_blocks, self.by_row, x, out := np.empty(self.model.A.shape[0]))
+        return self.model.ranks.summed(out)
+
+    def transposed_times(self, y: Vector) -> Vector:
+        if not self.has_entries:
+            return self.model.transposed_times(y)
+        multiply.over(self.column_blocks, self.by_column, y, out := self.space.empty())
+        return out
+
+
+def _equal_work(lines: Csr) -> tuple[Span, ...]:
+    """The lines of an LP differ too much in length for blocks of equal size."""
+    size = lines[0].size - 1
+    work = lines[0] + float(LINE) * np.arange(size + 1)
+    count = min(2 * int(work[-1] // FEWEST_THREADED_NONZEROS), MOST_BLOCKS) or 1
+    cuts = work.searchsorted(work[-1] * np.arange(count) / count)
+    return tuple(pairwise(map(np.uint64, [*cuts, size])))
