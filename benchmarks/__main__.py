@@ -8,6 +8,8 @@ from benchmarks import (
     descent,
     fits,
     long_runs,
+    matrix_free,
+    modelling,
     nonlinear,
     operators,
     page,
@@ -30,12 +32,14 @@ MODULES = (
     fits,
     programs,
     vertices,
+    matrix_free,
+    modelling,
     nonlinear,
     assimilation,
     long_runs,
     tenfold,
 )
-NEED_DATA = *fits.NEED_DATA, *programs.NEED_DATA, *vertices.NEED_DATA
+NEED_DATA = [each for module in MODULES for each in getattr(module, "NEED_DATA", ())]
 BENCHMARKS = {benchmark.__name__: benchmark for module in MODULES for benchmark in module.ALL}
 
 

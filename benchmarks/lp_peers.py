@@ -81,3 +81,23 @@ def piqp(program: lo.Program) -> Run:
     solver.setup(quadratic, p.c, equations, p.row_lower[equal], others, *sides)
     outcome = "converged" if solver.solve() == piqp.PIQP_SOLVED else "failed"
     return Run(time.perf_counter() - started, outcome, np.array(solver.result.x))
+
+
+def pdlp(program: lo.Program, tol: float, time_limit: float) -> Run:
+    """On two threads. It brings a HiGHS of its own, so it cannot share a process with highspy."""
+    from ortools.pdlp import solve_log_pb2, solvers_pb2
+    from ortools.pdlp.python import pdlp
+
+    p, model, settings = program, pdlp.QuadraticProgram(), solvers_pb2.PrimalDualHybridGradientParams()
+    model.objective_vector, model.objective_offset = p.c, p.offset
+    model.constraint_matrix = sp.csc_matrix(p.A)
+    model.constraint_lower_bounds, model.constraint_upper_bounds = p.row_lower, p.row_upper
+    model.variable_lower_bounds, model.variable_upper_bounds = p.lower, p.upper
+    settings.num_threads, ending = 2, settings.termination_criteria
+    ending.time_sec_limit, errors = time_limit, ending.simple_optimality_criteria
+    errors.eps_optimal_absolute = errors.eps_optimal_relative = tol
+    started = time.perf_counter()
+    result = pdlp.primal_dual_hybrid_gradient(model, settings)
+    is_optimal = result.solve_log.termination_reason == solve_log_pb2.TERMINATION_REASON_OPTIMAL
+    outcome = "converged" if is_optimal else "failed"
+    return Run(time.perf_counter() - started, outcome, result.primal_solution)

@@ -179,6 +179,7 @@ def _cross_over(
 
 
 def _give_up(search: Search, nearest: Iterate | None) -> NoReturn:
+    search.check_pending()
     if search.doubtful and search.doubtful.certificate.doubt <= MOST_DOUBT:
         search.end_with(search.doubtful)
     error = max(search.error, nearest.progress.error if nearest else math.inf)

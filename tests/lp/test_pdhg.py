@@ -73,10 +73,12 @@ def test_small_numbers_are_not_taken_for_zero(form, size, price):
     assert result.fun / size / price == pytest.approx(scipy_answer(p)[1], rel=1e-4)
 
 
-def test_threads_and_presolve_give_the_optimum():
-    program = lo.problems.grid_transport(180)
-    result = lo.solve(program, "pdhg", {"tol": 1e-4})
-    assert result.fun == pytest.approx(lo.solve(program).fun, rel=3e-4)
+def test_threads_take_the_same_steps_as_one(monkeypatch):
+    program = lo.problems.capacity_planning(200)
+    program.Q = sp.eye_array(program.c.size)
+    alone = lo.solve(program, "pdhg")
+    monkeypatch.setattr("largeopt.lp.pdhg.products.FEWEST_THREADED_NONZEROS", 5000)
+    assert lo.solve(program, "pdhg").x == pytest.approx(alone.x, abs=1e-9)
 
 
 def test_presolve_does_not_hide_a_certificate():

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.kernels.csr import Csr, multiply_add, row_dot
+from largeopt.linalg.kernels.csr import Csr, multiply_add
 from largeopt.linalg.kernels.jit import in_place, inlined
 from largeopt.linalg.kernels.threads import Span, in_order_kernel
 
@@ -19,14 +19,39 @@ NO_ENTRIES: Csr = np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0)
 
 # Products are taken so many at a time. They are still in the cache for the loop that vectorises.
 _CHUNK = np.uint64(256)
-_ZERO = np.uint64(0)
+_ZERO, _ONE, _TWO, _THREE, _FOUR = np.arange(5, dtype=np.uint64)
 
 
 @inlined
 def _products(matrix: Csr, first: np.uint64, end: np.uint64, x: Vector, out: Vector) -> None:
-    if matrix[0].size:
-        for i in range(first, end):
-            out[i] = row_dot(matrix, i, x)
+    """An LP has lines of two entries and of thousands. Four sums at once suit the long ones, where
+    each addition would wait for the last."""
+    starts, places, values = matrix
+    if not starts.size:
+        return
+    k = np.uint64(starts[first])
+    for i in range(first, end):
+        stop, total = np.uint64(starts[i + _ONE]), 0.0
+        if k + _FOUR <= stop:
+            b = c = d = 0.0
+            while k + _FOUR <= stop:
+                total += values[k] * x[places[k]]
+                b += values[k + _ONE] * x[places[k + _ONE]]
+                c += values[k + _TWO] * x[places[k + _TWO]]
+                d += values[k + _THREE] * x[places[k + _THREE]]
+                k += _FOUR
+            total = (total + b) + (c + d)
+        if (stop - k) & _TWO:
+            total += values[k] * x[places[k]] + values[k + _ONE] * x[places[k + _ONE]]
+            k += _TWO
+        if k < stop:
+            total += values[k] * x[places[k]]
+        out[i], k = total, stop
+
+
+@in_order_kernel
+def multiply(span: Span, matrix: Csr, x: Vector, out: Vector) -> None:
+    _products(matrix, span[0], span[1], x, out)
 
 
 @in_order_kernel

@@ -6,6 +6,7 @@ nonexpansive for a QP too, and can be reflected in full.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,15 @@ from largeopt.linalg.arrays import Vector, inner
 from largeopt.linalg.operators import SparseOperator
 from largeopt.lp.model import Model
 from largeopt.lp.pdhg import kernels
-from largeopt.lp.pdhg.metric import MARGIN, metric_of
+from largeopt.lp.pdhg.metric import metric_of
 from largeopt.lp.pdhg.products import Products
 
 # A restart is due once the residual has fallen by SUFFICIENT, or by NECESSARY and rises again, or
 # once the anchor has stood for the share ARTIFICIAL of all iterations.
-SUFFICIENT, NECESSARY, ARTIFICIAL = 0.2, 0.5, 0.36
-SMOOTHING = 0.5
+SUFFICIENT, NECESSARY, ARTIFICIAL = 0.2, 0.8, 0.2
+SMOOTHING = 0.7  # the share of the way that a weight moves at a restart, in its logarithm
+FURTHEST = 1e12  # from the first weight. Where there is no optimum, it would run to overflow.
+SAFETY = 1.05  # in steps that have proved too long
 _HALF = np.array([0.5])
 
 
@@ -63,14 +66,24 @@ class Halpern:
         is_small = len(self.products.row_blocks) == len(self.products.column_blocks) == 1
         self._runs_compiled = is_small and model.has_entries and not model.ranks.is_shared
 
-    def start(self, x: Vector, y: Vector) -> State:
-        model, (columns, rows, _) = self.model, self.metric
-        sides = np.abs([model.row_lower, model.row_upper])
+    @cached_property
+    def data_norms(self) -> tuple[tuple[float, int], tuple[float, int]]:
+        """Of the rows' bounds and of the costs: the scaled norm, and how many are not zero."""
+        c, (columns, rows, _) = self.model.c, self.metric
+        sides = np.abs([self.model.row_lower, self.model.row_upper])
         b = sides.max(axis=0, where=sides < np.inf, initial=0.0)
-        cost, size = self.total(inner(model.c, model.c / columns)), inner(b, b / rows)
-        x = x.clip(model.lower, model.upper)
+        squares, count = self.total((inner(c, c / columns), int(np.count_nonzero(c))))
+        return (math.sqrt(inner(b, b / rows)), int(np.count_nonzero(b))), (math.sqrt(squares), count)
+
+    @property
+    def first_weight(self) -> float:
+        (size, _), (cost, _) = self.data_norms
+        return cost / size if cost and size else 1.0
+
+    def start(self, x: Vector, y: Vector) -> State:
+        x = x.clip(self.model.lower, self.model.upper)
         point = Point(x, y, x[: self.metric.curvature.size])
-        return self._anchored(point, Weights(math.sqrt(cost / size) if cost and size else 1.0), 0)
+        return self._anchored(point, Weights(self.first_weight), 0)
 
     def advance(self, state: State, count: int) -> State:
         done = np.arange(state.since_restart + 1.0, state.since_restart + count + 1)
@@ -87,7 +100,7 @@ class Halpern:
         """Restarted at the image of its point, if that is due."""
         residual, coupling = self._residual(image.minus(state.point), state.weights)
         if coupling > 1:
-            shrink = state.weights.shrink * MARGIN * coupling**2
+            shrink = state.weights.shrink * SAFETY * coupling**2
             return self._anchored(state.anchor, state.weights._replace(shrink=shrink), state.nit)
         if (
             residual <= SUFFICIENT * state.first_residual
@@ -123,7 +136,8 @@ class Halpern:
         """Towards the weights in whose norm the way from the anchor is shortest."""
         d, old, (columns, rows, curvature) = image.minus(state.anchor), state.weights, self.metric
         moves = inner(d.y, rows * d.y), self.total(inner(d.x, columns * d.x))
-        new = old._replace(primal=_smoothed(old.primal, *moves))
+        ends = self.first_weight / FURTHEST, self.first_weight * FURTHEST
+        new = old._replace(primal=min(max(_smoothed(old.primal, *moves), ends[0]), ends[1]))
         if self.products.quadratic is None:
             return new
         moves = inner(d.w, self.products.quadratic.times(d.w)), inner(d.x, curvature * d.x)

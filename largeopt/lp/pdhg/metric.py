@@ -17,7 +17,7 @@ from largeopt.lp.pdhg.products import Products
 RUIZ_PASSES = 10
 PROBES = 2, 2, 4, 4, 20  # in each pass over an operator. Only the last need be accurate.
 LANCZOS_STEPS = 24
-MARGIN = 1.02  # for what they miss of the largest eigenvalue
+MARGIN = 1.005  # for what they miss of the largest eigenvalue
 
 
 class Metric(NamedTuple):
@@ -87,15 +87,17 @@ def _norms(span: Span, lines: Csr, scales: Vector, is_sum: bool, out: Vector) ->
 def _curvature(products: Products) -> Vector:
     if (q := products.quadratic) is None:
         return np.zeros(0)
-    probed = _probed_norms(q.times, products.space, np.ones(q.shape[0]), range(PROBES[-1]))
-    diagonal = q.diagonal()
-    sizes = probed if diagonal is None else np.maximum(diagonal, 0.0)
+    if (sizes := q.diagonal()) is None:
+        sizes = _probed_norms(q.times, products.space, np.ones(q.shape[0]), range(PROBES[-1]))
+    sizes = np.maximum(sizes, 0.0)
     scales = np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 0)
     return sizes * _largest_eigenvalue(products.space, q.times, scales)
 
 
 def _largest_eigenvalue(space: Space, product: Callable[[Vector], Vector], scales: Vector) -> float:
     """Of the matrix when it is scaled on both sides."""
+    if not space.dimension:
+        return 1.0
     scaled = OpaqueOperator((space.size,) * 2, "the model", lambda x: scales * product(scales * x))
     (spectrum,) = deque(lanczos(space, scaled, LANCZOS_STEPS), 1)
     return MARGIN * float(spectrum.ritz_values[-1]) or 1.0

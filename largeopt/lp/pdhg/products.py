@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.kernels.csr import Csr, csr_arrays, multiply, transposed
+from largeopt.linalg.kernels.csr import Csr, csr_arrays, transposed
 from largeopt.linalg.kernels.threads import FEWEST_THREADED_NONZEROS, Span, blocks
 from largeopt.linalg.operators import as_operator
 from largeopt.linalg.spaces.space import Space
 from largeopt.lp.model import Model
-from largeopt.lp.pdhg.kernels import NO_ENTRIES
+from largeopt.lp.pdhg.kernels import NO_ENTRIES, multiply
 
 LINE = 3  # The vectors' share of a row or a column takes as long as so many entries do.
 MOST_BLOCKS = 16
