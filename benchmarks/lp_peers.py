@@ -88,7 +88,11 @@ def pdlp(program: lo.Program, tol: float, time_limit: float) -> Run:
     from ortools.pdlp import solve_log_pb2, solvers_pb2
     from ortools.pdlp.python import pdlp
 
-    p, model, settings = program, pdlp.QuadraticProgram(), solvers_pb2.PrimalDualHybridGradientParams()
+    p, model, settings = (
+        program,
+        pdlp.QuadraticProgram(),
+        solvers_pb2.PrimalDualHybridGradientParams(),
+    )
     model.objective_vector, model.objective_offset = p.c, p.offset
     model.constraint_matrix = sp.csc_matrix(p.A)
     model.constraint_lower_bounds, model.constraint_upper_bounds = p.row_lower, p.row_upper

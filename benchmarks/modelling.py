@@ -85,7 +85,9 @@ def in_linopy(p: lo.Program):
         rows = np.flatnonzero(lengths == length)
         part, shape, dims = p.A[rows], (rows.size, length), (f"i{length}", "_term")
         terms = {"coeffs": part.data, "vars": part.indices}
-        terms = xr.Dataset({key: (dims, v.reshape(shape)) for key, v in terms.items()}, {dims[0]: rows})
+        terms = xr.Dataset(
+            {key: (dims, v.reshape(shape)) for key, v in terms.items()}, {dims[0]: rows}
+        )
         sides = np.where(p.row_lower == p.row_upper, "=", "<=")[rows], p.row_upper[rows]
         sides = (xr.DataArray(side, {dims[0]: rows}) for side in sides)
         model.add_constraints(linopy.LinearExpression(terms, model), *sides)
@@ -146,7 +148,10 @@ def lp_files() -> Iterator[Row]:
                     lo.write_lp(program, file)
                 else:
                     highs_with(program).writeModel(file)
-                readers = partial(lo.read_lp, file), partial((peer := quiet_highs()).readModel, file)
+                readers = (
+                    partial(lo.read_lp, file),
+                    partial((peer := quiet_highs()).readModel, file),
+                )
                 total += in_turn(*(partial(seconds, reader) for reader in readers), rounds=3)
                 optima.append(lo.solve(lo.read_lp(file)).fun)
                 peer.setOptionValue("solver", "ipx")

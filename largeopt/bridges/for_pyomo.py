@@ -94,7 +94,9 @@ def _load(model: Foreign, form: Form, result: Result) -> None:
     for variable, value in zip(form.variables, result.x.tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
-    model.solutions.solutions = [ModelSolution()]  # `store_to` then takes the values from the model.
+    model.solutions.solutions = [
+        ModelSolution()
+    ]  # `store_to` then takes the values from the model.
     for name, owners, duals in (
         ("dual", form.constraints, result.row_dual),
         ("rc", form.variables, result.column_dual),

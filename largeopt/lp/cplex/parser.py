@@ -107,9 +107,7 @@ class Parser:
             if place >= end:
                 raise self._fault(self.text.rindex("[", 0, end), "expected ] to close the [")
             if term is None or (found and not term[1]):
-                cause = (
-                    f"expected a term like + 2 x * y or + x ^ 2, got {self._line_from(place)}"
-                )
+                cause = f"expected a term like + 2 x * y or + x ^ 2, got {self._line_from(place)}"
                 raise self._fault(place, cause)
             i, j = self.columns[term[3]], self.columns[term[4] or term[3]]
             found.append((i, j, float(term[1] + (term[2] or "1"))))

@@ -11,7 +11,7 @@ from largeopt.core.outcome import Halt, Outcome
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.lp.pdhg.method import Halpern, Point, State
 from largeopt.lp.search import Search
-from largeopt.lp.verdicts.checks import Checker, Errors, Units
+from largeopt.lp.verdicts.checks import Checker, Errors, Norms
 
 # A stride is a power of two between these, and about the share STRIDE_SHARE of the run so far.
 SHORTEST_STRIDE, LONGEST_STRIDE, STRIDE_SHARE = 16, 256, 0.125
@@ -28,36 +28,57 @@ class Check(NamedTuple):
     is_restarting: bool
 
 
-def checks(
-    search: Search, phase: str, method: Halpern, state: State, x_of: Callable[[Point], Vector]
-) -> Iterator[Check]:
-    """With the log and the limits kept. They end when the run has stalled."""
-    model, limits, earlier = method.model, search.settings.limits, search.nit - state.nit
-    checker = Checker(model._replace(offset=model.offset - search.model.offset), _units(method))
-    work = 1 + model.ranks.merged(getattr(model.A, "nnz", 0) + 10 * model.c.size)
-    least, last_gain, patience, logged = math.inf, state.nit, PATIENCE, -math.inf
-    while state.nit <= patience + 10 * last_gain:
-        search.nit, image = earlier + state.nit, method.image(state.point, state.weights)
-        errors = checker.checked(image.x, image.y).errors
-        if errors.worst == math.inf:
-            raise Halt(Outcome.numerical_error, "The iterates of PDHG are no longer finite.")
-        if errors.worst < least / 2:
-            least, last_gain = errors.worst, state.nit
-        may_end = errors.worst <= search.settings.enough or search.nit >= limits.maxiter
-        if may_end or state.nit >= min(LOG_SPACING * logged, logged + LOG_WORK / work):
-            figures = search.sign * model.objective(image.x), errors.worst, *errors
-            steps, logged = state.nit - logged if logged >= 0 else 0, state.nit
-            search.log(phase, (*figures, steps), partial(x_of, image))
+class Monitor:
+    """Runs a method, and keeps the search's log, count and limits."""
 
-        is_due = state.nit == _next_check(state.nit - 1)
-        reviewed = method.reviewed(state, image) if is_due else state
-        yield Check(state, image, errors, reviewed.anchor is not state.anchor)
-        limits.check_iterations(search.nit)
-        if reviewed.anchor is not state.anchor:
-            is_rounding = reviewed.first_residual <= ROUNDING * method.length(reviewed)
-            patience = PATIENCE_AT_ROUNDING if is_rounding else PATIENCE
-        count = min(_next_check(state.nit) - state.nit, limits.maxiter - earlier - state.nit)
-        state = method.advance(reviewed, math.ceil(count))
+    def __init__(
+        self, search: Search, phase: str, method: Halpern, x_of: Callable[[Point], Vector]
+    ) -> None:
+        self.search, self.phase, self.method, self.x_of = search, phase, method, x_of
+        self.tol, self.limits, model = search.settings.enough, search.settings.limits, method.model
+        # Neither small numbers nor a large constant in the objective may make a test easy.
+        varying = model._replace(offset=model.offset - search.model.offset)
+        self._checker = Checker(varying, _norms(method))
+        self._work = 1 + model.ranks.merged(getattr(model.A, "nnz", 0) + 10 * model.c.size)
+        self._logged = -math.inf
+
+    def errors(self, point: Point) -> Errors:
+        return self._checker.checked(point.x, point.y).errors
+
+    def checks(self, state: State) -> Iterator[Check]:
+        """They end when the run has stalled."""
+        method, least, last_gain, patience = self.method, math.inf, state.nit, PATIENCE
+        while state.nit <= patience + 10 * last_gain:
+            errors = self.errors(image := method.image(state.point, state.weights))
+            if errors.worst == math.inf:
+                raise Halt(Outcome.numerical_error, "The iterates of PDHG are no longer finite.")
+            if errors.worst < least / 2:
+                least, last_gain = errors.worst, state.nit
+            self.log(image, errors)
+            is_due = state.nit == _next_check(state.nit - 1)
+            reviewed = method.reviewed(state, image, errors) if is_due else state
+            yield Check(state, image, errors, is_restarting := reviewed.anchor is not state.anchor)
+            if is_restarting:
+                is_rounding = reviewed.first_residual <= ROUNDING * method.length(reviewed)
+                patience = PATIENCE_AT_ROUNDING if is_rounding else PATIENCE
+            state = self.advance(method, reviewed)
+
+    def advance(self, method: Halpern, state: State) -> State:
+        self.limits.check_iterations(self.search.nit)
+        allowed = self.limits.maxiter - self.search.nit
+        count = math.ceil(min(_next_check(state.nit) - state.nit, allowed))
+        state = method.advance(state, count)
+        self.search.nit += count
+        return state
+
+    def log(self, point: Point, errors: Errors) -> None:
+        """Now and then, and whenever the run may be about to end."""
+        nit, last = self.search.nit, self._logged
+        due = min(LOG_SPACING * last, last + LOG_WORK / self._work, self.limits.maxiter)
+        if nit >= due or errors.worst <= self.tol:
+            fun, self._logged = self.search.sign * self.method.model.objective(point.x), nit
+            figures = fun, errors.worst, *errors, nit - last if last >= 0 else 0
+            self.search.log(self.phase, figures, partial(self.x_of, point))
 
 
 def _next_check(nit: int) -> int:
@@ -66,11 +87,11 @@ def _next_check(nit: int) -> int:
     return (nit // stride + 1) * stride
 
 
-def _units(method: Halpern) -> Units:
-    """The usual sizes of the data, so that a model of small numbers is not solved by x = 0."""
-    size, cost = (norm / math.sqrt(count or 1) for norm, count in method.data_norms)
-    return Units(
-        np.minimum((size or np.inf) * np.sqrt(method.metric.rows), 1.0),
-        np.minimum((cost or np.inf) * np.sqrt(method.metric.columns), 1.0),
-        min(size * cost, 1.0) or 1.0,
+def _norms(method: Halpern) -> Norms:
+    columns, rows, _ = method.metric
+    entries = math.sqrt(method.products.space.dimension * rows.size or 1)
+    return Norms(
+        1 / np.sqrt(rows) / (method.bound_norm or np.inf),
+        1 / np.sqrt(columns) / (method.cost_norm or np.inf),
+        min(method.bound_norm * method.cost_norm / entries, 1.0) or 1.0,
     )

@@ -49,6 +49,16 @@ def _products(matrix: Csr, first: np.uint64, end: np.uint64, x: Vector, out: Vec
         out[i], k = total, stop
 
 
+@inlined
+def _add_columns(by_column: Csr, first: np.uint64, end: np.uint64, x: Vector, out: Vector) -> None:
+    starts, places, values = by_column
+    for j in range(first, end):
+        weight = x[j]
+        if weight:
+            for k in range(starts[j], starts[j + _ONE]):
+                out[places[k]] += values[k] * weight
+
+
 @in_order_kernel
 def multiply(span: Span, matrix: Csr, x: Vector, out: Vector) -> None:
     _products(matrix, span[0], span[1], x, out)
@@ -56,9 +66,19 @@ def multiply(span: Span, matrix: Csr, x: Vector, out: Vector) -> None:
 
 @in_order_kernel
 def primal_step(
-    span: Span, by_column: Csr, y: Vector, cost: Vector, block: Block, share: float, out: Vector
+    span: Span,
+    by_column: Csr,
+    y: Vector,
+    cost: Vector,
+    block: Block,
+    share: float,
+    out: Vector,
+    ax: Vector,
 ) -> None:
-    """x⁺ = clip(x − τ(cost − Aᵀy)), and out = 2x⁺ − x. With no entries, `out` comes with Aᵀy."""
+    """x⁺ = clip(x − τ(cost − Aᵀy)), and out = 2x⁺ − x. With no entries, `out` comes with Aᵀy.
+
+    Unless `ax` is empty, these columns' share of A·out is added to it.
+    """
     lower, upper, steps, anchor, x = block
     first = span[0]
     while first < span[1]:
@@ -70,6 +90,8 @@ def primal_step(
             new = upper[j] if new > upper[j] else new
             out[j] = reflected = 2 * new - x[j]
             x[j] = share * reflected + (1 - share) * anchor[j]
+        if ax.size:
+            _add_columns(by_column, first, end, out, ax)
         first = end
 
 
@@ -117,7 +139,7 @@ def iterate(
     for share in shares:
         if w.size:
             multiply_add(each_column, c, 1.0, q, w, cost)
-        primal_step(each_column, by_column, rows[4], cost, columns, share, reflected)
+        primal_step(each_column, by_column, rows[4], cost, columns, share, reflected, ax[:0])
         dual_step(each_row, by_row, reflected, rows, share, ax)
         if w.size:
             quadratic_step(each_column, reflected, step, anchor, w, share)

@@ -6,24 +6,28 @@ nonexpansive for a QP too, and can be reflected in full.
 """
 
 import math
-from functools import cached_property
+from functools import reduce
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
 
 from largeopt.core.limits import Limits
-from largeopt.linalg.arrays import Vector, inner
-from largeopt.linalg.operators import SparseOperator
+from largeopt.linalg.arrays import EPS, Vector, inner
+from largeopt.linalg.kernels.threads import Span, on_each_block
+from largeopt.linalg.operators import SparseOperator, as_operator
 from largeopt.lp.model import Model
 from largeopt.lp.pdhg import kernels
-from largeopt.lp.pdhg.metric import metric_of
+from largeopt.lp.pdhg.metric import Metric, metric_of
 from largeopt.lp.pdhg.products import Products
+from largeopt.lp.verdicts.checks import Errors
 
 # A restart is due once the residual has fallen by SUFFICIENT, or by NECESSARY and rises again, or
 # once the anchor has stood for the share ARTIFICIAL of all iterations.
 SUFFICIENT, NECESSARY, ARTIFICIAL = 0.2, 0.8, 0.2
 SMOOTHING = 0.7  # the share of the way that a weight moves at a restart, in its logarithm
 FURTHEST = 1e12  # from the first weight. Where there is no optimum, it would run to overflow.
+IMBALANCE, STRONGEST_PULL = 30.0, 1e3
 SAFETY = 1.05  # in steps that have proved too long
 _HALF = np.array([0.5])
 
@@ -57,33 +61,38 @@ class State(NamedTuple):
 
 
 class Halpern:
-    def __init__(self, model: Model, limits: Limits) -> None:
-        self.model, self.limits, self.products = model, limits, Products(model)
-        self.metric, self.total = metric_of(self.products), self.products.space.total
-        (m, n), q, self._weights = model.A.shape, self.products.quadratic, Weights(math.nan)
+    def __init__(self, model: Model, limits: Limits, like: "Halpern | None" = None) -> None:
+        """`like` has the same A, and lends what it has worked out."""
+        self.model, self.limits = model, limits
+        self.products: Products = like.products if like else Products(model)
+        self.quadratic = None if model.Q is None else as_operator(model.Q, "Q")
+        self.metric: Metric = (
+            like.metric._replace(curvature=np.zeros(0))
+            if like
+            else metric_of(self.products, self.quadratic)
+        )
+        (m, n), q, self._weights = model.A.shape, self.quadratic, Weights(math.nan)
         self._scratch = np.empty(n), np.empty(m), model.c if q is None else np.empty(n)
         self._q_entries = q.arrays if isinstance(q, SparseOperator) else kernels.NO_ENTRIES
         is_small = len(self.products.row_blocks) == len(self.products.column_blocks) == 1
         self._runs_compiled = is_small and model.has_entries and not model.ranks.is_shared
 
-    @cached_property
-    def data_norms(self) -> tuple[tuple[float, int], tuple[float, int]]:
-        """Of the rows' bounds and of the costs: the scaled norm, and how many are not zero."""
-        c, (columns, rows, _) = self.model.c, self.metric
-        sides = np.abs([self.model.row_lower, self.model.row_upper])
-        b = sides.max(axis=0, where=sides < np.inf, initial=0.0)
-        squares, count = self.total((inner(c, c / columns), int(np.count_nonzero(c))))
-        return (math.sqrt(inner(b, b / rows)), int(np.count_nonzero(b))), (math.sqrt(squares), count)
+        self.total, (columns, rows, _) = self.products.space.total, self.metric
+        b, reach = (
+            _largest_finite(model.row_lower, model.row_upper),
+            _largest_finite(model.lower, model.upper),
+        )
+        self.cost_norm = math.sqrt(self.total(inner(model.c, model.c / columns)))
+        self.bound_norm = math.sqrt(inner(b, b / rows) or self.total(inner(reach, reach * columns)))
+        has_both = self.cost_norm and self.bound_norm
+        self.first_weight: float = (
+            like.first_weight if like else self.cost_norm / self.bound_norm if has_both else 1.0
+        )
 
-    @property
-    def first_weight(self) -> float:
-        (size, _), (cost, _) = self.data_norms
-        return cost / size if cost and size else 1.0
-
-    def start(self, x: Vector, y: Vector) -> State:
+    def start(self, x: Vector, y: Vector, weights: Weights | None = None) -> State:
         x = x.clip(self.model.lower, self.model.upper)
         point = Point(x, y, x[: self.metric.curvature.size])
-        return self._anchored(point, Weights(self.first_weight), 0)
+        return self._anchored(point, weights or Weights(self.first_weight), 0)
 
     def advance(self, state: State, count: int) -> State:
         done = np.arange(state.since_restart + 1.0, state.since_restart + count + 1)
@@ -96,7 +105,7 @@ class Halpern:
         """One plain step, which lies midway between a point and its reflection."""
         return self._iterated(point, point, weights, _HALF)
 
-    def reviewed(self, state: State, image: Point) -> State:
+    def reviewed(self, state: State, image: Point, errors: Errors) -> State:
         """Restarted at the image of its point, if that is due."""
         residual, coupling = self._residual(image.minus(state.point), state.weights)
         if coupling > 1:
@@ -107,7 +116,7 @@ class Halpern:
             or state.last_residual < residual <= NECESSARY * state.first_residual
             or state.since_restart >= ARTIFICIAL * state.nit
         ):
-            return self._anchored(image, self._balanced(state, image), state.nit)
+            return self._anchored(image, self._balanced(state, image, errors), state.nit)
         return state._replace(last_residual=residual)
 
     def length(self, state: State) -> float:
@@ -125,23 +134,28 @@ class Halpern:
         primal_steps, dual_steps = self._steps(weights)
         primal, dual = self.total(inner(d.x, d.x / primal_steps)), inner(d.y, d.y / dual_steps)
         cross = inner(d.y, self.products.times(d.x))
-        if self.products.quadratic is not None:
-            bend = self.products.quadratic.times(d.w)
+        if self.quadratic is not None:
+            bend = self.quadratic.times(d.w)
             dual += max(self.total(inner(d.w, bend)), 0.0) / weights.quadratic
             cross -= self.total(inner(d.x, bend))
         cosine = abs(cross) / (math.sqrt(primal) * math.sqrt(dual) or math.inf)
         return math.sqrt(max(primal + dual + 2 * cross, 0.0)), cosine
 
-    def _balanced(self, state: State, image: Point) -> Weights:
-        """Towards the weights in whose norm the way from the anchor is shortest."""
+    def _balanced(self, state: State, image: Point, errors: Errors) -> Weights:
+        """Towards the weights in whose norm the way from the anchor is shortest.
+
+        Where x or y is not unique it drifts, and its weight would follow without end. So the primal
+        weight is also pulled back once it has made one kind of error far less than the other.
+        """
         d, old, (columns, rows, curvature) = image.minus(state.anchor), state.weights, self.metric
-        moves = inner(d.y, rows * d.y), self.total(inner(d.x, columns * d.x))
-        ends = self.first_weight / FURTHEST, self.first_weight * FURTHEST
-        new = old._replace(primal=min(max(_smoothed(old.primal, *moves), ends[0]), ends[1]))
-        if self.products.quadratic is None:
-            return new
-        moves = inner(d.w, self.products.quadratic.times(d.w)), inner(d.x, curvature * d.x)
-        return new._replace(quadratic=_smoothed(old.quadratic, *self.total(moves)))
+        imbalance = (errors.primal + EPS) / (max(errors.dual, errors.gap) + EPS)
+        pull = _within(imbalance / _within(imbalance, 1.0, IMBALANCE), 1.0, STRONGEST_PULL)
+        moves = pull**2 * inner(d.y, rows * d.y), self.total(inner(d.x, columns * d.x))
+        primal = _within(_smoothed(old.primal, *moves), self.first_weight, FURTHEST)
+        if self.quadratic is None:
+            return old._replace(primal=primal)
+        moves = inner(d.w, self.quadratic.times(d.w)), inner(d.x, curvature * d.x)
+        return old._replace(primal=primal, quadratic=_smoothed(old.quadratic, *self.total(moves)))
 
     def _steps(self, weights: Weights) -> tuple[Vector, Vector]:
         if weights != self._weights:
@@ -180,25 +194,37 @@ class Halpern:
         share: float,
     ) -> None:
         """The loop of `kernels.iterate`, for threads, operators and ranks."""
-        p, (reflected, ax, cost), y, by_row = (
-            self.products,
-            self._scratch,
-            rows[4],
-            kernels.NO_ENTRIES,
-        )
-        if p.quadratic is not None:
-            p.quadratic.apply(quadratic[2], cost)
+        p, (reflected, ax, cost), y = self.products, self._scratch, rows[4]
+        if self.quadratic is not None:
+            self.quadratic.apply(quadratic[2], cost)
             cost += self.model.c
         if not p.has_entries:
             reflected = p.transposed_times(y)
-        kernels.primal_step.over(p.column_blocks, p.by_column, y, cost, columns, share, reflected)
-        if p.has_entries and not self.model.ranks.is_shared:
+
+        def primal_step(block: Span) -> Vector:
+            own = np.zeros(ax.size * p.sums_by_column)
+            kernels.primal_step.over((block,), p.by_column, y, cost, columns, share, reflected, own)
+            return own
+
+        parts, by_row = on_each_block(primal_step, p.column_blocks), kernels.NO_ENTRIES
+        if p.sums_by_column:
+            ax = self.model.ranks.summed(reduce(iadd, parts))
+        elif p.has_entries and not self.model.ranks.is_shared:
             by_row = p.by_row
         else:
             ax = p.times(reflected)
         kernels.dual_step.over(p.row_blocks, by_row, reflected, rows, share, ax)
-        if p.quadratic is not None:
+        if self.quadratic is not None:
             kernels.quadratic_step(p.space.span, reflected, *quadratic, share)
+
+
+def _largest_finite(lower: Vector, upper: Vector) -> Vector:
+    sizes = np.abs([lower, upper])
+    return np.asarray(sizes.max(axis=0, where=sizes < np.inf, initial=0.0))
+
+
+def _within(value: float, centre: float, factor: float) -> float:
+    return min(max(value, centre / factor), centre * factor)
 
 
 def _smoothed(weight: float, dual_square: float, primal_square: float) -> float:

@@ -10,7 +10,7 @@ from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.csr import Csr
 from largeopt.linalg.kernels.threads import Span, in_order_kernel
 from largeopt.linalg.krylov.lanczos import lanczos
-from largeopt.linalg.operators import OpaqueOperator
+from largeopt.linalg.operators import OpaqueOperator, Operator
 from largeopt.linalg.spaces.space import Space
 from largeopt.lp.pdhg.products import Products
 
@@ -28,13 +28,13 @@ class Metric(NamedTuple):
     curvature: Vector
 
 
-def metric_of(products: Products) -> Metric:
+def metric_of(products: Products, quadratic: Operator | None) -> Metric:
     rows, columns = (_from_entries if products.has_entries else _from_probes)(products)
     squares = rows**2
     norm = _largest_eigenvalue(
         products.space, lambda x: products.transposed_times(squares * products.times(x)), columns
     )
-    return Metric(norm / columns**2, 1 / squares, _curvature(products))
+    return Metric(norm / columns**2, 1 / squares, _curvature(products.space, quadratic))
 
 
 def _from_entries(products: Products) -> tuple[Vector, Vector]:
@@ -84,14 +84,14 @@ def _norms(span: Span, lines: Csr, scales: Vector, is_sum: bool, out: Vector) ->
         out[i] = norm
 
 
-def _curvature(products: Products) -> Vector:
-    if (q := products.quadratic) is None:
+def _curvature(space: Space, q: Operator | None) -> Vector:
+    if q is None:
         return np.zeros(0)
     if (sizes := q.diagonal()) is None:
-        sizes = _probed_norms(q.times, products.space, np.ones(q.shape[0]), range(PROBES[-1]))
+        sizes = _probed_norms(q.times, space, np.ones(q.shape[0]), range(PROBES[-1]))
     sizes = np.maximum(sizes, 0.0)
     scales = np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 0)
-    return sizes * _largest_eigenvalue(products.space, q.times, scales)
+    return sizes * _largest_eigenvalue(space, q.times, scales)
 
 
 def _largest_eigenvalue(space: Space, product: Callable[[Vector], Vector], scales: Vector) -> float:

@@ -1,4 +1,4 @@
-"""A model's matrices as PDHG uses them: by rows and by columns, or else by products alone."""
+"""A as PDHG uses it: by rows and by columns, or else by products alone."""
 
 from itertools import pairwise
 
@@ -8,12 +8,12 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.csr import Csr, csr_arrays, transposed
 from largeopt.linalg.kernels.threads import FEWEST_THREADED_NONZEROS, Span, blocks
-from largeopt.linalg.operators import as_operator
 from largeopt.linalg.spaces.space import Space
 from largeopt.lp.model import Model
 from largeopt.lp.pdhg.kernels import NO_ENTRIES, multiply
 
 LINE = 3  # The vectors' share of a row or a column takes as long as so many entries do.
+SUM = 3  # and an entry of a block's own Ax as long as so many
 MOST_BLOCKS = 16
 
 
@@ -21,11 +21,13 @@ class Products:
     def __init__(self, model: Model) -> None:
         (m, n), self.model, self.has_entries = model.A.shape, model, sp.issparse(model.A)
         self.space = Space(n, model.ranks)
-        self.quadratic = None if model.Q is None else as_operator(model.Q, "Q")
         self.by_row = csr_arrays(model.A) if self.has_entries else NO_ENTRIES
         self.by_column = transposed(self.by_row, n) if self.has_entries else NO_ENTRIES
         self.row_blocks = _equal_work(self.by_row) if self.has_entries else blocks(m)
         self.column_blocks = _equal_work(self.by_column) if self.has_entries else blocks(n)
+        # With few rows, each block of columns sums its own share of Ax, so A is read only once.
+        sums = len(self.column_blocks) * m
+        self.sums_by_column = self.has_entries and 0 < SUM * sums <= model.A.nnz
 
     def times(self, x: Vector) -> Vector:
         if not self.has_entries:

@@ -8,13 +8,14 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector
 from largeopt.lp.model import Solution
-from largeopt.lp.pdhg.checks import Check, checks
+from largeopt.lp.pdhg import polish
+from largeopt.lp.pdhg.checks import Check, Monitor
 from largeopt.lp.pdhg.method import Halpern, Point
 from largeopt.lp.pdhg.saving import SavedRun
 from largeopt.lp.presolve import NoOptimum, Reduction, presolve
 from largeopt.lp.search import Search
 from largeopt.lp.verdicts.certificates import MOST_DOUBT, proof_of_infeasibility, ray
-from largeopt.lp.verdicts.checks import Checker
+from largeopt.lp.verdicts.checks import Checker, Errors
 
 DOUBT_STANDS = 4  # An inexact certificate is accepted once the run is so many times as long.
 
@@ -40,30 +41,43 @@ class _Run:
         self.search, self.reduction, self.limits = search, reduction, search.settings.limits
         self.model = reduction.reduced() if reduction else search.model
         self.checker = Checker(self.model) if reduction else search.checker
-        self.origin = Point(np.zeros(self.model.c.size), np.zeros(self.model.A.shape[0]), np.zeros(0))
+        self.origin = Point(
+            np.zeros(self.model.c.size), np.zeros(self.model.A.shape[0]), np.zeros(0)
+        )
+        self.method, self.tol = Halpern(self.model, self.limits), search.settings.enough
+        self.least, self.due = math.inf, self.tol  # the errors that are best, and worth a postsolve
         self.first_doubt = math.inf  # the iteration at which an inexact certificate first came
         self.has_sought_feasibility = False
 
     def optimise(self, start: Solution | None, saved: SavedRun) -> bool:
-        search, tol = self.search, self.search.settings.enough
-        method, due, least = Halpern(self.model, self.limits), tol, math.inf
-        first = saved.state_for(self.model) or method.start(*(start or self.origin)[:2])
+        first = saved.state_for(self.model) or self.method.start(*(start or self.origin)[:2])
+        monitor = Monitor(self.search, "pdhg", self.method, self._x)
         with saved.keeping(self.model, self.reduction is not None) as keep:
-            for check in checks(search, "pdhg", method, first, self._x):
-                error, solution = check.errors.worst, partial(self._solution, check.image)
-                keep(check.state, solution)
-                if error < least:
-                    least, search.unchecked = error, solution
-                if error <= due:
-                    search.best, search.unchecked = None, solution
-                    search.check_pending()
-                    if search.error <= tol:
+            for check in monitor.checks(first):
+                keep(check.state, partial(self._solution, check.image))
+                if self._is_optimal(check.image, check.errors):
+                    return True
+                if polish.is_due(check, self.tol):
+                    point, errors = polish.polished(monitor, check)
+                    if self._is_optimal(point, errors):
+                        monitor.log(point, errors)
                         return True
-                    due = error * max(tol / search.error, 0.1)
                 self._try_as_certificate(check)
-        if self.reduction and least <= tol:  # Its optimum is none of the whole model's.
+        if self.reduction and self.least <= self.tol:  # Its optimum is none of the whole model's.
             raise NoOptimum
         return False
+
+    def _is_optimal(self, point: Point, errors: Errors) -> bool:
+        """On the user's model. The search is left with the best point."""
+        search, solution = self.search, partial(self._solution, point)
+        if errors.worst < self.least:
+            self.least, search.unchecked = errors.worst, solution
+        if errors.worst > self.due:
+            return False
+        search.best, search.unchecked = None, solution
+        search.check_pending()
+        self.due = errors.worst * max(self.tol / (search.error or self.tol), 0.1)
+        return search.error <= self.tol
 
     def _solution(self, point: Point) -> Solution:
         if self.reduction is None:
@@ -99,9 +113,9 @@ class _Run:
         if self.has_sought_feasibility:
             return
         self.has_sought_feasibility, search = True, self.search
-        method = Halpern(self.model._replace(c=self.origin.x, Q=None), self.limits)
+        method = Halpern(polish.primal_feasibility(self.model), self.limits, self.method)
         first = method.start(self.origin.x, self.origin.y)
-        for check in checks(search, "pdhg feasibility", method, first, self._x):
+        for check in Monitor(search, "pdhg feasibility", method, self._x).checks(first):
             if check.errors.primal <= search.settings.aim:
                 search.feasible = check.image.x.clip(self.model.lower, self.model.upper)
                 return

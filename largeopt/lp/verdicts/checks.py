@@ -17,7 +17,7 @@ from largeopt.lp.scaling import equilibration, is_wild
 TERMS = 1e-6
 ROUNDING = 2 * EPS  # A slack or a dual within this share of its terms adds nothing to the gap.
 
-_Sides = tuple[Vector, Vector, Vector]  # lower and upper bounds, and the least size of an error
+_Sides = tuple[Vector, Vector, Vector, Vector]  # two bounds, the least size of an error, a weight
 _Sums = tuple[Vector, Vector]  # the entries of a product, and the total size of each one's terms
 
 
@@ -36,28 +36,26 @@ class Candidate(NamedTuple):
     errors: Errors
 
 
-class Units(NamedTuple):
-    """An error is relative to at least this much, which is at most 1."""
+class Norms(NamedTuple):
+    """Further tests, in the units of the data: the 2-norms of the rows' and the columns' residuals
+    with these weights, and the gap relative to this objective in place of 1."""
 
     rows: Vector
     columns: Vector
     objective: float = 1.0
 
 
-def _usual_units(model: Model) -> Units:
-    """1, unless that is large in the units of a line."""
-    if model.has_entries and not model.ranks.is_shared and is_wild(model):
-        rows, columns = equilibration(model)
-        return Units(np.minimum(1 / rows, 1.0), np.minimum(1 / columns, 1.0))
-    return Units(np.ones(model.A.shape[0]), np.ones(model.c.size))
-
-
 class Checker:
-    def __init__(self, model: Model, units: Units | None = None) -> None:
-        self.model, self.units = model, units or _usual_units(model)
-        self._matrix = csr_arrays(model.A) if sp.issparse(model.A) else None
-        self._rows = model.row_lower, model.row_upper, self.units.rows
-        self._columns = model.lower, model.upper, self.units.columns
+    def __init__(self, model: Model, norms: Norms | None = None) -> None:
+        self.model, self._matrix = model, csr_arrays(model.A) if sp.issparse(model.A) else None
+        m, n = model.A.shape
+        # An error is relative to at least 1, unless that is large in the units of its line.
+        is_whole = model.has_entries and not model.ranks.is_shared
+        scales = equilibration(model) if is_whole and is_wild(model) else None
+        rows, columns = (np.minimum(1 / s, 1.0) for s in scales) if scales else map(np.ones, (m, n))
+        self.norms = norms or Norms(np.zeros(m), np.zeros(n))
+        self._rows = model.row_lower, model.row_upper, rows, self.norms.rows
+        self._columns = model.lower, model.upper, columns, self.norms.columns
 
     @cached_property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -79,8 +77,9 @@ class Checker:
         z = model.c + curvature - columns[0]
         primal, row_gap = _check_rows(self._rows, y, *rows)
         own = _check_columns(self._columns, model.c, curvature, x, z, columns[1])
-        dual, column_gap = model.ranks.merged(own, lambda a, b: (max(a[0], b[0]), a[1] + b[1]))
-        size = self.units.objective + abs(model.objective(x, curvature))
+        dual, squares, column_gap = model.ranks.merged(own, _over_columns)
+        dual = max(dual, math.sqrt(squares))
+        size = self.norms.objective + abs(model.objective(x, curvature))
         gap = (abs(row_gap) + abs(column_gap)) / size
         return Candidate(Solution(x, y, z), Errors(primal, dual, gap))
 
@@ -94,6 +93,10 @@ class Checker:
         _multiply_both_ways(self._matrix, x, y, rows, columns)
         self.model.ranks.summed(rows)
         return (rows[0], rows[1]), (columns[0], columns[1])
+
+
+def _over_columns(a: tuple[float, ...], b: tuple[float, ...]) -> tuple[float, ...]:
+    return max(a[0], b[0]), a[1] + b[1], a[2] + b[2]
 
 
 @in_place
@@ -112,26 +115,27 @@ def _multiply_both_ways(matrix: Csr, x: Vector, y: Vector, rows: Matrix, columns
 @in_place
 def _check_rows(sides: _Sides, y: Vector, values: Vector, sizes: Vector) -> tuple[float, float]:
     """The worst violation, and the rows' share of the gap."""
-    lower, upper, units = sides
-    worst = gap = 0.0
+    lower, upper, units, weights = sides
+    worst = squares = gap = 0.0
     for i in range(y.size):
         value, terms = values[i], sizes[i]
         nearest = lower[i] if value < lower[i] else upper[i] if value > upper[i] else value
         error = abs(value - nearest) / (units[i] + abs(nearest) + TERMS * terms)
         worst = error if error > worst or error != error else worst
+        squares += (weights[i] * (value - nearest)) ** 2
         slack = value - (lower[i] if y[i] > 0 else upper[i])
         if y[i] and not abs(slack) <= ROUNDING * terms:
             gap += y[i] * slack
-    return worst, gap
+    return math.sqrt(squares) if squares > worst**2 else worst, gap
 
 
 @in_place
 def _check_columns(
     sides: _Sides, c: Vector, curvature: Vector, x: Vector, z: Vector, row_terms: Vector
-) -> tuple[float, float]:
-    """The worst dual of the wrong sign, and the columns' share of the gap."""
-    lower, upper, units = sides
-    worst = gap = largest_pull = 0.0
+) -> tuple[float, float, float]:
+    """The worst dual of the wrong sign, their weighted squares, and their share of the gap."""
+    lower, upper, units, weights = sides
+    worst = squares = gap = largest_pull = 0.0
     for j in range(x.size):
         pull = abs(c[j]) + abs(curvature[j])
         largest_pull = pull if pull > largest_pull else largest_pull
@@ -145,6 +149,7 @@ def _check_columns(
             most = largest_pull + TERMS * terms
             error = abs(z[j]) / (units[j] + (terms if terms < most else most))
             worst, gap = error if error > worst else worst, gap + z[j] * x[j]
+            squares += (weights[j] * z[j]) ** 2
         else:
             gap += abs(z[j]) * distance
-    return worst, gap
+    return worst, squares, gap
