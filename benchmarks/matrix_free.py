@@ -1,6 +1,6 @@
-"""PDLP is OR-Tools', on two threads and its defaults, in a process of its own. Both have a minute for
-each model, which a failure counts as, and geometric means are shifted by 10 ms. Solved means that a
-solver's own test passed at 10⁻⁴. PDLP's is on the norms of the residuals, and ours on each entry.
+"""PDLP is OR-Tools', on two threads and its defaults, in a process of its own. Each has a minute
+for a model, which a failure counts as, and geometric means are shifted by 10 ms. Solved means that
+a solver's own test passed. PDLP's is on the norms of the residuals, and ours also on each entry.
 An iteration's traffic is each entry of A twice, and each vector's reads and writes. Its time is at
 the bandwidth of a threaded x + αy, measured in turn with the iteration.
 """
@@ -27,6 +27,7 @@ from largeopt.core.limits import Limits
 from largeopt.linalg.kernels import vectors
 from largeopt.linalg.kernels.threads import span
 from largeopt.lp.model import as_minimisation
+from largeopt.lp.pdhg.iteration import Iteration
 from largeopt.lp.pdhg.method import Halpern
 
 TOL, MINUTE = 1e-4, 60.0
@@ -88,7 +89,7 @@ def pdhg_iteration() -> Iterator[Row]:
         ("a random set cover", partial(set_cover, 100_000, 1_000_000)),
     ):
         program, count = build(), 64
-        (m, n), method = program.A.shape, Halpern(as_minimisation(program), Limits())
+        (m, n), method = program.A.shape, Halpern(Iteration(as_minimisation(program), Limits()))
         state = method.advance(method.start(np.zeros(n), np.zeros(m)), count)
         own, streamed = in_turn(partial(seconds, partial(method.advance, state, count)), stream)
         traffic = 2 * 12 * program.A.nnz + 76 * n + 68 * m

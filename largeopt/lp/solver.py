@@ -13,7 +13,6 @@ from largeopt.linalg.operators import Operator
 from largeopt.lp.basis import Basis
 from largeopt.lp.frame import Pdhg, Route, Settings, until_halted
 from largeopt.lp.interior.attempts import NEARLY_SOLVED, Attempts
-from largeopt.lp.interior.path import Iterate
 from largeopt.lp.model import Solution
 from largeopt.lp.presolve import Reduction
 from largeopt.lp.program import Program, column_names, row_names
@@ -78,7 +77,7 @@ def _by_pdhg(search: Search, start: Start, crosses_over: bool) -> NoReturn:
     from largeopt.lp.pdhg.run import seek_optimum
 
     if not seek_optimum(search, start if isinstance(start, Solution) else None):
-        _give_up(search, None)
+        _give_up(search, 0.0)
     if (
         crosses_over
         and search.best
@@ -118,7 +117,7 @@ def _by_factors(search: Search, start: Start) -> NoReturn:
             _cross_over(search, optimum.reduced(), optimum.reduction, trials.interior_time)
     if search.model.Q is None:
         _by_simplex(search, attempts.nearest and attempts.nearest.solution(), math.inf)
-    _give_up(search, attempts.nearest)
+    _give_up(search, attempts.nearest.progress.error if attempts.nearest else math.inf)
 
 
 class _SimplexTrials:
@@ -178,11 +177,11 @@ def _cross_over(
     return "failed"
 
 
-def _give_up(search: Search, nearest: Iterate | None) -> NoReturn:
+def _give_up(search: Search, scaled_error: float) -> NoReturn:
     search.check_pending()
     if search.doubtful and search.doubtful.certificate.doubt <= MOST_DOUBT:
         search.end_with(search.doubtful)
-    error = max(search.error, nearest.progress.error if nearest else math.inf)
+    error = max(search.error, scaled_error)
     raise Halt(
         Outcome.stalled if error < NEARLY_SOLVED else Outcome.numerical_error,
         f"The errors, as given or once scaled, would not fall below {error:.1e}, and nothing "

@@ -233,3 +233,16 @@ def test_the_wrong_triangles_get_a_warning(tmp_path, section):
     (tmp_path / "model").write_text(PLAIN.replace("ENDATA", f"{section}\nENDATA"))
     with pytest.warns(UserWarning, match=section[:7]):
         lo.read_mps(tmp_path / "model")
+
+
+def test_lazy_constraints_and_user_cuts_are_rows(tmp_path):
+    text = (
+        "NAME\nROWS\n N cost\nUSERCUTS\n L cut\nLAZYCONS\n G lazy\nCOLUMNS\n x cost 1 cut 2\n"
+        " x lazy 3\nRHS\n R cut 8 lazy 6\nENDATA\n"
+    )
+    (path := tmp_path / "model.mps").write_text(text)
+    p = lo.read_mps(path)
+    assert (p.row_names, p.row_upper[0], p.row_lower[1]) == (["cut", "lazy"], 8, 6)
+    path.write_text(text.replace(" N cost", " N cost 2 1 0 0\n N risk 1 1 0 0"))
+    with pytest.raises(lo.MpsError, match="line 3: the model has several objectives"):
+        lo.read_mps(path)

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import largeopt as lo
 from benchmarks import verdicts
+from benchmarks.matrix_free import density_transport
 from tests.launch import on_ranks
 from tests.lp.generators import random_program, scipy_answer
 
@@ -79,6 +80,21 @@ def test_threads_take_the_same_steps_as_one(monkeypatch):
     alone = lo.solve(program, "pdhg")
     monkeypatch.setattr("largeopt.lp.pdhg.products.FEWEST_THREADED_NONZEROS", 5000)
     assert lo.solve(program, "pdhg").x == pytest.approx(alone.x, abs=1e-9)
+
+
+def test_steps_that_are_too_long_are_shortened(monkeypatch):
+    monkeypatch.setattr("largeopt.lp.pdhg.metric.MARGIN", 0.8)
+    program = lo.problems.grid_transport(12)
+    assert_holds(program, lo.solve(program, "pdhg"), *scipy_answer(program))
+
+
+def test_polish_saves_iterations_on_a_flow_between_densities(monkeypatch):
+    program = density_transport(12)
+    result = lo.solve(program, options={"tol": 1e-5})
+    entries = sp.csr_array((program.A.T @ np.eye(12**3)).T)
+    assert result.fun == pytest.approx(lo.solve(changed(program, A=entries)).fun, rel=1e-4)
+    monkeypatch.setattr("largeopt.lp.pdhg.polish.FIRST", np.inf)
+    assert lo.solve(program, options={"tol": 1e-5}).nit > result.nit
 
 
 def test_presolve_does_not_hide_a_certificate():
@@ -213,14 +229,14 @@ def test_ctrl_c_gives_the_best_point(tmp_path):
     assert np.array_equal(resumed.x, whole.x)
 
 
-@pytest.mark.parametrize("periods", [20, 100])  # The larger one is presolved.
+@pytest.mark.parametrize("presolve", [False, True])
 @pytest.mark.parametrize("is_quadratic", [False, True])
-def test_a_checkpointed_run_repeats_the_whole_one(tmp_path, periods, is_quadratic):
-    program = lo.problems.capacity_planning(periods)
+def test_a_checkpointed_run_repeats_the_whole_one(tmp_path, presolve, is_quadratic):
+    program, options = lo.problems.capacity_planning(50), {"presolve": presolve}
     program.Q = sp.eye_array(program.c.size) if is_quadratic else None
-    whole, saved = lo.solve(program, "pdhg"), lo.Checkpoint(tmp_path / "run", every=100)
+    whole, saved = lo.solve(program, "pdhg", options), lo.Checkpoint(tmp_path / "run", every=100)
     for maxiter in 37, 150, None:
-        result = lo.solve(program, "pdhg", {"maxiter": maxiter}, checkpoint=saved)
+        result = lo.solve(program, "pdhg", options | {"maxiter": maxiter}, checkpoint=saved)
     assert (result.nit, result.history.nit[0]) == (whole.nit, 150)
     assert np.array_equal(result.x, whole.x)
     program.c[0] += 1

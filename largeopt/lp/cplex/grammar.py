@@ -37,7 +37,8 @@ SPACE = re.compile(r"\s*+")
 SECTIONS = {
     "min": r"minimi[sz]e|minimum|min",
     "max": r"maximi[sz]e|maximum|max",
-    "rows": r"subject[ \t]++to|such[ \t]++that|s\.t\.?+|st\.?+|lazy[ \t]++constraints|user[ \t]++cuts",
+    "rows": r"subject[ \t]++to|such[ \t]++that|s\.t\.?+|st\.?+"
+    r"|lazy[ \t]++constraints|user[ \t]++cuts",
     "general constraints": r"general[ \t]++constr(?:aint)?+s?+|genconstrs?+|gencons",
     "bounds": r"bounds?+",
     "integer": r"generals?+|gen|integers?+|int",

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from largeopt.core.outcome import Halt, Outcome
-from largeopt.linalg.arrays import EPS, Vector
-from largeopt.lp.pdhg.method import Halpern, Point, State
+from largeopt.linalg.arrays import Vector
+from largeopt.lp.pdhg.iteration import Point
+from largeopt.lp.pdhg.method import Halpern, State
 from largeopt.lp.search import Search
 from largeopt.lp.verdicts.checks import Checker, Errors, Norms
 
@@ -17,7 +18,6 @@ from largeopt.lp.verdicts.checks import Checker, Errors, Norms
 SHORTEST_STRIDE, LONGEST_STRIDE, STRIDE_SHARE = 16, 256, 0.125
 # A run has stalled when its error has not halved in nine tenths of it, and so many iterations more.
 PATIENCE, PATIENCE_AT_ROUNDING = 3_000_000, 1000
-ROUNDING = 100 * EPS  # of a step, relative to its point
 LOG_SPACING, LOG_WORK = 1.25, 3e8  # It logs when the iterations, or the entries read, grow so much.
 
 
@@ -49,7 +49,7 @@ class Monitor:
         """They end when the run has stalled."""
         method, least, last_gain, patience = self.method, math.inf, state.nit, PATIENCE
         while state.nit <= patience + 10 * last_gain:
-            errors = self.errors(image := method.image(state.point, state.weights))
+            errors = self.errors(image := method.image(state))
             if errors.worst == math.inf:
                 raise Halt(Outcome.numerical_error, "The iterates of PDHG are no longer finite.")
             if errors.worst < least / 2:
@@ -59,8 +59,7 @@ class Monitor:
             reviewed = method.reviewed(state, image, errors) if is_due else state
             yield Check(state, image, errors, is_restarting := reviewed.anchor is not state.anchor)
             if is_restarting:
-                is_rounding = reviewed.first_residual <= ROUNDING * method.length(reviewed)
-                patience = PATIENCE_AT_ROUNDING if is_rounding else PATIENCE
+                patience = PATIENCE_AT_ROUNDING if method.is_at_rounding(reviewed) else PATIENCE
             state = self.advance(method, reviewed)
 
     def advance(self, method: Halpern, state: State) -> State:
@@ -88,8 +87,8 @@ def _next_check(nit: int) -> int:
 
 
 def _norms(method: Halpern) -> Norms:
-    columns, rows, _ = method.metric
-    entries = math.sqrt(method.products.space.dimension * rows.size or 1)
+    columns, rows, _ = method.iteration.metric
+    entries = math.sqrt(method.iteration.products.space.dimension * rows.size or 1)
     return Norms(
         1 / np.sqrt(rows) / (method.bound_norm or np.inf),
         1 / np.sqrt(columns) / (method.cost_norm or np.inf),

@@ -11,7 +11,8 @@ import numpy as np
 from largeopt.linalg.arrays import Vector
 from largeopt.lp.model import Model
 from largeopt.lp.pdhg.checks import Check, Monitor
-from largeopt.lp.pdhg.method import Halpern, Point, State
+from largeopt.lp.pdhg.iteration import Point
+from largeopt.lp.pdhg.method import Halpern, State
 from largeopt.lp.verdicts.checks import Errors
 
 FIRST = 512  # iterations
@@ -29,12 +30,12 @@ def polished(monitor: Monitor, check: Check) -> tuple[Point, Errors]:
     main, tol, point, errors = monitor.method, monitor.tol, check.image, check.errors
     weights, budget = check.state.weights, SHARE * check.state.nit
     if errors.primal > tol:
-        method = Halpern(primal_feasibility(main.model), main.limits, main)
+        method = main.on(primal_feasibility(main.model))
         first = method.start(point.x, np.zeros_like(point.y), weights)
         point = _feasible(monitor, method, first, budget, 0, lambda p: check.image._replace(x=p.x))
         errors = monitor.errors(point)
     if errors.primal <= tol < errors.dual:
-        method, kept = Halpern(_dual_feasibility(main.model, point.x), main.limits, main), point
+        method, kept = main.on(_dual_feasibility(main.model, point.x)), point
         first = method.start(np.zeros_like(point.x), point.y, weights)
         point = _feasible(monitor, method, first, budget, 1, lambda p: kept._replace(y=p.y))
         errors = monitor.errors(point)
@@ -52,7 +53,7 @@ def _feasible(
     """Iterates until that `kind` of error is small in the `whole` point, or the budget is spent."""
     while True:
         state = monitor.advance(method, state)
-        point = whole(image := method.image(state.point, state.weights))
+        point = whole(image := method.image(state))
         if state.nit >= budget or monitor.errors(point)[kind] <= monitor.tol / 2:
             return point
         state = method.reviewed(state, image, _BALANCED)

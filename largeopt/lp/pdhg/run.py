@@ -10,7 +10,8 @@ from largeopt.linalg.arrays import Vector
 from largeopt.lp.model import Solution
 from largeopt.lp.pdhg import polish
 from largeopt.lp.pdhg.checks import Check, Monitor
-from largeopt.lp.pdhg.method import Halpern, Point
+from largeopt.lp.pdhg.iteration import Iteration, Point
+from largeopt.lp.pdhg.method import Halpern
 from largeopt.lp.pdhg.saving import SavedRun
 from largeopt.lp.presolve import NoOptimum, Reduction, presolve
 from largeopt.lp.search import Search
@@ -44,7 +45,7 @@ class _Run:
         self.origin = Point(
             np.zeros(self.model.c.size), np.zeros(self.model.A.shape[0]), np.zeros(0)
         )
-        self.method, self.tol = Halpern(self.model, self.limits), search.settings.enough
+        self.method, self.tol = Halpern(Iteration(self.model, self.limits)), search.settings.enough
         self.least, self.due = math.inf, self.tol  # the errors that are best, and worth a postsolve
         self.first_doubt = math.inf  # the iteration at which an inexact certificate first came
         self.has_sought_feasibility = False
@@ -113,7 +114,7 @@ class _Run:
         if self.has_sought_feasibility:
             return
         self.has_sought_feasibility, search = True, self.search
-        method = Halpern(polish.primal_feasibility(self.model), self.limits, self.method)
+        method = self.method.on(polish.primal_feasibility(self.model))
         first = method.start(self.origin.x, self.origin.y)
         for check in Monitor(search, "pdhg feasibility", method, self._x).checks(first):
             if check.errors.primal <= search.settings.aim:

@@ -9,7 +9,9 @@ from largeopt.core.saving.checkpoint import CheckpointFile
 from largeopt.linalg.arrays import checksum
 from largeopt.linalg.spaces.space import Space
 from largeopt.lp.model import Model, Solution
-from largeopt.lp.pdhg.method import Point, State, Weights
+from largeopt.lp.pdhg.iteration import Point
+from largeopt.lp.pdhg.method import State
+from largeopt.lp.pdhg.weights import Weights
 from largeopt.lp.search import Search
 
 Keep = Callable[[State, Callable[[], Solution]], None]
