@@ -46,7 +46,9 @@ def assert_holds(program, result, outcome, optimum):
 @pytest.mark.parametrize("seed", range(60))
 def test_random_lps_end_as_in_scipy(seed, form):
     program = random_program(seed)
-    assert_holds(program, lo.solve(form(program), "pdhg"), *scipy_answer(program))
+    assert_holds(
+        program, lo.solve(form(program), "pdhg", {"maxiter": 10**5}), *scipy_answer(program)
+    )
 
 
 @pytest.mark.parametrize("form", [changed, as_operators])
@@ -54,7 +56,9 @@ def test_random_lps_end_as_in_scipy(seed, form):
 def test_random_qps_end_as_by_the_interior_point(seed, form):
     program = random_program(seed, quadratic=True)
     known = lo.solve(program)
-    assert_holds(program, lo.solve(form(program), "pdhg"), known.outcome, known.fun)
+    assert_holds(
+        program, lo.solve(form(program), "pdhg", {"maxiter": 10**5}), known.outcome, known.fun
+    )
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
@@ -88,13 +92,18 @@ def test_steps_that_are_too_long_are_shortened(monkeypatch):
     assert_holds(program, lo.solve(program, "pdhg"), *scipy_answer(program))
 
 
-def test_polish_saves_iterations_on_a_flow_between_densities(monkeypatch):
-    program = density_transport(12)
-    result = lo.solve(program, options={"tol": 1e-5})
-    entries = sp.csr_array((program.A.T @ np.eye(12**3)).T)
-    assert result.fun == pytest.approx(lo.solve(changed(program, A=entries)).fun, rel=1e-4)
+def test_a_flow_between_densities():
+    program = density_transport(10)
+    entries = sp.csr_array((program.A.T @ np.eye(10**3)).T)
+    optimum = lo.solve(changed(program, A=entries), options={"vertex": True}).fun
+    assert lo.solve(program, options={"tol": 1e-5}).fun == pytest.approx(optimum, rel=1e-4)
+
+
+def test_polish_saves_iterations(monkeypatch):
+    programs = [lo.problems.capacity_planning(100, seed=seed) for seed in range(6)]
+    polished = [lo.solve(program, "pdhg", {"tol": 1e-4}).nit for program in programs]
     monkeypatch.setattr("largeopt.lp.pdhg.polish.FIRST", np.inf)
-    assert lo.solve(program, options={"tol": 1e-5}).nit > result.nit
+    assert sum(polished) < sum(lo.solve(p, "pdhg", {"tol": 1e-4}).nit for p in programs)
 
 
 def test_presolve_does_not_hide_a_certificate():

@@ -87,7 +87,7 @@ def _next_check(nit: int) -> int:
 
 
 def _norms(method: Halpern) -> Norms:
-    columns, rows, _ = method.iteration.metric
+    columns, rows, _ = method.iteration.metric.without_q()
     entries = math.sqrt(method.iteration.products.space.dimension * rows.size or 1)
     return Norms(
         1 / np.sqrt(rows) / (method.bound_norm or np.inf),

@@ -47,7 +47,7 @@ class Iteration:
             self.products = Products(model)
             self.metric = metric_of(self.products, q)
         else:
-            self.products, self.metric = like.products, like.metric._replace(curvature=np.zeros(0))
+            self.products, self.metric = like.products, like.metric.without_q()
         self.total, self._weights = self.products.space.total, Weights(math.nan)
         self._scratch = np.empty(n), np.empty(m), model.c if q is None else np.empty(n)
         self._q_entries = q.arrays if isinstance(q, SparseOperator) else kernels.NO_ENTRIES

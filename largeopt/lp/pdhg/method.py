@@ -31,7 +31,7 @@ class State(NamedTuple):
 class Halpern:
     def __init__(self, iteration: Iteration, first_weight: float | None = None) -> None:
         self.iteration, self.model = iteration, iteration.model
-        model, total, (columns, rows, _) = self.model, iteration.total, iteration.metric
+        model, total, (columns, rows, _) = self.model, iteration.total, iteration.metric.without_q()
         b = _largest_finite(model.row_lower, model.row_upper)
         reach = _largest_finite(model.lower, model.upper)
         self.cost_norm = math.sqrt(total(inner(model.c, model.c / columns)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import Vector, scattered
 from largeopt.linalg.kernels.csr import Csr
 from largeopt.linalg.kernels.threads import Span, in_order_kernel
 from largeopt.linalg.krylov.lanczos import lanczos
@@ -27,6 +27,14 @@ class Metric(NamedTuple):
     rows: Vector
     curvature: Vector
 
+    def without_q(self) -> "Metric":
+        """D is zero for a column that only Q acts on. Here it is positive throughout."""
+        if not self.curvature.size:
+            return self
+        return Metric(
+            np.where(self.columns > 0, self.columns, self.curvature), self.rows, np.zeros(0)
+        )
+
 
 def metric_of(products: Products, quadratic: Operator | None) -> Metric:
     rows, columns = (_from_entries if products.has_entries else _from_probes)(products)
@@ -34,7 +42,11 @@ def metric_of(products: Products, quadratic: Operator | None) -> Metric:
     norm = _largest_eigenvalue(
         products.space, lambda x: products.transposed_times(squares * products.times(x)), columns
     )
-    return Metric(norm / columns**2, 1 / squares, _curvature(products.space, quadratic))
+    metric = Metric(norm / columns**2, 1 / squares, _curvature(products.space, quadratic))
+    if quadratic is not None:
+        is_empty = products.transposed_times(rows * scattered(rows.size)) == 0
+        metric.columns[is_empty & (metric.curvature > 0)] = 0.0
+    return metric
 
 
 def _from_entries(products: Products) -> tuple[Vector, Vector]:
