@@ -1,8 +1,10 @@
 """Our LP and QP solver, for linopy."""
 
+from functools import partial
+
 import numpy as np
 
-from largeopt.bridges.modelling import solve_with
+from largeopt.bridges.modelling import name_culprits, solve_with
 from largeopt.core.extras import optional
 from largeopt.core.outcome import Outcome
 from largeopt.core.result import Result
@@ -44,8 +46,11 @@ def solve_linopy(model: Foreign, *, relax: bool = False, **keywords: Unchecked) 
     result = solve_with(_as_program(matrices, model.objective.sense), keywords)
 
     status = parts.Status.from_termination_condition(_CONDITIONS.get(result.outcome, "error"))
-    status.legacy_status = result.message
     columns, rows = matrices.vlabels, matrices.clabels
+    name_culprits(
+        result, partial(_name, model.constraints, rows), partial(_name, model.variables, columns)
+    )
+    status.legacy_status = result.message
     x, z = (_by_label(v, columns, model.variables) for v in (result.x, result.column_dual))
     y = _by_label(result.row_dual, rows, model.constraints)
     solution = parts.Solution(x, y, result.fun) if status.is_ok else parts.Solution()
@@ -83,6 +88,11 @@ def _as_program(m: Foreign, sense: Foreign) -> Program:
         Q=m.Q,
         sense=sense,
     )
+
+
+def _name(container: Foreign, labels: Indices, number: int) -> str:
+    name, coordinates = container.get_label_position(int(labels[number]))
+    return f"{name}[{', '.join(map(str, coordinates.values()))}]".removesuffix("[]")
 
 
 def _by_label(values: Vector, labels: Indices, container: Foreign) -> Vector:

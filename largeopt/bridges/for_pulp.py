@@ -1,12 +1,12 @@
 """Our LP solver, for PuLP."""
 
-from collections import defaultdict
-from itertools import chain, count
+from copy import deepcopy
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
 
-from largeopt.bridges.modelling import STOPPED, solve_with
+from largeopt.bridges.modelling import STOPPED, name_culprits, numbered, solve_with
 from largeopt.core.extras import optional
 from largeopt.core.outcome import Outcome
 from largeopt.core.result import Result
@@ -18,6 +18,7 @@ _STATUS = {
     Outcome.infeasible: ("LpStatusInfeasible", "LpSolutionInfeasible"),
     Outcome.unbounded: ("LpStatusUnbounded", "LpSolutionUnbounded"),
 }
+_WITHOUT_EFFECT = "threads", "gapRel", "gapAbs", "warmStart", "keepFiles", "logPath"
 _UNSOLVED = "LpStatusNotSolved", "LpSolutionNoSolutionFound"
 
 
@@ -28,7 +29,8 @@ def pulp_solver(*, relax: bool = False, **keywords: Unchecked) -> Foreign:
     `progress` and the options of our `solve`, or PuLP's `msg`, `timeLimit` and `mip`.
     """
     base = optional("pulp", "pulp").LpSolver
-    mip, msg = keywords.pop("mip", not relax), keywords.pop("msg", False)
+    mip, msg = keywords.pop("mip", True) and not relax, keywords.pop("msg", False)
+    keywords = {key: value for key, value in keywords.items() if key not in _WITHOUT_EFFECT}
     kind = type("LargeOpt", (_Interface, base), {})
     return kind(mip=mip, msg=msg, timeLimit=keywords.pop("timeLimit", None), **keywords)
 
@@ -45,6 +47,9 @@ class _Interface:
     def __reduce__(self) -> tuple[Foreign, tuple[()], Fields]:
         return pulp_solver, (), vars(self)
 
+    def copy(self) -> Foreign:
+        return deepcopy(self)
+
     def available(self) -> bool:
         return True
 
@@ -53,12 +58,15 @@ class _Interface:
 
         constraints = problem.constraints()
         variables, program = _as_program(problem, constraints)
-        integer = next((v for v in variables if v.cat != pulp.LpContinuous), None)
-        if integer is not None and self.mip:
-            how = "use pulp_solver(relax=True)"
-            raise ValueError(refusal_of(f"the integer variable {integer.name!r}", how))
+        integers = (
+            f"the integer variable {v.name!r}" for v in variables if v.cat == pulp.LpInteger
+        )
+        sets = (f"the SOS set {name!r}" for name in (*problem.sos1, *problem.sos2))
+        if self.mip and (discrete := next(chain(integers, sets), None)):
+            raise ValueError(refusal_of(discrete, "use pulp_solver(relax=True)"))
         given = {"disp": self.msg, "time_limit": self.timeLimit} | self.optionsDict
         problem.solverModel = result = solve_with(program, given)
+        name_culprits(result, lambda i: constraints[i].name, lambda j: variables[j].name)
         _fill_in(variables, constraints, program, result)
         problem.assignStatus(*(getattr(pulp, s) for s in _STATUS.get(result.outcome, _UNSOLVED)))
         return int(problem.status)
@@ -67,11 +75,7 @@ class _Interface:
 def _as_program(problem: Foreign, constraints: list[Foreign]) -> tuple[list[Foreign], Program]:
     """The variables in their order, and the program. Its first row is the objective for a while."""
     rows = [problem.objective, *(constraint.expr for constraint in constraints)]
-    # By identity, since a variable's `==` makes a constraint, and its hash is slow.
-    terms, numbers = list(chain.from_iterable(rows)), defaultdict[int, int](count().__next__)
-    terms += problem._variables  # Some are in no row.
-    places = np.fromiter(map(numbers.__getitem__, map(id, terms)), np.intp, len(terms))
-    variables = [terms[k] for k in np.unique(places, return_index=True)[1].tolist()]
+    variables, places = numbered([*chain.from_iterable(rows), *problem._variables])
     values = np.fromiter(chain.from_iterable(row.values() for row in rows), float)
     starts = np.append(0, np.cumsum(list(map(len, rows))))
     matrix = sp.csr_array((values, places[: values.size], starts), (len(rows), len(variables)))
@@ -87,8 +91,6 @@ def _as_program(problem: Foreign, constraints: list[Foreign]) -> tuple[list[Fore
         [variable.upBound for variable in variables],
         offset=problem.objective.constant,
         sense="max" if problem.sense < 0 else "min",
-        row_names=[constraint.name or f"_C{i}" for i, constraint in enumerate(constraints, 1)],
-        column_names=[variable.name for variable in variables],
     )
 
 

@@ -3,12 +3,13 @@
 import re
 from importlib import metadata
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Suffix, SymbolMap
 from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import OptSolver, Solution, SolverResults, SolverStatus, TerminationCondition
 
-from largeopt.bridges.modelling import STOPPED, solve_with
+from largeopt.bridges.modelling import STOPPED, name_culprits, solve_with
 from largeopt.bridges.pyomo_form import Form, form_of
 from largeopt.bridges.pyomo_plugin import NAME
 from largeopt.core.outcome import Outcome
@@ -53,24 +54,25 @@ class Solver(OptSolver):  # type: ignore[misc]
         tee: bool = False,
         load_solutions: bool = True,
         timelimit: float | None = None,
-        options: Fields | None = None,
+        options: Fields | str | None = None,
+        options_string: str = "",
         **keywords: Unchecked,
     ) -> Foreign:
-        given = {"disp": tee, "time_limit": timelimit, **self.options, **(options or {})}
+        given = {"disp": tee, "time_limit": timelimit, **self.options}
+        for more in options or {}, options_string:
+            given |= self._options_string_to_dict(more) if isinstance(more, str) else more
         given |= {key: value for key, value in keywords.items() if key not in _WITHOUT_EFFECT}
-        form = form_of(model, given.pop("relax", False))
+        with PauseGC():  # The collector would walk through the whole model, again and again.
+            form = form_of(model, str(given.pop("relax", False)).lower() in ("true", "1"))
         self.result = result = solve_with(form.program, given)
+        name_culprits(result, lambda i: form.constraints[i].name, lambda j: form.variables[j].name)
         report = _report(model, form, result)
         if result.success or result.outcome in STOPPED:
-            if load_solutions:
-                _load(model, form, result)
-            else:
-                _attach(report, form, result)
-        elif result.certificate is not None:
-            names = form.constraints if result.outcome == Outcome.infeasible else form.variables
-            result.message = re.sub(
-                r"\b[RC](\d+)\b", lambda k: names[int(k[1])].name, result.message
-            )
+            with PauseGC():
+                if load_solutions:
+                    _load(model, form, result)
+                else:
+                    _attach(report, form, result)
         report.solver.message = report.solver.termination_message = result.message
         return report
 
@@ -94,9 +96,8 @@ def _load(model: Foreign, form: Form, result: Result) -> None:
     for variable, value in zip(form.variables, result.x.tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
-    model.solutions.solutions = [
-        ModelSolution()
-    ]  # `store_to` then takes the values from the model.
+    if hasattr(model, "solutions"):  # Its `store_to` then takes the values from the model.
+        model.solutions.solutions = [ModelSolution()]
     for name, owners, duals in (
         ("dual", form.constraints, result.row_dual),
         ("rc", form.variables, result.column_dual),

@@ -6,12 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from pyomo import core
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.repn.quadratic import QuadraticRepnVisitor
 from pyomo.repn.util import OrderedVarRecorder, categorize_valid_components
 
+from largeopt.bridges.modelling import numbered
+from largeopt.lp.frame import ENOUGH
 from largeopt.lp.program import SEVERAL_OBJECTIVES, Program, refusal_of
 from largeopt.typing import Foreign
 
+_NUMBERS = {int, float, np.float64, np.int64}
 HOW_TO_RELAX = "pass relax=True to solve"
 _HARMLESS = {
     core.Block,
@@ -31,32 +37,26 @@ class Form(NamedTuple):
 
 
 def form_of(model: Foreign, relax: bool) -> Form:
+    if not (isinstance(model, BlockData) and model.parent_component().is_constructed()):
+        hint = "Use create_instance() on an AbstractModel. pyomo.kernel is not supported"
+        raise TypeError(
+            f"model must be a ConcreteModel or a Block, got {type(model).__name__}. {hint}"
+        )
     _require_known_components(model, relax)
     objectives, constraints = _active(model, core.Objective), _active(model, core.Constraint)
     if len(objectives) > 1:
         raise ValueError(SEVERAL_OBJECTIVES)
-    visitor = QuadraticRepnVisitor({}, var_recorder=OrderedVarRecorder({}, {}, None))
-    goal = visitor.walk_expression(objectives[0].expr if objectives else 0.0)
+    reader = _Reader()
+    goal = reader.add_general(objectives[0].expr if objectives else 0.0)
     if goal.nonlinear is not None:
         raise ValueError(f"the objective {objectives[0].name!r} is neither linear nor quadratic")
-    rows, floors, ceilings = [goal.linear], [], []
-    for constraint in constraints:
-        lower, body, upper = constraint.to_bounded_expression(True)
-        row = visitor.walk_expression(body)
-        if row.nonlinear is not None or row.quadratic:
-            raise ValueError(f"the constraint {constraint.name!r} is not linear")
-        rows.append(row.linear)
-        floors.append(-np.inf if lower is None else lower - row.constant)
-        ceilings.append(np.inf if upper is None else upper - row.constant)
+    sides = np.array([reader.add_constraint(row) for row in constraints], float).reshape(-1, 2)
 
-    # The visitor knows a variable by its id.
-    pairs, size = goal.quadratic or {}, sum(map(len, rows))
-    ids = np.fromiter(chain(*rows, *pairs), np.uint64, size + 2 * len(pairs))
-    used, places = _numbered(ids)
-    variables, n = [visitor.var_map[key] for key in used], len(used)
-    values = np.fromiter(chain.from_iterable(map(dict.values, rows)), float, size)
-    starts = np.append(0, np.cumsum(list(map(len, rows))))
-    matrix = sp.csr_array((values, places[:size], starts), (len(rows), n))
+    pairs, size = goal.quadratic or {}, len(reader.variables)
+    in_pairs = map(reader.visitor.var_map.__getitem__, chain.from_iterable(pairs))
+    variables, places = numbered([*reader.variables, *in_pairs])
+    n, entries = len(variables), (np.array(reader.values, float), places[:size], reader.starts)
+    matrix = sp.csr_array(entries, (len(constraints) + 1, n))
     half = sp.csr_array((list(pairs.values()), places[size:].reshape(-1, 2).T), (n, n), float)
     for variable in () if relax else variables:
         if not variable.is_continuous():
@@ -65,8 +65,7 @@ def form_of(model: Foreign, relax: bool) -> Form:
     program = Program(
         matrix[:1].toarray()[0],
         matrix[1:],
-        np.array(floors, float),
-        np.array(ceilings, float),
+        *sides.T,
         [lower for lower, _ in bounds],
         [upper for _, upper in bounds],
         Q=half + half.T,
@@ -76,11 +75,48 @@ def form_of(model: Foreign, relax: bool) -> Form:
     return Form(program, variables, constraints)
 
 
-def _numbered(ids: Foreign) -> tuple[list[int], Foreign]:
-    """The distinct ids in the order in which they first come, and the place of each among them."""
-    distinct, firsts, places = np.unique(ids, return_index=True, return_inverse=True)
-    order = firsts.argsort()
-    return distinct[order].tolist(), order.argsort()[places]
+class _Reader:
+    """Gathers a matrix by rows."""
+
+    def __init__(self) -> None:
+        self.visitor = QuadraticRepnVisitor({}, var_recorder=OrderedVarRecorder({}, {}, None))
+        self.starts, self.values, self.variables = [0], list[float](), list[Foreign]()
+
+    def add_constraint(self, constraint: Foreign) -> tuple[float, float]:
+        """Returns its floor and its ceiling."""
+        lower, body, upper = constraint.to_bounded_expression(True)
+        floor, ceiling = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        if type(body) is LinearExpression and self._add_plain(body.args):
+            return floor, ceiling
+        row = self.add_general(body)
+        if row.nonlinear is not None or row.quadratic:
+            raise ValueError(f"the constraint {constraint.name!r} is not linear")
+        # If its variables were all fixed at an earlier answer, it holds only as well as that did.
+        allowance = ENOUGH * (1 + abs(row.constant))
+        if not row.linear and floor - allowance <= row.constant <= ceiling + allowance:
+            return -np.inf, np.inf
+        return floor - row.constant, ceiling - row.constant
+
+    def add_general(self, expression: Foreign) -> Foreign:
+        """Adds the linear part, and returns all parts."""
+        parts = self.visitor.walk_expression(expression)
+        self.values += parts.linear.values()
+        self.variables += map(self.visitor.var_map.__getitem__, parts.linear)
+        self.starts.append(len(self.values))
+        return parts
+
+    def _add_plain(self, terms: list[Foreign]) -> bool:
+        """If they are all numbers times free variables. It takes a third of the visitor's time."""
+        values, variables = self.values, self.variables
+        for term in terms:
+            value, variable = term.args if type(term) is MonomialTermExpression else (1, term)
+            if type(value) not in _NUMBERS or type(variable) is not VarData or variable.fixed:
+                del values[self.starts[-1] :], variables[self.starts[-1] :]
+                return False
+            values.append(value)
+            variables.append(variable)
+        self.starts.append(len(values))
+        return True
 
 
 def _active(model: Foreign, kind: type) -> list[Foreign]:

@@ -29,6 +29,11 @@ class Model(NamedTuple):
     def has_entries(self) -> bool:
         return bool(sp.issparse(self.A) and (self.Q is None or sp.issparse(self.Q)))
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether this process has every entry."""
+        return self.has_entries and not self.ranks.is_shared
+
     def times(self, x: Vector) -> Vector:
         return self.ranks.summed(self.A @ x)
 

@@ -50,16 +50,17 @@ def _solve(search: Search, start: Start) -> NoReturn:
         require_consistent(search.model)
         _require_convex(search)
         if settings.pdhg == Pdhg.always:
-            _by_pdhg(search, start, settings.route != Route.interior)
-        if not (reason := reason_for_pdhg(search.program, settings)):
-            try:
-                _by_factors(search, start)
-            except MemoryError as error:
-                if settings.pdhg == Pdhg.never:
-                    raise
-                reason = f"a factor would not fit. {error}".rstrip(". ")
-        search.choice = f" PDHG was chosen, since {reason}."
-        _by_pdhg(search, start, False)
+            _by_pdhg(search, start)
+        if reason := reason_for_pdhg(search.program, settings):
+            search.choice = f" PDHG was chosen, since {reason}."
+            _by_pdhg(search, start)
+        try:
+            _by_factors(search, start)
+        except MemoryError as error:
+            if settings.pdhg == Pdhg.never:
+                raise
+            search.choice = f" PDHG was chosen, since a factor would not fit. {error}".rstrip()
+        _by_pdhg(search, start, may_factor=False)
 
 
 def reason_for_pdhg(program: Program, settings: Settings) -> str:
@@ -73,19 +74,14 @@ def reason_for_pdhg(program: Program, settings: Settings) -> str:
     return next((reason for reason, holds in reasons.items() if holds), "")
 
 
-def _by_pdhg(search: Search, start: Start, crosses_over: bool) -> NoReturn:
+def _by_pdhg(search: Search, start: Start, may_factor: bool = True) -> NoReturn:
     from largeopt.lp.pdhg.run import seek_optimum
 
     if not seek_optimum(search, start if isinstance(start, Solution) else None):
         _give_up(search, 0.0)
-    if (
-        crosses_over
-        and search.best
-        and search.model.has_entries
-        and not search.model.ranks.is_shared
-    ):
-        _cross_over(search, search.best.solution, None, math.inf)
     if search.settings.route != Route.interior:
+        if may_factor and search.best and search.model.is_whole:
+            _cross_over(search, search.best.solution, None, math.inf)
         search.remarks += " x is not a vertex."
     search.end_optimal()
 

@@ -73,6 +73,15 @@ def test_pulp_statuses_and_integers():
     assert "impossible" in problem.solverModel.message
 
 
+def test_pulp_refuses_an_sos_set():
+    _, problem, x = in_pulp("min")
+    problem.sos1["pair"] = {x[0]: 1, x[1]: 2}
+    with pytest.raises(ValueError, match="SOS set 'pair'"):
+        problem.solve(lo.pulp_solver(threads=2))
+    problem.solve(lo.pulp_solver(relax=True, method="pdhg").copy())
+    assert problem.solverModel.method == "pdhg"
+
+
 def test_pulp_without_an_objective():
     pulp = pytest.importorskip("pulp")
     problem = pulp.LpProblem()
@@ -145,6 +154,21 @@ def test_pyomo_statuses_and_refusals():
         condition()
 
 
+def test_pyomo_blocks_abstract_models_and_fixed_variables():
+    pyo, model = in_pyomo("min")
+    solver = pyo.SolverFactory("largeopt")
+    with pytest.raises(TypeError, match="create_instance"):
+        solver.solve(pyo.AbstractModel())
+    pyo.assert_optimal_termination(solver.solve(model.part, options="maxiter=50"))
+    assert 0.9 - 1e-9 <= model.x[0].value + model.x[1].value <= 1.1 + 1e-9
+    model.tenth = pyo.Var()
+    model.tenth.fix(0.1)
+    model.rounded = pyo.Constraint(expr=3 * model.tenth == 0.3)
+    pyo.assert_optimal_termination(solver.solve(model))
+    model.tenth.fix(0.11)
+    assert solver.solve(model).solver.termination_condition == "infeasible"
+
+
 @pytest.mark.parametrize("imports", ["largeopt, pyomo.environ", "pyomo.environ, largeopt"])
 def test_pyomo_knows_us_whichever_is_imported_first(imports):
     pytest.importorskip("pyomo")
@@ -205,8 +229,9 @@ def test_linopy_statuses_and_integers():
     assert switch.solution == 0.5
     model.objective = model.objective.expression + model.add_variables(name="loose")
     assert lo.solve_linopy(model, relax=True) == ("warning", "unbounded")
-    model.add_constraints(switch >= 2)
-    assert lo.solve_linopy(model, relax=True) == ("warning", "infeasible")
+    model.add_constraints(switch >= 2, name="impossible")
+    assert (solved := lo.solve_linopy(model, relax=True)) == ("warning", "infeasible")
+    assert "impossible" in solved.result.message
 
 
 @pytest.mark.filterwarnings("ignore")

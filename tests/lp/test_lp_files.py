@@ -32,6 +32,12 @@ End
 """
 
 
+@pytest.fixture(autouse=True, params=["word by word", "in bulk"])
+def each_way(request, monkeypatch):
+    if request.param == "in bulk":
+        monkeypatch.setattr("largeopt.lp.cplex.regular.SHORTEST", 1)
+
+
 def read(tmp_path, content, **keywords):
     path = tmp_path / "model.lp"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
@@ -68,6 +74,7 @@ def test_a_typed_model(tmp_path):
         *(packer.compress(TYPED.encode()) for packer in (gzip, bz2, lzma)),
         *(TYPED.replace("\n", end) for end in ("\r\n", "\r", "\n\n", " \t\n", " \\ end\n")),
         TYPED.replace("person", "pérson").encode("latin-1"),
+        TYPED.replace("^2", "²").replace(" * ", "×").replace("- z", "+ -1 z\u200b"),
         TYPED.upper(),
         TYPED.lower(),
         TYPED.rstrip() + "\x1a",
@@ -118,6 +125,11 @@ def test_names_as_gurobi_writes_them(tmp_path):
         ("End", "General Constraints\n g: x = MAX ( y , z )\nEnd", 16, "not supported"),
         ("End", "Generals\n x\nEnd", 16, "integer column 'x'"),
         ("End", "SOS\n s: S1 :: x:1 y:2\nEnd", 16, "SOS"),
+        ("End", "End\n last: x <= 1", 16, "goes on after End"),
+        ("gen + 1 = 3", "4 >= x + y\n - x >= -3", 9, "not clear where the row ends"),
+        ("band: -2 <= x - z =< 8", "band: -2 <= x\n c: z <= 1", 8, "starts with its number"),
+        ("band:", "my band:", 8, "label"),
+        ("End", "Generals\ngen\nEnd", 16, "integer column 'gen'"),
         ("End", "", 14, "truncated"),
         ("End", "End\nBounds\n x <= 1", 16, "goes on after End"),
     ],
@@ -133,6 +145,25 @@ def test_the_relaxation(tmp_path):
     text = TYPED.replace("End", "General\n z\nBinaries\n x b\nSemi-Continuous\n gen\nEnd")
     p = read(tmp_path, text, relax=True)
     assert (p.lower.tolist(), p.upper.tolist()) == ([0, -INF, -INF, 0, 0], [1, 5, INF, INF, 1])
+
+
+@pytest.mark.parametrize("typed", ["2(x + y)", "x/2", "x + y;", "$3x", "x,y"])
+def test_algebra_gets_a_warning(tmp_path, typed):
+    with pytest.warns(UserWarning, match="read as the name of one column"):
+        read(tmp_path, TYPED.replace("x + y + x", typed))
+
+
+def test_a_bound_in_the_wrong_case_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="'X' is in no row"):
+        read(tmp_path, TYPED.replace("x <= 6", "X <= 6"))
+
+
+def test_regular_rows_read_as_any_others(tmp_path, monkeypatch):
+    lo.write_lp(program := lo.problems.capacity_planning(10, 3), tmp_path / "model.lp")
+    monkeypatch.setattr("largeopt.lp.cplex.parser.BATCH", 200)
+    text = (tmp_path / "model.lp").read_text()
+    for content in text, text.replace(" + 1 C7 ", "+C7"), text.replace("- ", "-"):
+        assert numbers(read(tmp_path, content)) == numbers(program)
 
 
 def test_limits_and_warnings(tmp_path):

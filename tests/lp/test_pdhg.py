@@ -166,7 +166,12 @@ def test_bad_operators_are_named():
         (ValueError, "2 columns", {"A": hidden(np.eye(3))}),
         (ValueError, "symmetric", {"Q": hidden(a)}),
         (ValueError, "shape", {"Q": hidden(a[:1])}),
-        (ValueError, "not convex", {"Q": hidden(np.diag([1.0, -1.0]))}),
+        (ValueError, "not convex", {"Q": hidden(np.diag([1e7, -1.0]))}),
+        (
+            ValueError,
+            "transpose",
+            {"A": LinearOperator((2, 2), np.diag([1e7, 1]).dot, np.diag([1e7, 2]).dot)},
+        ),
     ):
         with pytest.raises(error, match=cause):
             lo.solve(lo.Program([1, 1], **parts))
@@ -248,7 +253,7 @@ def test_a_checkpointed_run_repeats_the_whole_one(tmp_path, presolve, is_quadrat
         result = lo.solve(program, "pdhg", options | {"maxiter": maxiter}, checkpoint=saved)
     assert (result.nit, result.history.nit[0]) == (whole.nit, 150)
     assert np.array_equal(result.x, whole.x)
-    program.c[0] += 1
+    program.Q = None if is_quadratic else sp.eye_array(program.c.size)
     with pytest.raises(lo.CheckpointError, match="other costs"):
         lo.solve(program, checkpoint=saved)
 

@@ -37,7 +37,9 @@ def as_point(start: Unchecked, program: Program) -> Solution | None:
     if start is None:
         return None
     if not (isinstance(start, Mapping) and "row_dual" in start):
-        raise TypeError(f"for PDHG, start must be an earlier result; got {type(start).__name__}")
+        raise TypeError(
+            f"for PDHG, start must be the result of an LP or a QP; got {type(start).__name__}"
+        )
     return _extended_point(start, program)
 
 

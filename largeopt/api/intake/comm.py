@@ -52,9 +52,10 @@ def require_alike(
     first, *others = ranks.gathered(given)
     for rank, other in enumerate(others, 1):
         if name := next((name for name in first if first[name] != other[name]), None):
+            is_absent = "None" in (first[name], other[name])
+            hint = ". A rank with an empty slice passes empty operators" if is_absent else ""
             raise ValueError(
-                f"with comm, {name} must be alike on every rank, but ranks 0 and {rank} differ. "
-                "A rank with an empty slice passes empty operators"
+                f"with comm, {name} must be alike on every rank, but ranks 0 and {rank} differ{hint}"
             )
 
 

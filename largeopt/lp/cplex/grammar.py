@@ -19,14 +19,15 @@ _LABEL = r"([^\s:<>=]++)[ \t]*+:"
 
 COMMENT = re.compile(r"\\\*[^\\]*+(?<=\*)\\|\\.*+")
 LABEL = re.compile(rf"\s*+{_LABEL}")
+LINE_WITH_LABEL = re.compile(rf"\n[ \t]*+{_LABEL}")
 ROW = re.compile(
     rf"(?:{_LABEL})?+\s*+(?:({VALUE})\s*+({RELATION}))?+([^<>=:]*+)(?:({RELATION})\s*+({VALUE})?+)?+(\s*+)"
 )
-TERM = re.compile(rf"\s*+(?=\S)([+-]?+)\s*+(?:({NUMBER})\s*+(?:\*\s*+)?+)?+({NAME})?+")
+TERM = re.compile(rf"\s*+(?=\S)([+-]?+)\s*+([+-]?+)\s*+(?:({NUMBER})\s*+(?:\*\s*+)?+)?+({NAME})?+")
 PRODUCT = re.compile(
     rf"([+-]?+)\s*+(?:({NUMBER})\s*+(?:\*\s*+)?+)?+({NAME})\s*+(?:\^\s*+2|\*\s*+({NAME}))\s*+"
 )
-BRACKET = re.compile(r"(?<![^\s+\-:])\[\s*+")
+BRACKET = re.compile(r"\[(?<![^\s+\-:]\[)\s*+")
 DIVISOR = re.compile(rf"\](?:\s*+/\s*+({NUMBER}))?+")
 BOUND = re.compile(
     rf"(?:({VALUE})\s*+({RELATION})\s*+)?+({NAME})\s*+"
@@ -53,5 +54,10 @@ _KEYWORDS = "|".join(f"({words})" for words in SECTIONS.values())
 KEYWORD = re.compile(_KEYWORDS, re.IGNORECASE)
 HEADING = re.compile(rf"\n[^\S\n]*+(?=[begilmpsu])(?:{_KEYWORDS})(?![^\s:])", re.IGNORECASE)
 
+# Names that the format allows, but which look like algebra: 2(x + y), x/2, "x,y", $3x and "y;".
+ALGEBRA = re.compile(
+    r"^(?:[$%(].*|[^(\n]*+(?<=\)).*|[^(\[\n,]*+,.*|.*(?:;|/\d+|\([^)\n]*+))$", re.M
+)
+
 # Where `write_lp` had to change a name, a comment keeps the true one.
-RENAMING = re.compile(r'^\\ (row|column) (\S++) stands for (".*")', re.MULTILINE)
+RENAMING = re.compile(r'\\ (row|column) (\S++) stands for (".*")')

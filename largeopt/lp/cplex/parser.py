@@ -14,9 +14,13 @@ from largeopt.core.text import shown
 from largeopt.linalg.arrays import INFINITE, Vector
 from largeopt.lp.cplex import grammar
 from largeopt.lp.cplex.grammar import LpError
+from largeopt.lp.cplex.regular import Rows, regular_rows
 from largeopt.lp.cplex.sections import Section, error_at, sections
 from largeopt.lp.program import SEVERAL_OBJECTIVES, Program, refusal_of
 from largeopt.typing import SparseMatrix
+
+NUMBER_LAST = "Unless it has two, put the number on the right"
+BATCH = 1_000_000  # characters
 
 
 class Parser:
@@ -28,7 +32,7 @@ class Parser:
         # A in CSR form, with the objective for its first row.
         self.starts, self.places, self.values = array("q", [0]), array("q"), array("d")
         self.labels: list[str | None] = []
-        self.floors, self.ceilings = array("d"), array("d")
+        self.sides = [np.zeros((0, 2))]
         self.lower: dict[int, float] = {}
         self.upper: dict[int, float] = {}
         self.discrete: dict[str, list[int]] = defaultdict(list)
@@ -40,6 +44,7 @@ class Parser:
         self._objective(objective.start, objective.end)
         for section in others:
             self._section(section)
+        self._note_odd_names()
         sense: Literal["min", "max"] = "max" if objective.kind == "max" else "min"
         shape = len(self.labels) + 1, len(self.columns)
         matrix = sp.csr_array(
@@ -49,8 +54,7 @@ class Parser:
             return Program(
                 matrix[:1].toarray()[0],
                 matrix[1:],
-                np.asarray(self.floors),
-                np.asarray(self.ceilings),
+                *np.concatenate(self.sides).T,
                 *self._column_bounds(),
                 Q=self._quadratic(),
                 offset=self.offset,
@@ -96,8 +100,11 @@ class Parser:
             before = self.text[start : bracket.start()].rstrip()
             self.offset += self._terms(start, start + len(before) - before.endswith(("+", "-")))
             start = self._products(bracket.end(), end, -1.0 if before.endswith("-") else 1.0)
-        self.offset += self._terms(start, end)
-        self.starts.append(len(self.places))
+        if terms := regular_rows(f"objective: {self.text[start:end]} = 0"):
+            self._add_terms(terms)
+        else:
+            self.offset += self._terms(start, end)
+            self.starts.append(len(self.places))
 
     def _products(self, place: int, end: int, sign: float) -> int:
         """Returns the place after the closing bracket and its divisor."""
@@ -117,15 +124,24 @@ class Parser:
         self.products += [(i, j, sign * value / divisor) for i, j, value in found]
         return closing.end()
 
+    def _add_terms(self, rows: Rows) -> None:
+        columns = np.array(list(map(self.columns.__getitem__, rows.names)), np.int64)
+        self.starts.extend((len(self.places) + rows.ends).tolist())
+        self.places.frombytes(columns[rows.places].tobytes())
+        self.values.frombytes(rows.values.tobytes())
+
     def _terms(self, start: int, end: int) -> float:
         """Adds them to the row under way, and returns the sum of those that are constants."""
         columns, add_place, add_value = self.columns, self.places.append, self.values.append
         constant, is_first = 0.0, True
         for term in grammar.TERM.finditer(self.text, start, end):
-            sign, number, name = term.groups()
+            sign, second_sign, number, name = term.groups()
             if not ((sign or is_first) and (name or number)):
                 raise self._bad_term(term)
-            value, is_first = float(sign + (number or "1")), False
+            value, is_first = (
+                float(number or 1) * (-1 if (sign == "-") != (second_sign == "-") else 1),
+                False,
+            )
             if value - value:
                 raise self._fault(term.start(), f"{shown(number)} is too large a number")
             if name:
@@ -138,40 +154,66 @@ class Parser:
     def _bad_term(self, term: re.Match[str]) -> LpError:
         place, next_letter = term.start(), self.text[term.end() : term.end() + 1]
         found = self._line_from(place)
-        if term[2] or term[3]:
+        if term[3] or term[4]:
             missing = "a relation or a section" if len(self.starts) > 1 else "or Subject To"
             return self._fault(place, f"expected +, -, {missing} before {found}")
-        if next_letter == "[":
+        if next_letter == "[" and len(self.starts) > 1:
             return self._fault(place, "quadratic constraints are not supported")
         if next_letter in ("*", "^"):
             cause = "a product of columns must be in the objective, within [ ], as in [ x ^ 2 ] / 2"
             return self._fault(place, cause)
-        hint = ". Is Subject To missing?" if next_letter in ("<", ">", "=", ":") else ""
+        hint = (
+            ". An objective has no relation. Is Subject To missing?"
+            if next_letter in ("<", ">", "=", ":")
+            else ""
+        )
         return self._fault(place, f"expected a term like + 2 x, got {found}{hint}")
 
-    def _rows(self, place: int, end: int) -> None:
-        while place < end and (row := grammar.ROW.match(self.text, place, end)):
-            label, left, left_relation, terms, relation, right, gap = row.groups()
-            if terms.endswith("-") and relation == ">":
-                raise self._fault(place, "indicator constraints are not supported")
-            if right is None and (relation or not left or row.end() < end):
-                raise self._unfinished(row.start(), row.end(), relation)
-            constant, sides = self._terms(*row.span(4)), [-math.inf, math.inf]
-            if left:
-                self._limit(sides, left_relation, left, place, is_mirrored=True)
-            if right:
-                self._limit(sides, relation, right, place)
-            self.labels.append(label)
-            self.floors.append(sides[0] - constant)
-            self.ceilings.append(sides[1] - constant)
-            self.starts.append(len(self.places))
-            place = row.end()
-            if right and "\n" not in gap and not grammar.LABEL.match(self.text, place):
-                raise self._after_row(place)
+    def _rows(self, start: int, end: int) -> None:
+        while start < end:
+            label = grammar.LINE_WITH_LABEL.search(self.text, min(start + BATCH, end), end)
+            stop = label.start(1) if label else end
+            if rows := regular_rows(self.text[start:stop]):
+                self._add_terms(rows)
+                self.labels += rows.labels
+                self.sides.append(rows.sides)
+            else:
+                found = grammar.ROW.finditer(self.text, start, stop)
+                self.sides.append(
+                    np.array([self._row(row, stop) for row in found if row.start() < stop])
+                )
+            start = stop
 
-    def _unfinished(self, start: int, end: int, relation: str | None) -> LpError:
+    def _row(self, row: re.Match[str], end: int) -> tuple[float, float]:
+        """Adds its terms, and returns its floor and its ceiling."""
+        label, left, left_relation, terms, relation, right, gap = row.groups()
+        self.labels.append(label)
+        if right is None:
+            if terms.endswith("-") and relation == ">":
+                raise self._fault(row.start(), "indicator constraints are not supported")
+            if relation or not left or row.end() < end:
+                raise self._unfinished(row)
+        elif "\n" not in gap and not grammar.LABEL.match(self.text, row.end()):
+            raise self._after_row(row.end())
+        if left and "\n" in terms.strip() and not (label and "<" in left_relation):
+            raise self._fault(row.start(), f"it is not clear where the row ends. {NUMBER_LAST}")
+        floor, ceiling = self._sides(row, left, left_relation, relation, right)
+        constant = self._terms(*row.span(4))
+        self.starts.append(len(self.places))
+        return (
+            -math.inf if floor is None else floor - constant,
+            math.inf if ceiling is None else ceiling - constant,
+        )
+
+    def _unfinished(self, row: re.Match[str]) -> LpError:
+        (start, end), relation = row.span(), row[5]
         if relation is None:
-            return self._fault(start, f"the row {self._line_from(start)} has no <=, >= or =")
+            cause = f"the row {self._line_from(start)} has no <=, >= or ="
+            if row[2]:
+                cause = f"the row {self._line_from(start)} starts with its number. {NUMBER_LAST}"
+            elif "\n" not in row[4]:
+                cause = f"the label in {self._line_from(start)} may have no space or colon"
+            return self._fault(start, cause)
         cause = f"expected a number after {relation}, got {self._line_from(end)}"
         place = self.text.rindex(relation, start, end)
         return self._fault(place, f"{cause}. Columns belong on the left")
@@ -182,42 +224,40 @@ class Parser:
         cause = f"a row must end with its number, but {self._line_from(place)} follows"
         return self._fault(place, f"{cause}. Columns belong on the left")
 
-    def _limit(
-        self, sides: list[float], relation: str, text: str, place: int, is_mirrored: bool = False
-    ) -> None:
-        """Sets the lower side, the upper or both. If mirrored, the number came first."""
-        value = float("".join(text.split()))
-        is_floor, is_ceiling = "<" not in relation, ">" not in relation
-        if is_mirrored:
-            is_floor, is_ceiling = is_ceiling, is_floor
-        if (is_floor and value >= INFINITE) or (is_ceiling and value <= -INFINITE):
-            raise self._fault(place, f"no value can meet {self._line_from(place)}")
-        if (is_floor and sides[0] > -math.inf) or (is_ceiling and sides[1] < math.inf):
-            raise self._fault(
-                place, f"the relations in {self._line_from(place)} must point one way"
-            )
-        if is_floor:
-            sides[0] = value
-        if is_ceiling:
-            sides[1] = value
+    def _sides(
+        self, statement: re.Match[str], left: str, left_relation: str, relation: str, right: str
+    ) -> tuple[float | None, float | None]:
+        """The floor and the ceiling in `left` ≤ … ≤ `right`. Either number may be absent."""
+        floor = ceiling = None
+        if left:
+            value = _value(left)
+            floor = None if ">" in left_relation else value
+            ceiling = None if "<" in left_relation else value
+        if right:
+            value, is_floor, is_ceiling = _value(right), "<" not in relation, ">" not in relation
+            if (is_floor and floor is not None) or (is_ceiling and ceiling is not None):
+                found = self._line_from(statement.start())
+                raise self._fault(statement.start(), f"the relations in {found} must point one way")
+            floor, ceiling = value if is_floor else floor, value if is_ceiling else ceiling
+        if (floor or 0) >= INFINITE or (ceiling or 0) <= -INFINITE:
+            found = self._line_from(statement.start())
+            raise self._fault(statement.start(), f"no value can meet {found}")
+        return floor, ceiling
 
     def _bounds(self, place: int, end: int) -> None:
-        while place < end:
-            bound = grammar.BOUND.match(self.text, place, end)
-            if bound is None or not (bound[1] or bound[5] or bound[6]):
-                cause = f"expected a bound like 0 <= x <= 5 or x free, got {self._line_from(place)}"
-                raise self._fault(place, cause)
+        for bound in grammar.BOUND.finditer(self.text, place, end):
             left, left_relation, name, relation, right, free = bound.groups()
-            j, sides = self.columns[name], [-math.inf, math.inf] if free else [math.nan] * 2
-            if left:
-                self._limit(sides, left_relation, left, place, is_mirrored=True)
-            if right:
-                self._limit(sides, relation, right, place)
-            if not math.isnan(sides[0]):
-                self.lower[j] = sides[0]
-            if not math.isnan(sides[1]):
-                self.upper[j] = sides[1]
-            place = bound.end()
+            if bound.start() > place or not (left or right or free):
+                break
+            j, place = self.columns[name], bound.end()
+            floor, ceiling = self._sides(bound, left, left_relation, relation, right)
+            if free or floor is not None:
+                self.lower[j] = -math.inf if floor is None else floor
+            if free or ceiling is not None:
+                self.upper[j] = math.inf if ceiling is None else ceiling
+        if place < end:
+            cause = f"expected a bound like 0 <= x <= 5 or x free, got {self._line_from(place)}"
+            raise self._fault(place, cause)
 
     def _discrete(self, kind: str, start: int, end: int) -> None:
         names = self.text[start:end].split()
@@ -226,6 +266,16 @@ class Parser:
             raise self._fault(start, refusal_of(what))
         if kind != "SOS":
             self.discrete[kind] += [self.columns[name] for name in names]
+
+    def _note_odd_names(self) -> None:
+        names = "\n".join(self.columns)
+        if any(sign in names for sign in "$%(),;/") and (algebra := grammar.ALGEBRA.search(names)):
+            self.notes.append(f"{shown(algebra[0])} was read as the name of one column")
+        used = np.asarray(self.places).max(initial=-1) + 1
+        if unused := list(self.columns)[used:]:
+            known = set(map(str.lower, list(self.columns)[:used]))
+            for name in [name for name in unused if name.lower() in known][:1]:
+                self.notes.append(f"{name!r} is in no row, and differs from a column only in case")
 
     def _column_bounds(self) -> tuple[Vector, Vector]:
         lower, upper = np.zeros(len(self.columns)), np.full(len(self.columns), np.inf)
@@ -255,3 +305,10 @@ class Parser:
             return unused(name + "_") if name in taken else name
 
         return [label or unused(f"R{i}") for i, label in enumerate(self.labels)]
+
+
+def _value(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:  # There is a space after its sign.
+        return float("".join(text.split()))

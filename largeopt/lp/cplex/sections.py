@@ -7,9 +7,13 @@ from typing import NamedTuple
 from largeopt.lp.cplex.grammar import COMMENT, HEADING, SECTIONS, LpError
 from largeopt.lp.program import SEVERAL_OBJECTIVES
 
-_AS_TYPED = {"≤": "<=", "≥": ">=", "−": "-", "–": "-", "∞": "inf", "\x1a": " "}
+_AS_TYPED = {"≤": "<=", "≥": ">=", "∞": "inf", "²": "^2", "\x1a": " "}
+for _typed, _meant in ("−–—‐‑", "-"), ("×·⋅∗", "*"), ("\u200b\u2060\ufeff\xad", ""):
+    _AS_TYPED |= dict.fromkeys(_typed, _meant)
+_LISTS = "integer", "binary", "semi-continuous"
 _GOES_ON = re.compile(r"[^\S\n]*+(?:[<>=*^+-]|free[^\S\n]*+\n)", re.IGNORECASE)
 _COLON = re.compile(r"[^\S\n]*+:[^\S\n]*+(\n?)")
+SHORT = 4
 _KINDS = list(SECTIONS)
 
 
@@ -47,7 +51,7 @@ def sections(text: str) -> list[Section]:
         raise error_at(text, first_word, cause)
     kinds = [kind for kind, _, _ in found]
     if "end" not in kinds:
-        cause = "the file ends here, and there is no End, so it may be truncated"
+        cause = "the file ends here, and no line starts with End, so it may be truncated"
         if text.rstrip().endswith(";"):
             cause = "statements end in ';' in the format of lp_solve, and this reads that of CPLEX"
         raise error_at(text, len(text.rstrip()), cause)
@@ -55,25 +59,23 @@ def sections(text: str) -> list[Section]:
     for k, (kind, place, _) in enumerate(found[1:], 1):
         if kind in ("min", "max") and k < last:
             raise error_at(text, place + 1, SEVERAL_OBJECTIVES)
-        if k > last:
-            raise error_at(text, place + 1, "the model goes on after End, or a second one starts")
+    if rest := text[found[last][2] :].lstrip():
+        raise error_at(text, len(text) - len(rest), "the model goes on after End")
     return [Section(kinds[k], found[k][2], found[k + 1][1]) for k in range(last)]
 
 
 def _headings(text: str) -> Iterator[tuple[str, int, int]]:
     """The kind of each, and where it starts and ends. A column or a row may have a keyword for its
-    name, as `gen` often is, so one counts only where no statement is under way, and a short one
-    only if it is indented no more than the last."""
-    kind, indent = "", 0
+    name, as `gen` often is, so one counts only where no statement is under way."""
+    kind, last = "", None
     for word in HEADING.finditer(text):
         assert word.lastindex is not None
         new, start, end = _KINDS[word.lastindex - 1], word.start(), word.end()
         opens_rows = new == "rows" and kind in ("min", "max")
-        size = len(word[word.lastindex])
-        if kind and size <= 4 and new not in ("rows", "end") and end - start - size > indent:
+        if last and new not in ("rows", "end") and _is_short_name(word, last, kind in _LISTS):
             continue
         if colon := _COLON.match(text, end):
-            if kind and not opens_rows and not (colon[1] and size > 3):
+            if kind and not opens_rows and not (colon[1] and len(word[0].strip()) > 3):
                 continue
             end = colon.start(1)
         elif kind and (
@@ -81,5 +83,16 @@ def _headings(text: str) -> Iterator[tuple[str, int, int]]:
             or text[max(start - 80, 0) : start].rstrip().endswith(("+", "-", "*", "<", "="))
         ):
             continue
-        kind, indent = new, len(word[0]) - size
+        kind, last = new, word
         yield new, start, end
+
+
+def _is_short_name(word: re.Match[str], heading: re.Match[str], is_in_list: bool) -> bool:
+    """A short keyword is a name if it is indented more than the last heading. In a list it must
+    have been used before, and then it is enough that the heading was spelt out."""
+    name, title = word[0].strip(), heading[0].strip()
+    is_indented = len(word[0]) - len(name) > len(heading[0]) - len(title)
+    if len(name) > SHORT or not is_in_list:
+        return len(name) <= SHORT and is_indented
+    was_used = re.compile(rf"{name}\b(?<![^\s\d+*-]{name})").search(word.string, 0, heading.start())
+    return bool(was_used) and (is_indented or len(title) > SHORT)

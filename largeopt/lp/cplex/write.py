@@ -11,7 +11,7 @@ from pathlib import Path
 import scipy.sparse as sp
 
 from largeopt.core.text import write_lines
-from largeopt.lp.cplex.grammar import KEYWORD
+from largeopt.lp.cplex.grammar import ALGEBRA, KEYWORD
 from largeopt.lp.program import Program, column_names, row_names, with_entries
 
 # What every reader takes. Some see a number in a name that starts with "inf" or "nan".
@@ -115,6 +115,7 @@ def _writable(names: list[str]) -> list[str]:
     unclaimed, uses, written = set(names), dict.fromkeys(names, 0), []
     for name in names:
         new = _FORBIDDEN.sub("_", name[:LONGEST_NAME].replace("[", "(").replace("]", ")"))
+        new = re.sub(r"\W", "_", new) if ALGEBRA.match(new) else new
         if _BAD_START.match(new) or KEYWORD.fullmatch(new):
             new = f"_{new}"
         if new == name and name in unclaimed:

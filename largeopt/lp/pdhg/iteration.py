@@ -52,7 +52,7 @@ class Iteration:
         self._scratch = np.empty(n), np.empty(m), model.c if q is None else np.empty(n)
         self._q_entries = q.arrays if isinstance(q, SparseOperator) else kernels.NO_ENTRIES
         is_small = len(self.products.row_blocks) == len(self.products.column_blocks) == 1
-        self._runs_compiled = is_small and model.has_entries and not model.ranks.is_shared
+        self._runs_compiled = is_small and model.is_whole
 
     def image(self, point: Point, weights: Weights) -> Point:
         """T of a point, which lies midway between it and its reflection."""

@@ -26,9 +26,7 @@ def seek_optimum(search: Search, start: Solution | None) -> bool:
     search.method, search.factorization = "pdhg", "none"
     saved, model = SavedRun(search), search.model
     start, search.nit = saved.start or start, saved.nit or search.nit
-    if saved.is_presolved or (
-        search.settings.presolve and model.has_entries and not (start or model.ranks.is_shared)
-    ):
+    if saved.is_presolved or (search.settings.presolve and model.is_whole and not start):
         # A certificate cannot be carried back through presolve, so it is sought again without.
         with suppress(NoOptimum):
             reduction = presolve(model)

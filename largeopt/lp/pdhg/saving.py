@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import scipy.sparse as sp
 
 from largeopt.core.saving.checkpoint import CheckpointFile
 from largeopt.linalg.arrays import checksum
@@ -31,8 +32,8 @@ class SavedRun:
         self.file = CheckpointFile(checkpoint, "solve", "pdhg", space, _bounds_checksum(model))
         if (tree := self.file.store.load()) is None:
             return
-        if space.total(tree["costs"] != checksum(model.c), max):
-            raise self.file.refusal("is from a program with other costs")
+        if space.total(tree["costs"] != _costs_checksum(model), max):
+            raise self.file.refusal("is from a program with other costs or entries")
         self.tree, self.is_presolved, self.nit = tree, tree["is_presolved"], tree["nit"]
         self.start = Solution(tree["x"], tree["y"], np.zeros(0))
         self.file.carry_on_from(self.nit)
@@ -56,7 +57,7 @@ class SavedRun:
             x, y, _ = solution()
             parts = {key: getattr(state, key)._asdict() for key in ("point", "anchor", "weights")}
             tree = {"nit": nit, "x": x, "y": y, "state": state._asdict() | parts}
-            tree |= {"costs": checksum(self.search.model.c), "model": _model_checksum(model)}
+            tree |= {"costs": _costs_checksum(self.search.model), "model": _model_checksum(model)}
             file.save(nit, tree | {"is_presolved": is_presolved})
 
         def keep(state: State, solution: Callable[[], Solution]) -> None:
@@ -74,6 +75,12 @@ class SavedRun:
 
 def _bounds_checksum(model: Model) -> int:
     return checksum(model.row_lower, model.row_upper, model.lower, model.upper)
+
+
+def _costs_checksum(model: Model) -> int:
+    """With the entries of A and Q. Of an operator, only that it is there."""
+    parts = [part for part in (model.A, model.Q) if part is not None]
+    return checksum(model.c, *(part.data if sp.issparse(part) else np.ones(1) for part in parts))
 
 
 def _model_checksum(model: Model) -> list[int]:

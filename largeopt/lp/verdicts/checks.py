@@ -50,8 +50,7 @@ class Checker:
         self.model, self._matrix = model, csr_arrays(model.A) if sp.issparse(model.A) else None
         m, n = model.A.shape
         # An error is relative to at least 1, unless that is large in the units of its line.
-        is_whole = model.has_entries and not model.ranks.is_shared
-        scales = equilibration(model) if is_whole and is_wild(model) else None
+        scales = equilibration(model) if model.is_whole and is_wild(model) else None
         rows, columns = (np.minimum(1 / s, 1.0) for s in scales) if scales else map(np.ones, (m, n))
         self.norms = norms or Norms(np.zeros(m), np.zeros(n))
         self._rows = model.row_lower, model.row_upper, rows, self.norms.rows
