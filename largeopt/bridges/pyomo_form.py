@@ -9,7 +9,7 @@ from pyomo import core
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
-from pyomo.repn.quadratic import QuadraticRepnVisitor
+from pyomo.repn.quadratic import QuadraticRepn, QuadraticRepnVisitor
 from pyomo.repn.util import OrderedVarRecorder, categorize_valid_components
 
 from largeopt.bridges.modelling import numbered
@@ -47,7 +47,8 @@ def form_of(model: Foreign, relax: bool) -> Form:
     if len(objectives) > 1:
         raise ValueError(SEVERAL_OBJECTIVES)
     reader = _Reader()
-    goal = reader.add_general(objectives[0].expr if objectives else 0.0)
+    cost = objectives[0].expr if objectives else 0.0
+    goal = QuadraticRepn() if reader.add_plain(cost) else reader.add_general(cost)
     if goal.nonlinear is not None:
         raise ValueError(f"the objective {objectives[0].name!r} is neither linear nor quadratic")
     sides = np.array([reader.add_constraint(row) for row in constraints], float).reshape(-1, 2)
@@ -86,7 +87,7 @@ class _Reader:
         """Returns its floor and its ceiling."""
         lower, body, upper = constraint.to_bounded_expression(True)
         floor, ceiling = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        if type(body) is LinearExpression and self._add_plain(body.args):
+        if self.add_plain(body):
             return floor, ceiling
         row = self.add_general(body)
         if row.nonlinear is not None or row.quadratic:
@@ -105,10 +106,12 @@ class _Reader:
         self.starts.append(len(self.values))
         return parts
 
-    def _add_plain(self, terms: list[Foreign]) -> bool:
-        """If they are all numbers times free variables. It takes a third of the visitor's time."""
+    def add_plain(self, expression: Foreign) -> bool:
+        """If it is a sum of numbers times unfixed variables, in a third of the visitor's time."""
+        if type(expression) is not LinearExpression:
+            return False
         values, variables = self.values, self.variables
-        for term in terms:
+        for term in expression.args:
             value, variable = term.args if type(term) is MonomialTermExpression else (1, term)
             if type(value) not in _NUMBERS or type(variable) is not VarData or variable.fixed:
                 del values[self.starts[-1] :], variables[self.starts[-1] :]

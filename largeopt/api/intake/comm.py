@@ -55,7 +55,8 @@ def require_alike(
             is_absent = "None" in (first[name], other[name])
             hint = ". A rank with an empty slice passes empty operators" if is_absent else ""
             raise ValueError(
-                f"with comm, {name} must be alike on every rank, but ranks 0 and {rank} differ{hint}"
+                f"with comm, {name} must be alike on every rank, but ranks 0 and {rank} differ"
+                + hint
             )
 
 
