@@ -66,7 +66,8 @@ def form_of(model: Foreign, relax: bool) -> Form:
     program = Program(
         matrix[:1].toarray()[0],
         matrix[1:],
-        *sides.T,
+        sides[:, 0],
+        sides[:, 1],
         [lower for lower, _ in bounds],
         [upper for _, upper in bounds],
         Q=half + half.T,

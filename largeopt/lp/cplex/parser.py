@@ -46,6 +46,7 @@ class Parser:
             self._section(section)
         self._note_odd_names()
         sense: Literal["min", "max"] = "max" if objective.kind == "max" else "min"
+        floors, ceilings = np.concatenate(self.sides).T
         shape = len(self.labels) + 1, len(self.columns)
         matrix = sp.csr_array(
             tuple(map(np.asarray, (self.values, self.places, self.starts))), shape
@@ -54,7 +55,8 @@ class Parser:
             return Program(
                 matrix[:1].toarray()[0],
                 matrix[1:],
-                *np.concatenate(self.sides).T,
+                floors,
+                ceilings,
                 *self._column_bounds(),
                 Q=self._quadratic(),
                 offset=self.offset,
