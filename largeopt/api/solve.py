@@ -117,7 +117,7 @@ def run(program: Program, call: Call, prefers_vertex: bool = False) -> Result:
         raise TypeError(f'method must be "pdhg" or None, since {reason}; got "{name}"')
     is_pdhg = bool(reason) or pdhg == Pdhg.always
     start = (as_point if is_pdhg else as_start)(call.start, program)
-    is_usual = prefers_vertex or (start is not None and not is_pdhg)
+    is_usual = prefers_vertex or (call.start is not None and not is_pdhg)
     route = Route.interior
     if name in ROUTES:
         is_usual &= name not in ("interior-point", "pdhg")

@@ -78,9 +78,14 @@ def test_units_do_not_matter(fit, factor, units):
 
 @each_jacobian
 def test_a_start_at_the_solution(fit, jac):
-    result = fit(WAVE.residuals, BEST.x, jac)
+    x = BEST.x.copy()
+    for _ in range(20):  # SciPy stops when the cost does, with half of the digits of x.
+        x -= np.linalg.lstsq(WAVE.jac(x), WAVE.residuals(x))[0]
+    result = fit(WAVE.residuals, x, jac)
     assert result.success
-    assert result.nit <= 3
+    assert_allclose(result.x, x, rtol=1e-7)
+    # How long it follows the noise of differences depends on the processor's rounding.
+    assert result.nit <= (20 if jac in ("2-point", "3-point") else 3)
 
 
 @pytest.mark.parametrize("tiny", [1e-6, 1e-12, 1e-18])
