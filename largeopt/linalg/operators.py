@@ -211,18 +211,24 @@ class OpaqueOperator(Operator):
         self.transposed_product = transposed_product or product
 
     def apply(self, x: Vector, out: Vector) -> None:
-        out[:] = as_vector(self.product(x.copy()), f"the product of {self.name}", out.size)
+        out[:] = self.uncopied_times(x.copy())
 
     def hidden_part(self) -> "OpaqueOperator":
         return self
 
     def transposed_times(self, y: Vector) -> Vector:
-        name = f"the transposed product of {self.name}"
+        return self.uncopied_transposed_times(y.copy()).copy()
+
+    def uncopied_times(self, x: Vector) -> Vector:
+        """x is given away, and the result is only lent."""
+        return as_vector(self.product(x), f"the product of {self.name}", self.shape[0])
+
+    def uncopied_transposed_times(self, y: Vector) -> Vector:
         try:
-            product = self.transposed_product(y.copy())
+            product = self.transposed_product(y)
         except NotImplementedError:
             raise TypeError(f"{self.name} needs an rmatvec as well as a matvec") from None
-        return as_vector(product, name, self.shape[1]).copy()
+        return as_vector(product, f"the transposed product of {self.name}", self.shape[1])
 
     def _adjoint(self) -> Operator:
         return OpaqueOperator(self.shape[::-1], self.name, self.transposed_product, self.product)

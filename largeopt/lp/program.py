@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from largeopt.linalg.arrays import as_bounds, finite_vector, scattered
-from largeopt.linalg.operators import Operator, as_operator
+from largeopt.linalg.operators import Operator, as_operator, opaque
 from largeopt.linalg.sparse.matrices import finite_csr, have_one_pattern
 from largeopt.typing import OperatorLike, SparseMatrix, Unchecked
 
@@ -103,7 +103,7 @@ def matrix_or_operator(value: Unchecked, name: str, columns: int) -> SparseMatri
         matrix, probe = finite_csr(inside, name, columns), scattered(columns)
         if (abs(matrix @ probe - operator.times(probe)) <= 1e-12 * (abs(matrix) @ probe)).all():
             return matrix
-    return operator
+    return opaque(operator, name)
 
 
 def refusal_of(discrete_part: str, how: str = "pass relax=True, or --relax to the command") -> str:

@@ -121,12 +121,12 @@ class Iteration:
             return own
 
         parts, by_row = on_each_block(primal_step, p.column_blocks), kernels.NO_ENTRIES
+        if self.quadratic is not None:
+            kernels.quadratic_step(p.space.span, reflected, *quadratic, share)
         if p.sums_by_column:
             ax = self.model.ranks.summed(reduce(iadd, parts))
         elif p.has_entries and not self.model.ranks.is_shared:
             by_row = p.by_row
         else:
-            ax = p.times(reflected)
+            ax = p.times(reflected, is_spare=True)
         kernels.dual_step.over(p.row_blocks, by_row, reflected, rows, share, ax)
-        if self.quadratic is not None:
-            kernels.quadratic_step(p.space.span, reflected, *quadratic, share)

@@ -16,14 +16,15 @@ from largeopt.lp.pdhg.method import Halpern, State
 from largeopt.lp.verdicts.checks import Errors
 
 FIRST = 512  # iterations
-SHARE = 0.125  # of the iterations so far, for x and again for y
+IN_OCTAVE = 4
+SHARE = 0.0625  # of the iterations so far, for x and again for y
 _BALANCED = Errors(1.0, 1.0, 1.0)
 
 
 def is_due(check: Check, tol: float) -> bool:
-    """When the gap has closed, and the iterations are one or three times a power of two."""
+    """When the gap has closed, and so many times in each doubling of the iterations."""
     nit = check.state.nit
-    return nit >= FIRST and nit // (nit & -nit) in (1, 3) and check.errors.gap <= tol
+    return nit >= FIRST and nit // (nit & -nit) < 2 * IN_OCTAVE and check.errors.gap <= tol
 
 
 def polished(monitor: Monitor, check: Check) -> tuple[Point, Errors]:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.csr import Csr, csr_arrays, transposed
 from largeopt.linalg.kernels.threads import FEWEST_THREADED_NONZEROS, Span, blocks
+from largeopt.linalg.operators import OpaqueOperator
 from largeopt.linalg.spaces.space import Space
 from largeopt.lp.model import Model
 from largeopt.lp.pdhg.kernels import NO_ENTRIES, multiply
@@ -29,15 +30,16 @@ class Products:
         sums = len(self.column_blocks) * m
         self.sums_by_column = self.has_entries and 0 < SUM * sums <= model.A.nnz
 
-    def times(self, x: Vector) -> Vector:
-        if not self.has_entries:
-            return self.model.times(x)
+    def times(self, x: Vector, is_spare: bool = False) -> Vector:
+        if isinstance(operator := self.model.A, OpaqueOperator):
+            own = operator.uncopied_times(x if is_spare else self.space.copy(x))
+            return self.model.ranks.summed(own.copy())
         multiply.over(self.row_blocks, self.by_row, x, out := np.empty(self.model.A.shape[0]))
         return self.model.ranks.summed(out)
 
     def transposed_times(self, y: Vector) -> Vector:
-        if not self.has_entries:
-            return self.model.transposed_times(y)
+        if isinstance(operator := self.model.A, OpaqueOperator):
+            return self.space.copy(operator.uncopied_transposed_times(y.copy()))
         multiply.over(self.column_blocks, self.by_column, y, out := self.space.empty())
         return out
 

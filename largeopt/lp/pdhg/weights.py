@@ -38,7 +38,8 @@ def rebalanced(old: Weights, first: float, moves: Moves, errors: Errors) -> Weig
     So the primal weight is pulled back once it has left one kind of error far above the others, and
     Q's does not fall while the gap is wide.
     """
-    imbalance = (max(errors.primal, errors.gap) + EPS) / (max(errors.dual, errors.gap) + EPS)
+    floor = errors.gap / IMBALANCE + EPS  # Then only an error that exceeds the gap can pull.
+    imbalance = max(errors.primal, floor) / max(errors.dual, floor)
     pull = _within(imbalance / _within(imbalance, 1.0, IMBALANCE), 1.0, STRONGEST_PULL)
     primal = _smoothed(old.primal, pull**2 * moves.y_in_r, moves.x_in_d)
     quadratic = _smoothed(old.quadratic, moves.w_in_q, moves.x_in_g)
