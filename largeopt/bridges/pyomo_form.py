@@ -1,6 +1,7 @@
 """A Pyomo model as a `Program`."""
 
 from itertools import chain
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -62,14 +63,15 @@ def form_of(model: Foreign, relax: bool) -> Form:
     for variable in () if relax else variables:
         if not variable.is_continuous():
             raise ValueError(refusal_of(f"the integer variable {variable.name!r}", HOW_TO_RELAX))
-    bounds = [variable.bounds for variable in variables]
+    ends = list(chain.from_iterable(map(attrgetter("bounds"), variables)))
+    bounds = np.array(ends, float).reshape(-1, 2)  # None becomes NaN.
     program = Program(
         matrix[:1].toarray()[0],
         matrix[1:],
         sides[:, 0],
         sides[:, 1],
-        [lower for lower, _ in bounds],
-        [upper for _, upper in bounds],
+        np.fmax(bounds[:, 0], -np.inf),
+        np.fmin(bounds[:, 1], np.inf),
         Q=half + half.T,
         offset=goal.constant,
         sense="max" if objectives and objectives[0].sense == core.maximize else "min",
