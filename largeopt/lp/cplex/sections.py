@@ -56,8 +56,8 @@ def sections(text: str) -> list[Section]:
             cause = "statements end in ';' in the format of lp_solve, and this reads that of CPLEX"
         raise error_at(text, len(text.rstrip()), cause)
     last = kinds.index("end")
-    for k, (kind, place, _) in enumerate(found[1:], 1):
-        if kind in ("min", "max") and k < last:
+    for kind, place, _ in found[1:last]:
+        if kind in ("min", "max"):
             raise error_at(text, place + 1, SEVERAL_OBJECTIVES)
     if rest := text[found[last][2] :].lstrip():
         raise error_at(text, len(text) - len(rest), "the model goes on after End")

@@ -37,13 +37,13 @@ def seek_optimum(search: Search, start: Solution | None) -> bool:
 
 class _Run:
     def __init__(self, search: Search, reduction: Reduction | None) -> None:
-        self.search, self.reduction, self.limits = search, reduction, search.settings.limits
+        self.search, self.reduction, self.tol = search, reduction, search.settings.enough
         self.model = reduction.reduced() if reduction else search.model
         self.checker = Checker(self.model) if reduction else search.checker
         self.origin = Point(
             np.zeros(self.model.c.size), np.zeros(self.model.A.shape[0]), np.zeros(0)
         )
-        self.method, self.tol = Halpern(Iteration(self.model, self.limits)), search.settings.enough
+        self.method = Halpern(Iteration(self.model, search.settings.limits))
         self.least, self.due = math.inf, self.tol  # the errors that are best, and worth a postsolve
         self.first_doubt = math.inf  # the iteration at which an inexact certificate first came
         self.has_sought_feasibility = False

@@ -28,11 +28,11 @@ class SavedRun:
         self.start, self.is_presolved, self.nit = None, False, 0
         if checkpoint is None:
             return
-        space = Space(model.c.size, model.ranks)
+        space, self.costs = Space(model.c.size, model.ranks), _costs_checksum(model)
         self.file = CheckpointFile(checkpoint, "solve", "pdhg", space, _bounds_checksum(model))
         if (tree := self.file.store.load()) is None:
             return
-        if space.total(tree["costs"] != _costs_checksum(model), max):
+        if space.total(tree["costs"] != self.costs, max):
             raise self.file.refusal("is from a program with other costs or entries")
         self.tree, self.is_presolved, self.nit = tree, tree["is_presolved"], tree["nit"]
         self.start = Solution(tree["x"], tree["y"], np.zeros(0))
@@ -57,7 +57,7 @@ class SavedRun:
             x, y, _ = solution()
             parts = {key: getattr(state, key)._asdict() for key in ("point", "anchor", "weights")}
             tree = {"nit": nit, "x": x, "y": y, "state": state._asdict() | parts}
-            tree |= {"costs": _costs_checksum(self.search.model), "model": _model_checksum(model)}
+            tree |= {"costs": self.costs, "model": _model_checksum(model)}
             file.save(nit, tree | {"is_presolved": is_presolved})
 
         def keep(state: State, solution: Callable[[], Solution]) -> None:
