@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     from largeopt import methods as methods
     from largeopt import plot as plot
     from largeopt import problems as problems
-    from largeopt.adjoint.covariance import sqrt_covariance as sqrt_covariance
     from largeopt.adjoint.model import Model as Model
     from largeopt.adjoint.observations import Observation as Observation
     from largeopt.adjoint.reduced import ReducedProblem as ReducedProblem
-    from largeopt.api.assimilation import adjoint_gradient as adjoint_gradient
+    from largeopt.api.adjoint_gradient import adjoint_gradient as adjoint_gradient
     from largeopt.api.assimilation import fourdvar as fourdvar
     from largeopt.api.checks import check_derivatives as check_derivatives
+    from largeopt.api.cycling import cycle as cycle
     from largeopt.api.diagnosis import classify_point as classify_point
     from largeopt.api.diagnosis import convergence_order as convergence_order
     from largeopt.api.least_squares import least_squares as least_squares
@@ -54,6 +54,9 @@ if TYPE_CHECKING:
     from largeopt.core.result import Result as Result
     from largeopt.core.saving.archive import CheckpointError as CheckpointError
     from largeopt.core.saving.checkpoint import Checkpoint as Checkpoint
+    from largeopt.gaussian.grids import sqrt_covariance as sqrt_covariance
+    from largeopt.gaussian.matern import matern_prior as matern_prior
+    from largeopt.gaussian.posterior import Posterior as Posterior
     from largeopt.lp.basis import Basis as Basis
     from largeopt.lp.cplex.grammar import LpError as LpError
     from largeopt.lp.cplex.read import read_lp as read_lp
@@ -62,6 +65,8 @@ if TYPE_CHECKING:
     from largeopt.lp.mps.read import read_mps as read_mps
     from largeopt.lp.mps.write import write_mps as write_mps
     from largeopt.lp.program import Program as Program
+    from largeopt.nonsmooth.penalties import L1 as L1
+    from largeopt.nonsmooth.penalties import TotalVariation as TotalVariation
 
 __version__ = "0.1.0"
 
@@ -72,15 +77,18 @@ _HOMES = {
     "Checkpoint": "largeopt.core.saving.checkpoint",
     "CheckpointError": "largeopt.core.saving.archive",
     "EvaluationFailed": "largeopt.core.point",
+    "L1": "largeopt.nonsmooth.penalties",
     "LpError": "largeopt.lp.cplex.grammar",
     "Model": "largeopt.adjoint.model",
     "MpsError": "largeopt.lp.mps.errors",
     "Observation": "largeopt.adjoint.observations",
     "Outcome": "largeopt.core.outcome",
+    "Posterior": "largeopt.gaussian.posterior",
     "Program": "largeopt.lp.program",
     "ReducedProblem": "largeopt.adjoint.reduced",
     "Result": "largeopt.core.result",
-    "adjoint_gradient": "largeopt.api.assimilation",
+    "TotalVariation": "largeopt.nonsmooth.penalties",
+    "adjoint_gradient": "largeopt.api.adjoint_gradient",
     "analytic_center": "largeopt.api.solve",
     "casadi_solver": "largeopt.bridges.for_casadi",
     "cg": "largeopt.api.linear",
@@ -89,10 +97,12 @@ _HOMES = {
     "conflict": "largeopt.api.reasons",
     "convergence_order": "largeopt.api.diagnosis",
     "cvxpy_solver": "largeopt.bridges.for_cvxpy",
+    "cycle": "largeopt.api.cycling",
     "fourdvar": "largeopt.api.assimilation",
     "ipopt": "largeopt.ipopt",
     "least_squares": "largeopt.api.least_squares",
     "linprog": "largeopt.api.linprog",
+    "matern_prior": "largeopt.gaussian.matern",
     "methods": "largeopt.methods",
     "minimize": "largeopt.api.minimize",
     "minimize_scalar": "largeopt.api.scalar",
@@ -108,7 +118,7 @@ _HOMES = {
     "scipy_method": "largeopt.bridges.for_scipy",
     "solve": "largeopt.api.solve",
     "solve_linopy": "largeopt.bridges.for_linopy",
-    "sqrt_covariance": "largeopt.adjoint.covariance",
+    "sqrt_covariance": "largeopt.gaussian.grids",
     "write_lp": "largeopt.lp.cplex.write",
     "write_mps": "largeopt.lp.mps.write",
 }

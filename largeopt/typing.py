@@ -56,4 +56,7 @@ OperatorSource: TypeAlias = OperatorLike | UserFunction | str | None
 BoundsLike: TypeAlias = BoundsObject | Iterable[ArrayLike | Iterable[float | None] | None] | None
 ConstraintLike: TypeAlias = BoundsObject | Mapping[str, object]
 ConstraintsLike: TypeAlias = ConstraintLike | Iterable[ConstraintLike] | None
+LossLike: TypeAlias = str | UserFunction
+# A root of a covariance: one for all steps, a list with one for each, or a function of the step.
+ModelErrorLike: TypeAlias = OperatorLike | Iterable[OperatorLike | None] | UserFunction | None
 OptionsLike: TypeAlias = Mapping[str, Unchecked] | None

@@ -1,17 +1,23 @@
 """A time-stepping model, and the discrete adjoint of a cost along its trajectory."""
 
+import inspect
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from largeopt.core.point import EvaluationFailed
 from largeopt.derivatives.automatic.by_jax import compiled, library
-from largeopt.linalg.arrays import Vector, as_vector
+from largeopt.linalg.arrays import Vector, as_real, as_vector
 from largeopt.typing import UserFunction
+
+DIFFERENCE = 1e-4  # of a parameter's size
+NEAR_ZERO = 1e-6  # of its change
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,8 @@ class Model:
 
     Where parameters or controls p enter, they come last: `step(t, x, p)`, `tangent(t, x, dx, p)`
     and `adjoint(t, x, a, p)`, which then returns a pair: the parts for x and for p.
+    A tangent with a further argument `dp` adds the change that this causes. Without one, that
+    change is taken by a difference of `step`.
     """
 
     step: UserFunction
@@ -33,7 +41,7 @@ class Model:
                 raise TypeError(f"{name} must be a function, got {type(function).__name__}")
         if self.tangent is None and self.adjoint is None:
             for name, function in _by_jax(self.step).items():
-                object.__setattr__(self, name, compiled(function, "step"))
+                object.__setattr__(self, name, function)
         elif self.adjoint is None:
             raise TypeError("a Model with a tangent needs an adjoint too")
 
@@ -41,65 +49,138 @@ class Model:
 def _by_jax(step: UserFunction) -> dict[str, UserFunction]:
     jax = library()
 
-    def tangent(t: int, x: Any, dx: Any, *p: Any) -> Any:
+    def along_x(t: int, x: Any, dx: Any, *p: Any) -> Any:
         return jax.jvp(lambda x: step(t, x, *p), (x,), (dx,))[1]
 
+    def along_both(t: int, x: Any, dx: Any, p: Any, dp: Any) -> Any:
+        return jax.jvp(lambda x, p: step(t, x, p), (x, p), (dx, dp))[1]
+
     def adjoint(t: int, x: Any, a: Any, *p: Any) -> Any:
-        parts = jax.vjp(lambda *inputs: step(t, *inputs), x, *p)[1](a)
+        after, pull_back = jax.vjp(lambda *inputs: step(t, *inputs), x, *p)
+        parts = pull_back(a.reshape(after.shape))
         return parts if p else parts[0]
 
-    return {"step": step, "tangent": tangent, "adjoint": adjoint}
+    by_x, by_both = compiled(along_x, "step"), compiled(along_both, "step")
+
+    def tangent(t: int, x: Any, dx: Any, *p: Any, dp: Any = None) -> Any:
+        return by_x(t, x, dx, *p) if dp is None else by_both(t, x, dx, *p, dp)
+
+    return {
+        "step": compiled(step, "step"),
+        "tangent": tangent,
+        "adjoint": compiled(adjoint, "step"),
+    }
 
 
 class Stepper:
-    """Calls a model with copies, checks what it returns, and counts. `at(t)` gives its p."""
+    """Calls a model with copies, checks what it returns, and counts. `at(t)` gives its p.
+
+    The model sees states of the `shape`, and times that count from `first`.
+    """
 
     saved = {"calls": "calls"}
 
-    def __init__(self, model: Model, at: Callable[[int], Vector] | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        at: Callable[[int], Vector] | None = None,
+        first: int = 0,
+        shape: tuple[int, ...] = (),
+    ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, got {type(model).__name__}")
-        self.model, self.at, self.calls = model, at, Counter[str]()
+        self.model, self.at, self.first, self.shape = model, at, first, shape or (-1,)
+        self.calls, self._owner = Counter[str](), self
         self.check_time: Callable[[], None] = lambda: None
 
-    def _call(self, name: str, t: int, *vectors: Vector) -> Any:
+    def with_parameters(self, p: Vector) -> "Stepper":
+        """It shares the counts and the clock."""
+        other = copy(self)
+        other.at = lambda _: p
+        return other
+
+    @cached_property
+    def takes_dp(self) -> bool:
+        try:
+            return "dp" in inspect.signature(self.model.tangent or self.step).parameters
+        except ValueError:  # Some compiled functions have no signature.
+            return False
+
+    def _call(self, name: str, t: int, *states: Vector, **keywords: Vector) -> Any:
         if (function := getattr(self.model, name)) is None:
             raise TypeError(f"this needs the model's {name}")
-        self.check_time()
-        self.calls[name] += 1
-        inputs = (*vectors, self.at(t)) if self.at else vectors
-        return function(t, *(vector.copy() for vector in inputs))
+        self._owner.check_time()
+        self._owner.calls[name] += 1
+        inputs = [state.reshape(self.shape).copy() for state in states]
+        inputs += [self.at(t).copy()] if self.at else []
+        return function(self.first + t, *inputs, **keywords)
+
+    def _state(self, answer: object, name: str, size: int) -> Vector:
+        array = as_real(answer, name)
+        return as_vector(array.ravel() if array.shape == self.shape else array, name, size).copy()
 
     def step(self, t: int, x: Vector) -> Vector:
-        state = as_vector(self._call("step", t, x), "the state from step", x.size).copy()
+        state = self._state(self._call("step", t, x), "the state from step", x.size)
         if not np.isfinite(state).all():
-            raise EvaluationFailed(f"the model's state {t + 1} is not finite")
+            raise EvaluationFailed(f"the model's state {self.first + t + 1} is not finite")
         return state
 
-    def tangent(self, t: int, x: Vector, dx: Vector) -> Vector:
-        return as_vector(self._call("tangent", t, x, dx), "the value of tangent", x.size).copy()
+    def tangent(self, t: int, x: Vector, dx: Vector, dp: Vector | None = None) -> Vector:
+        keywords = {}
+        if self.at and self.takes_dp:
+            keywords["dp"], dp = np.zeros_like(self.at(t)) if dp is None else dp.copy(), None
+        change = self._state(
+            self._call("tangent", t, x, dx, **keywords), "the value of tangent", x.size
+        )
+        return change if dp is None or not dp.any() else change + self._along_p(t, x, dp)
+
+    def _along_p(self, t: int, x: Vector, dp: Vector) -> Vector:
+        """By a central difference. A parameter that is near zero takes its size from the others."""
+        assert self.at
+        p = self.at(t)
+        sizes = np.where(np.abs(p) > NEAR_ZERO * np.abs(dp), np.abs(p), np.abs(p).max() or 1.0)
+        h = DIFFERENCE / np.abs(dp / np.where(dp != 0, sizes, 1.0)).max()
+        ahead, behind = (self.with_parameters(p + s * dp).step(t, x) for s in (h, -h))
+        return np.asarray((ahead - behind) / (2 * h))
 
     def adjoint(self, t: int, x: Vector, a: Vector) -> tuple[Vector, Vector]:
         """The parts for x and for p."""
         answer = self._call("adjoint", t, x, a)
         if self.at is None:
-            return as_vector(answer, "the value of adjoint", x.size).copy(), x[:0]
+            return self._state(answer, "the value of adjoint", x.size), np.empty(0)
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise TypeError("with parameters, adjoint must return a pair: the parts for x and p")
-        by_x = as_vector(answer[0], "the part of adjoint for x", x.size).copy()
+        by_x = self._state(answer[0], "the part of adjoint for x", x.size)
         return by_x, as_vector(answer[1], "the part of adjoint for p", self.at(t).size).copy()
 
 
 class Trajectory:
-    """States 0 to `steps`, of which at most `slots` are stored besides the one in use."""
+    """States 0 to `steps`, of which at most `slots` are stored besides the one in use.
 
-    def __init__(self, stepper: Stepper, x0: Vector, steps: int, slots: float) -> None:
+    `errors(t)` is added to what step t gives.
+    """
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        x0: Vector,
+        steps: int,
+        slots: float,
+        errors: Callable[[int], Vector | float] | None = None,
+    ) -> None:
         self.stepper, self.steps, self.slots, self._stored = stepper, steps, slots, [x0]
+        self.errors = errors
+
+    def _after(self, t: int, x: Vector) -> Vector:
+        state = self.stepper.step(t, x)
+        if self.errors:
+            state += self.errors(t)
+        return state
 
     def forward(self) -> Iterator[tuple[int, Vector]]:
         stored, x = self._stored, self._stored[0]
         for t in range(self.steps + 1):
-            x = stored[t] if t < len(stored) else self.stepper.step(t - 1, x)
+            x = stored[t] if t < len(stored) else self._after(t - 1, x)
             if t == len(stored) and self.slots >= self.steps:
                 stored.append(x)
             yield t, x
@@ -115,7 +196,7 @@ class Trajectory:
             while t < wanted:
                 spare = int(self.slots) - len(stack)
                 for _ in range(_stride(wanted - t + 1, spare + 1) if spare else wanted - t):
-                    t, x = t + 1, self.stepper.step(t, x)
+                    t, x = t + 1, self._after(t, x)
                 if t < wanted:
                     stack.append((t, x))
             if stack[-1][0] == wanted:
@@ -136,15 +217,16 @@ def _stride(count: int, slots: int) -> int:
 def sweep_back(
     trajectory: Trajectory,
     forcing: Callable[[int, Vector], Vector | None],
-    collect: Callable[[int, Vector], None] | None = None,
+    collect: Callable[[int, Vector, Vector], None] | None = None,
 ) -> Vector:
-    """aₜ = Mₜᵀaₜ₊₁ + forcing(t, xₜ), down to a₀. `collect` gets each step's part for p."""
+    """aₜ = Mₜᵀaₜ₊₁ + forcing(t, xₜ), down to a₀. `collect` gets t, aₜ₊₁ and the part for p."""
     a: Vector | None = None
     for t, x in trajectory.backward():
         if a is not None:
-            a, by_p = trajectory.stepper.adjoint(t, x, a)
+            by_x, by_p = trajectory.stepper.adjoint(t, x, a)
             if collect is not None:
-                collect(t, by_p)
+                collect(t, a, by_p)
+            a = by_x
         if (push := forcing(t, x)) is not None:
             a = push.copy() if a is None else a + push
     return np.zeros_like(x) if a is None else a

@@ -1,5 +1,6 @@
 """What was seen of a trajectory."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -7,21 +8,23 @@ from numbers import Integral
 import numpy as np
 import scipy.sparse as sp
 
+from largeopt.adjoint.errors import Errors, as_errors
 from largeopt.core.point import EvaluationFailed
 from largeopt.derivatives.automatic import differentiated, is_automatic
-from largeopt.linalg.arrays import Vector, as_real, as_vector
-from largeopt.linalg.operators import Operator, as_operator, is_operator
-from largeopt.typing import Unchecked
+from largeopt.linalg.arrays import Mask, Vector, as_real, as_vector, inner
+from largeopt.linalg.operators import DiagonalOperator, Operator, as_operator, is_operator
+from largeopt.lsq.losses import Loss
+from largeopt.typing import Unchecked, UserFunction
 
 
 @dataclass(frozen=True)
 class Observation:
-    """`values` ≈ `operator`(state `time`), with independent errors. NaN marks a missing value.
+    """`values` ≈ `operator`(state `time`). NaN marks a missing value.
 
     The operator is a matrix or `LinearOperator`, integer indices into the state, None for all of
     it, or a function. A function needs `jac`: a function that returns its Jacobian, "jax" or
     "torch".
-    `variance` is one number, or one for each value.
+    `variance` is one number, one for each value, or their covariance as a matrix or an operator.
     """
 
     time: int
@@ -31,31 +34,50 @@ class Observation:
     jac: Unchecked = field(default=None, kw_only=True)
 
 
+class SharedErrors:
+    """Observations that have one covariance, and the same values missing, share its factor."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, bytes], tuple[object, Errors]] = {}
+
+    def of(self, variance: Unchecked, name: str, is_seen: Mask) -> Errors:
+        if (key := (id(variance), is_seen.tobytes())) not in self._known:
+            self._known[key] = (
+                variance,
+                as_errors(variance, name, is_seen),
+            )  # It keeps the id in use.
+        return self._known[key][1]
+
+
 class Misfit:
-    """One observation, checked. `weights` are the inverse variances, and zero if missing."""
+    """One observation, checked, of a state that its functions see in `state_shape`."""
 
     time: int
     name: str
     shape: tuple[int, int]
     values: Vector
-    weights: Vector
     _predict: Callable[[Vector], Unchecked]
     _jacobian: Callable[[Vector], Unchecked]
 
-    def __init__(self, seen: Observation, name: str, size: int) -> None:
-        if not isinstance(seen, Observation):
-            raise TypeError(f"{name} must be an Observation, got {type(seen).__name__}")
+    def __init__(
+        self,
+        seen: Observation,
+        name: str,
+        state_shape: tuple[int, ...],
+        loss: Loss | None,
+        shared: SharedErrors,
+    ) -> None:
         if not isinstance(seen.time, Integral) or int(seen.time) < 0:
             raise ValueError(f"the time of {name} must be a whole number from 0, got {seen.time!r}")
         values = as_real(np.ma.filled(np.ma.asarray(seen.values, float), np.nan), name).ravel()
-        variance = as_real(seen.variance, f"the variance of {name}").ravel()
-        if variance.size not in (1, values.size):
-            raise ValueError(f"{name} has {values.size} values but {variance.size} variances")
-        variance = np.where(np.isnan(values), np.inf, variance)
-        if np.isinf(values).any() or not (variance > 0).all():
+        if np.isinf(values).any():
             raise ValueError(f"{name} must have finite values, or NaN, and positive variances")
-        self.time, self.name, self.shape = int(seen.time), name, (values.size, size)
-        self.values, self.weights = np.nan_to_num(values), 1 / variance
+        self.time, self.name, self.loss = int(seen.time), name, loss
+        self.state_shape, self.shape = state_shape, (values.size, math.prod(state_shape))
+        self.values, self.is_seen = np.nan_to_num(values), ~np.isnan(values)
+        self.errors = shared.of(seen.variance, name, self.is_seen)
+        if isinstance(self.errors.precision, DiagonalOperator):
+            self.is_seen = self.errors.precision.weights > 0
         self._predict, self._jacobian = self._operator(seen)
 
     def _operator(
@@ -64,15 +86,21 @@ class Misfit:
         given, name = seen.operator, f"the operator of {self.name}"
         if not is_operator(given):
             if is_automatic(seen.jac):
-                derived = differentiated(seen.jac, given, name)
+                derived = differentiated(seen.jac, self._on_vectors(given), name)
                 return derived.values, derived.jacobian
             if not callable(seen.jac):
                 raise TypeError(
                     f'{name} is a function, so it needs jac: a function, "jax" or "torch"'
                 )
-            return given, seen.jac
+            return self._on_vectors(given), self._on_vectors(seen.jac)
         every = np.arange(self.shape[1])
         given = [given] if isinstance(given, Integral) else given
+        if (
+            isinstance(given, np.ndarray)
+            and given.dtype == bool
+            and given.shape == self.state_shape
+        ):
+            given = given.ravel()
         if isinstance(given, list | tuple | range | np.ndarray) and np.ndim(given) == 1:
             if len(given) == 0:
                 given = sp.csr_array((0, every.size))
@@ -86,14 +114,34 @@ class Misfit:
         matrix = as_operator(sp.eye_array(every.size) if given is None else given, name, self.shape)
         return matrix.times, lambda _: matrix
 
+    def _on_vectors(self, function: UserFunction) -> UserFunction:
+        return lambda x: function(x.reshape(self.state_shape))
+
     def residual(self, x: Vector) -> Vector:
-        predicted = as_vector(
-            self._predict(x.copy()), f"the prediction of {self.name}", self.shape[0]
-        )
-        residual = np.where(self.weights > 0, predicted - self.values, 0.0)
+        name = f"the prediction of {self.name}"
+        predicted = as_vector(as_real(self._predict(x.copy()), name).ravel(), name, self.shape[0])
+        residual = np.where(self.is_seen, predicted - self.values, 0.0)
         if not np.isfinite(residual).all():
-            raise EvaluationFailed(f"the prediction of {self.name} is not finite")
+            raise EvaluationFailed(f"{name} is not finite")
         return residual
 
     def jacobian(self, x: Vector) -> Operator:
         return as_operator(self._jacobian(x.copy()), f"the Jacobian of {self.name}", self.shape)
+
+    def cost_and_gradient(self, x: Vector) -> tuple[float, Vector]:
+        residual = self.residual(x)
+        if self.loss is None:
+            force = self.errors.precision.times(residual)
+            cost = inner(residual, force) / 2
+        else:
+            terms = self.loss.terms(white := self.errors.whitening.times(residual))
+            cost, force = terms.cost, self.errors.whitening.transposed_times(terms.weights * white)
+        return cost, self.jacobian(x).transposed_times(force)
+
+    def weighted(self, x: Vector, change: Vector) -> Vector:
+        """R⁻¹ times a change of the prediction. A loss takes weight from the outliers at x."""
+        if self.loss is None:
+            return self.errors.precision.times(change)
+        whitening = self.errors.whitening
+        weights = self.loss.terms(whitening.times(self.residual(x))).weights
+        return whitening.transposed_times(weights * whitening.times(change))

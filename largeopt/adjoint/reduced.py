@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ from numpy.typing import ArrayLike
 from largeopt.adjoint.state_solvers import StateSolver
 from largeopt.core.point import EvaluationFailed
 from largeopt.core.settings import require_one_of
-from largeopt.linalg.arrays import EPS, Vector, as_vector, finite_vector
+from largeopt.gaussian.posterior import Posterior, laplace
+from largeopt.gaussian.roots import INVERTIBLE, as_root, inverse_of, precision
+from largeopt.linalg.arrays import EPS, Vector, as_vector, finite_vector, inner
 from largeopt.linalg.operators import Operator, as_operator, row_sizes
 from largeopt.linalg.sparse.matrices import as_csr
-from largeopt.typing import Unchecked
+from largeopt.typing import OperatorLike, Unchecked
 
 MOST_NEWTON_STEPS, SHORTEST = 50, 1e-4
 SOLVED, NEARLY_SOLVED = 1e-14, 1e-11  # residuals, relative to the terms of the equation
@@ -44,6 +47,9 @@ class ReducedProblem:
         The first guess of the state. Later solves start from the last state.
     solver
         "factor", or "amg" for a symmetric definite ∂F/∂u that is too large to factor.
+    prior, prior_mean
+        A `matern_prior`, or a square root L of a covariance that has an inverse. It adds
+        ½‖L⁻¹(m − prior_mean)‖² to the cost, and gives the problem a `posterior`.
     """
 
     def __init__(
@@ -55,6 +61,8 @@ class ReducedProblem:
         u0: ArrayLike,
         *,
         solver: Literal["factor", "amg"] = "factor",
+        prior: OperatorLike | None = None,
+        prior_mean: ArrayLike = 0.0,
     ) -> None:
         require_one_of("solver", solver, ("factor", "amg"))
         self._equation, self._by_state, self._by_parameters, self._cost = (
@@ -65,6 +73,8 @@ class ReducedProblem:
         )
         self._guess, self._solver = finite_vector(u0, "u0"), StateSolver(solver == "amg")
         self._last: _Solved | None = None
+        self._given_prior, self._prior_mean = prior, finite_vector(prior_mean, "prior_mean")
+        self._prior: tuple[Operator, Operator] | None = None
 
     @property
     def setups(self) -> int:
@@ -77,18 +87,45 @@ class ReducedProblem:
     def fun_and_grad(self, m: ArrayLike) -> tuple[float, Vector]:
         """Raises `EvaluationFailed` if there is no state, which makes a solver step back."""
         solved = self._at(m)
-        return solved.cost, solved.gradient.copy()
+        if (prior := self._prior_for(solved.m)) is None:
+            return solved.cost, solved.gradient.copy()
+        white = prior[1].times(solved.m - self._prior_mean)
+        return solved.cost + inner(white, white) / 2, solved.gradient + prior[1].transposed_times(
+            white
+        )
 
     def hessp(self, m: ArrayLike, p: ArrayLike) -> Vector:
         """The Hessian's product, by two solves with the state's own factor or hierarchy."""
-        return self._product(self._at(m), p, full=True)
+        return self._with_prior(self._at(m), p, full=True)
 
     def gauss_newton_hessp(self, m: ArrayLike, p: ArrayLike) -> Vector:
         """As `hessp`, without the curvature of F. It is semidefinite if the cost is convex."""
-        return self._product(self._at(m), p, full=False)
+        return self._with_prior(self._at(m), p, full=False)
 
-    def _product(self, at: _Solved, direction: ArrayLike, full: bool) -> Vector:
-        p = as_vector(direction, "p", at.m.size)
+    def posterior(self, m: ArrayLike) -> Posterior:
+        """The Laplace approximation at the minimum m, with Gauss and Newton's Hessian."""
+        solved = self._at(m)
+        if (prior := self._prior_for(solved.m)) is None:
+            raise TypeError("a posterior needs a prior. Give it to ReducedProblem, and not in cost")
+        return laplace(solved.m, prior[0], partial(self._product, solved, full=False))
+
+    def _prior_for(self, m: Vector) -> tuple[Operator, Operator] | None:
+        """L and its inverse."""
+        if self._prior is None and self._given_prior is not None:
+            root = as_root(self._given_prior, "prior", m.size)
+            if self._prior_mean.size != 1:
+                as_vector(self._prior_mean, "prior_mean", m.size)
+            if (whitening := inverse_of(root)) is None:
+                raise ValueError(f"prior must have an inverse: {INVERTIBLE}")
+            self._prior = root, whitening
+        return self._prior
+
+    def _with_prior(self, at: _Solved, direction: ArrayLike, full: bool) -> Vector:
+        p, prior = as_vector(direction, "p", at.m.size), self._prior_for(at.m)
+        product = self._product(at, p, full)
+        return product if prior is None else product + precision(prior[1]).times(p)
+
+    def _product(self, at: _Solved, p: Vector, full: bool) -> Vector:
         self._solver.prepare(at.by_state)
         du = -self._solver.solve(at.by_parameters.times(p))
         moves = (np.abs(du).max(), np.abs(at.u).max()), (np.abs(p).max(), np.abs(at.m).max())

@@ -9,6 +9,7 @@ from largeopt.core.problem import Problem, State
 from largeopt.core.stopping.model import Correction, Model
 from largeopt.descent.stopping.conditions import MinimumConditions
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.spaces.space import Space
 
 # Shares of the cost whose gain would be lost in the statistical error of the analysis.
 SHARE_FOR_EACH, LARGEST_SHARE = 1e-16, 1e-8
@@ -32,16 +33,24 @@ class _PriorModel(Model):
         return f"The cost could fall by at most about {self.gain:.1e} more."
 
 
+def share_of_cost(space: Space) -> float:
+    return min(SHARE_FOR_EACH * space.dimension**2, LARGEST_SHARE)
+
+
 class AnalysisConditions(MinimumConditions):
-    def _is_close(self) -> bool:
-        n, point = self.problem.space.dimension, self.progress.point
-        share, cost = min(SHARE_FOR_EACH * n**2, LARGEST_SHARE), min(point.f, LIKELY_COST * n)
-        return self.problem.space.residual_norm(point.g) ** 2 / 2 <= share * cost
+    def gain(self) -> float:
+        """About the most that is left to gain."""
+        return self.problem.space.residual_norm(self.progress.point.g) ** 2 / 2
+
+    def is_close(self, share: float | None = None) -> bool:
+        space = self.problem.space
+        cost = min(self.progress.point.f, LIKELY_COST * space.dimension)
+        return self.gain() <= (share or share_of_cost(space)) * cost
 
     def guessed_error(self, tolerance: float) -> float:
-        return 0.0 if self._is_close() else super().guessed_error(tolerance)
+        return 0.0 if self.is_close() else super().guessed_error(tolerance)
 
     def models(self, state: State, stuck: bool) -> Iterator[Model]:
-        if self._is_close():
+        if self.is_close():
             yield _PriorModel(self.problem, self.progress.point)
         yield from super().models(state, stuck)

@@ -186,6 +186,14 @@ def _of_step(model: Model, t: int, x: Vector, p: Vector | None) -> Iterator[Find
         yield dot_product_test("adjoint", tangent, lambda a: stepper.adjoint(t, x, a)[0], sizes)
     else:
         yield _of_gradient("adjoint", lambda x: np.atleast_1d(w @ step(x)), by_x, x)
+    if p is not None and model.tangent is not None and stepper.takes_dp:
+        yield taylor_test(
+            "tangent's part for p",
+            lambda p: _stepper(model, p).step(t, x),
+            partial(stepper.tangent, t, x, 0 * x),
+            p,
+            [random_along(sizes_of(p), 0)],
+        )
     if p is not None:
         yield _of_gradient(
             "adjoint's part for p",

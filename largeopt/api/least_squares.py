@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -11,12 +11,15 @@ from scipy.optimize import OptimizeWarning
 
 from largeopt.api.intake.bounds import from_sides
 from largeopt.api.intake.callbacks import observers_of
-from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
+from largeopt.api.intake.complex_fit import shape_of
+from largeopt.api.intake.fit import Derivatives, Fit, as_error_indices, as_prior
+from largeopt.api.intake.losses import as_loss
 from largeopt.api.intake.options import Options, as_number, known_name
+from largeopt.api.intake.penalty import Setup, as_penalty, check_beside_penalty
 from largeopt.api.intake.precond import Precond
 from largeopt.api.intake.runs import CheckpointLike, as_checkpointer, as_limits
-from largeopt.api.intake.shapes import Shape, raveled
-from largeopt.api.intake.unknowns import Unknowns, as_x_scale
+from largeopt.api.intake.shapes import Shape
+from largeopt.api.intake.unknowns import as_x_scale
 from largeopt.core.display import Display
 from largeopt.core.driver import run
 from largeopt.core.history import Printer
@@ -24,10 +27,9 @@ from largeopt.core.outcome import Outcome
 from largeopt.core.problem import AnyMethod, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping.conditions import Tolerances
-from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.descent.descent import Descent
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
-from largeopt.linalg.arrays import Indices, Vector
+from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import DiagonalOperator
 from largeopt.linalg.precond.kinds import Preconditioning, Unpreconditioned
 from largeopt.linalg.precond.normal import AutomaticNormal
@@ -35,14 +37,13 @@ from largeopt.linalg.precond.recovering import Recovering
 from largeopt.linalg.spaces.ranks import ALONE
 from largeopt.lsq.gauss_newton import GaussNewton
 from largeopt.lsq.levenberg import LevenbergMarquardt
-from largeopt.lsq.losses import LOSSES, Loss
 from largeopt.lsq.objective import SumOfSquares
 from largeopt.lsq.stopping import FitConditions
-from largeopt.lsq.uncertainty import MOST_ERRORS, errors_of
+from largeopt.nonsmooth.penalties import Penalty
 from largeopt.typing import (
     BoundsLike,
     Callback,
-    Fields,
+    LossLike,
     MatrixLike,
     OperatorLike,
     OperatorSource,
@@ -66,7 +67,7 @@ def least_squares(
     xtol: float | None = None,
     gtol: float | None = None,
     x_scale: ArrayLike | str | None = None,
-    loss: str | Callable[[Vector], Unchecked] = "linear",
+    loss: LossLike = "linear",
     f_scale: float = 1.0,
     diff_step: ArrayLike | None = None,
     tr_solver: str | None = None,
@@ -81,7 +82,11 @@ def least_squares(
     *,
     precond: OperatorSource = "auto",
     metric: OperatorLike | None = None,
+    penalty: Penalty | None = None,
+    noise: float | None = None,
     noise_level: float | None = None,
+    prior: OperatorLike | None = None,
+    posterior: bool = False,
     standard_errors: bool | ArrayLike = False,
     options: OptionsLike = None,
     checkpoint: CheckpointLike = None,
@@ -93,9 +98,10 @@ def least_squares(
     ----------
     fun
         `fun(x, *args, **kwargs)` returns the residuals r. Where it has none it may return NaN or
-        infinity, or raise `EvaluationFailed`.
+        infinity, or raise `EvaluationFailed`. They may be complex.
     x0
-        The start, of any shape. The functions and the result see that shape.
+        The start, of any shape. The functions and the result see that shape. If it is complex, so
+        are the unknowns.
     jac
         A function that returns a dense or sparse matrix or a `LinearOperator`, or a constant one.
         Or "jax" or "torch". Or "2-point", "3-point" or "cs": differences, which `jac_sparsity`
@@ -114,12 +120,21 @@ def least_squares(
         An approximate inverse of JᵀJ, in any form that `minimize` takes.
     metric
         The matrix M of the inner product in which steps are damped.
+    penalty
+        An `L1` or a `TotalVariation`, which is added to the cost.
+    noise
+        δ, the norm of the noise in r. The penalty gets the weight at which ‖r‖ = δ.
     noise_level
         δ, the norm of the noise in r. The fit stops at the first iterate with ‖r‖ ≤ τδ.
+    prior
+        A `matern_prior`, or a square root L of a covariance as for `fourdvar`. Its mean is x0, and
+        the residuals should be in standard deviations. It adds ½‖L⁻¹(x − x0)‖² to the cost.
+    posterior
+        Whether the result should have a `posterior`, for variances and samples.
     standard_errors
         True, or the indices of the unknowns whose `standard_errors` the result should have.
     options
-        `maxiter`, `time_limit`, and `tau` (1.1).
+        `maxiter`, `time_limit`, and `tau` (1.1, or 1 with a penalty).
     checkpoint, progress
         As for `minimize`.
 
@@ -128,63 +143,95 @@ def least_squares(
     Result
         `outcome` says how the run ended, and `x` is the best point whatever it is.
     """
-    shape = Shape(x0)
-    unknowns, settings = Unknowns(x0, shape, metric), Options(options)
-    if bounds is not None:
-        unknowns.bound(*from_sides(shape.sides(bounds), shape.size))
-    start, space, box, size = unknowns.start, unknowns.space, unknowns.box, shape.size
-    fun, jac = shape.function(fun, raveled), shape.function(jac, shape.matrix)
+    shape, settings = shape_of(x0), Options(options)
+    sides = from_sides(shape.sides((None, None) if bounds is None else bounds), shape.size)
+    # What was given of the arguments that speak of x itself.
+    on_x = {
+        "bounds": bool(np.isfinite(sides[0]).any() or np.isfinite(sides[1]).any()),
+        "penalty": penalty is not None,
+        "x_scale": not isinstance(x_scale, str | None),
+        "metric": metric is not None,
+        "precond": not isinstance(precond, str | None),
+        "jac_sparsity": jac_sparsity is not None,
+        "diff_step": diff_step is not None,
+    }
+    fit = Fit(shape, as_prior(prior, shape, x0, on_x), Derivatives(jac, jac_sparsity, diff_step))
+    unknowns = fit.unknowns(x0, sides, metric)
     maxfun = math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1)
     limits = as_limits(settings, ALONE, 10_000, maxfun, "max_nfev")
-    bind = partial(with_args, args=unpacked(args), kwargs=kwargs)
-    residuals = bind(fun, "fun")
-    if is_automatic(jac):
-        derived = differentiated(
-            jac, residuals, "fun", as_pattern(jac_sparsity, "jac_sparsity"), box
-        )
-        residuals, jac, bind = derived.values, derived.jacobian, partial(with_args, args=())
-    jacobian = as_jacobian(jac, jac_sparsity, shape.flat(diff_step), bind, start, box)
-    objective = SumOfSquares(residuals, jacobian, _loss(loss, f_scale), space, limits, box)
+    objective = fit.objective(fun, args, kwargs, as_loss(loss, f_scale), unknowns, limits)
 
-    tau, regularising = settings.number("tau", TAU, least=1), noise_level is not None
-    discrepancy = tau * as_number(noise_level, "noise_level") if regularising else None
     asked = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
-    gtol, ftol, xtol = (None if v is None else as_number(v, k) for k, v in asked.items())
-    tolerances = Tolerances(gtol, ftol, xtol)
-    scales = _scales(x_scale, shape, metric, regularising)
+    tolerances = Tolerances(*(None if v is None else as_number(v, k) for k, v in asked.items()))
+    discrepancy = _discrepancy(noise, noise_level, settings, penalty is not None, prior is not None)
+    added = as_penalty(penalty, shape.size, shape.parts, discrepancy)
+    scales = _scales(x_scale, shape, metric, discrepancy is not None)
     objective.take_x_scale(None if x_scale is None else scales)
-    solver = _method(method, scales, regularising, tolerances)
-    choice = Precond.of(shape.function(precond), size)
-    preconditioning = _preconditioning(choice, scales, regularising and solver.name != "lm")
-    first = first_matrix(Unpreconditioned(), objective, objective.scales)
-    problem = Problem(space, objective, objective, preconditioning, first, limits)
-    wanted = _error_indices(standard_errors, size)
+    choice = Precond.of(shape.function(precond), unknowns.space.size)
+    setup = _setup(fit, objective, method, choice, scales, tolerances, discrepancy)
+    wanted = as_error_indices(standard_errors, shape, prior is not None)
+    if added:
+        refused = {"posterior": bool(posterior), "standard_errors": wanted is not None}
+        check_beside_penalty(refused, {key: on_x[key] for key in ("x_scale", "metric", "precond")})
+        setup, objective.is_linear = added.added_to(setup, tolerances), fit.is_linear
     if verbose not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
-    observers = observers_of(callback, ALONE, _described, shape)
-    checkpointer = as_checkpointer(checkpoint, "least_squares", solver, problem, start)
+    solver, problem, rule, describe = setup
+    observers = observers_of(callback, ALONE, describe, shape, fit.position)
+    checkpointer = as_checkpointer(checkpoint, "least_squares", solver, problem, unknowns.start)
     _check_unused(tr_solver, workers)
     settings.warn_of_unused(solver.name)
 
+    printer = Printer() if verbose == 2 else None
+    with Display(printer, progress, limits, tolerances.gtol, verbose > 0) as display:
+        result = run(solver, problem, unknowns.start, rule, [display, *observers], checkpointer)
+        del result["nhev"]
+        display.finish(result)
+    if not result.success:
+        result.status = 0 if result.outcome in _LIMITS else -1 - (result.outcome == "interrupted")
+    result.update({"penalty": 0.0} if penalty is not None and not added else {})
+    return fit.finished(result, bool(posterior), wanted)
+
+
+def _discrepancy(
+    noise: object, level: object, options: Options, has_penalty: bool, has_prior: bool
+) -> float | None:
+    """τδ."""
+    tau = options.number("tau", 1.0 if has_penalty else TAU, least=1)
+    if noise is None and level is None:
+        return None
+    if noise is not None and not has_penalty:
+        raise ValueError("noise chooses the weight of a penalty. To stop early, pass noise_level")
+    if has_prior or (noise is not None and level is not None):
+        raise ValueError("give only one of prior, noise and noise_level")
+    return tau * (as_number(level, "noise_level") if noise is None else as_number(noise, "noise"))
+
+
+def _setup(
+    fit: Fit,
+    objective: SumOfSquares,
+    method: object,
+    precond: Precond,
+    scales: Vector | None,
+    tolerances: Tolerances,
+    discrepancy: float | None,
+) -> Setup:
+    regularising = discrepancy is not None
+    solver = _method(method, scales, regularising, tolerances)
+    if fit.prior and precond.name == "auto":
+        preconditioning: Preconditioning = AutomaticNormal(fit.prior.preconditioning())
+    else:
+        preconditioning = _preconditioning(precond, scales, regularising and solver.name != "lm")
+    first = first_matrix(Unpreconditioned(), objective, objective.scales)
+    limits = objective.calls.limits
+    problem = Problem(objective.space, objective, objective, preconditioning, first, limits)
     rule = partial(
         FitConditions,
         tolerances=tolerances,
         discrepancy=discrepancy,
         is_gtol_a_cosine=str(method).lower() == "lm",
     )
-    with Display(
-        Printer() if verbose == 2 else None, progress, limits, gtol, verbose > 0
-    ) as display:
-        result = run(solver, problem, start, rule, [display, *observers], checkpointer)
-        del result["nhev"]
-        display.finish(result)
-    if not result.success:
-        result.status = 0 if result.outcome in _LIMITS else -1 - (result.outcome == "interrupted")
-    if wanted is not None:
-        result.standard_errors = errors_of(result, wanted, jacobian)
-    return shape.fields(
-        result, "x", "error", "grad", "active_mask", "bound_multipliers", "standard_errors"
-    )
+    return Setup(solver, problem, rule, fit.described)
 
 
 def _method(
@@ -204,17 +251,6 @@ def _preconditioning(precond: Precond, scales: Vector | None, truncated: bool) -
     return plain if truncated else Recovering(lambda: AutomaticNormal(plain), False)
 
 
-def _loss(loss: Unchecked, f_scale: float) -> Loss | None:
-    if not (callable(loss) or (isinstance(loss, str) and loss in ("linear", *LOSSES))):
-        names = ", ".join(f'"{name}"' for name in ("linear", *LOSSES))
-        raise ValueError(f"loss must be a function or one of {names}; got {loss!r}")
-    if loss == "linear":
-        return None
-    return Loss(
-        loss if callable(loss) else LOSSES[loss], as_number(f_scale, "f_scale", 1e-150, 1e150)
-    )
-
-
 def _scales(x_scale: object, shape: Shape, metric: object, regularising: bool) -> Vector | None:
     """Scaling by the Jacobian would magnify the noise in the unknowns that the data hardly see."""
     if x_scale is None:
@@ -225,24 +261,6 @@ def _scales(x_scale: object, shape: Shape, metric: object, regularising: bool) -
         if metric is None:
             return None
     return as_x_scale(x_scale, shape, metric)
-
-
-def _error_indices(wanted: Unchecked, size: int) -> Indices | None:
-    if isinstance(wanted, bool | np.bool_ | None):
-        if wanted and size > MOST_ERRORS:
-            raise ValueError(
-                f"past {MOST_ERRORS:,} unknowns each standard error costs a solve. Pass the "
-                "indices of those that you want as standard_errors"
-            )
-        return np.arange(size) if wanted else None
-    try:
-        return np.atleast_1d(np.arange(size)[wanted if np.ndim(wanted) == 0 else list(wanted)])
-    except IndexError as error:
-        raise ValueError(f"standard_errors must be True or indices into x: {error}") from None
-
-
-def _described(point: Unchecked) -> Fields:
-    return {"fun": point.details.residuals.values.copy(), "cost": point.f, "grad": point.g.copy()}
 
 
 def _check_unused(tr_solver: object, workers: object) -> None:

@@ -16,6 +16,7 @@ from largeopt.api.intake.functions import as_args
 from largeopt.api.intake.methods import HessianKind, MethodLike, choose_method, constrained_method
 from largeopt.api.intake.objective import Functions
 from largeopt.api.intake.options import Options
+from largeopt.api.intake.penalty import Setup, as_penalty, check_beside_penalty
 from largeopt.api.intake.precond import Precond
 from largeopt.api.intake.runs import (
     CheckpointLike,
@@ -46,6 +47,8 @@ from largeopt.descent.stopping.conditions import MinimumConditions
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.precond.kinds import Unpreconditioned
 from largeopt.linalg.spaces.ranks import Ranks
+from largeopt.nonsmooth.penalties import Penalty
+from largeopt.nonsmooth.proximal_newton import ProximalNewton
 from largeopt.typing import (
     BoundsLike,
     Callback,
@@ -79,6 +82,7 @@ def minimize(
     *,
     precond: OperatorSource = "auto",
     metric: OperatorLike | None = None,
+    penalty: Penalty | None = None,
     x_scale: ArrayLike | None = None,
     start: Mapping[str, Unchecked] | None = None,
     hess_sparsity: MatrixLike | None = None,
@@ -124,6 +128,8 @@ def minimize(
         "amg", "cholesky", "auto" or None.
     metric
         The matrix M of the inner product. The gradient stays the vector of partial derivatives.
+    penalty
+        An `L1` or a `TotalVariation`, which is added to f. It goes with bounds.
     x_scale
         The typical size of each unknown. Steps are measured in it, and errors against it at most.
     start
@@ -166,7 +172,9 @@ def minimize(
             warm_start,
             settings,
         )
-        solver = call.solver(method, checkpoint)
+        if added := as_penalty(penalty, shape.size):
+            _check_beside_penalty(call, method, metric)
+        solver = call.solver(None if added else method, checkpoint)
         problem, joined = call.problem(solver), call.constraints
 
         is_restricted = bool(call.unknowns.box or joined)
@@ -174,12 +182,17 @@ def minimize(
             settings, tol, scipy_method, problem.space.dimension, is_restricted
         )
         kind = KktConditions if joined else partial(MinimumConditions, may_intervene=method is None)
-        conditions = partial(kind, tolerances=tolerances)
+        setup = Setup(
+            solver, problem, partial(kind, tolerances=tolerances), problem.objective.report
+        )
+        solver, problem, conditions, describe = (
+            added.added_to(setup, tolerances) if added else setup
+        )
         iterates, disp = Iterates(settings.flag("return_all")), _is_verbose(settings)
         callbacks = observers_of(
             callback,
             ranks,
-            problem.objective.report,
+            describe,
             shape,
             gets_state=scipy_method == "trust-constr",
             complete=partial(fields_of, scipy_method, constraints=joined),
@@ -193,6 +206,7 @@ def minimize(
             )
             display.finish(result)
         result.update(fields_of(scipy_method, result, joined))
+        result.update({"penalty": 0.0} if penalty is not None and not added else {})
         if method is None and bounds is None and isinstance(result.get("hess_inv"), InverseHessian):
             result["hess_inv"] = result["hess_inv"].as_array_like()
         return shape.fields(iterates.added_to(result), *_LIKE_X)
@@ -283,6 +297,17 @@ class _Call(NamedTuple):
         objective.warm_start = warm_start and (unknowns.start, warm_start)
         objective.is_hessian_optional = self.functions.is_hessian_optional(space.size)
         return KktProblem(space, objective, hessian, preconditioning, first, limits, linear=linear)
+
+
+def _check_beside_penalty(call: _Call, method: MethodLike, metric: object) -> None:
+    refused = {
+        "constraints": bool(call.constraints),
+        "comm": call.unknowns.space.ranks.is_shared,
+        f"method={method!r}": method not in (None, ProximalNewton.name),
+    }
+    ignored = {"metric": metric, "x_scale": call.x_scale}
+    given = {name: value is not None for name, value in ignored.items()}
+    check_beside_penalty(refused, given | {"precond": call.precond.name not in ("auto", "none")})
 
 
 def _is_verbose(options: Options) -> bool:

@@ -1,7 +1,7 @@
 """What a method is given, and what it must offer the driver."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar
 
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
@@ -57,6 +57,8 @@ class Problem:
         "nhev": "nhev",
         "time": "time",
     }
+    # Those of the saved parts on which f depends, such as multipliers.
+    part_of_objective: ClassVar[tuple[str, ...]] = ()
 
     @property
     def nhev(self) -> int:

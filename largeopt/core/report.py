@@ -67,7 +67,12 @@ def _rows(fields: Mapping[str, Any]) -> dict[str, str]:
         value: f"{fields[value]:.12g}",
         "optimality": f"{fields['optimality']:.2e}",
         **({"violation": f"{fields['violation']:.2e}"} if "violation" in fields else {}),
-        "x": np.array2string(np.ravel(fields["x"]), precision=6, threshold=6, max_line_width=120),
+        "x": np.array2string(_entries(fields["x"]), precision=6, threshold=6, max_line_width=120),
         "work": work or "none",
         "time": f"{fields['time']:.3g} s",
     }
+
+
+def _entries(x: Any) -> Any:
+    """An xarray `Dataset` is a mapping of arrays."""
+    return np.concatenate([*map(np.ravel, x.values())]) if isinstance(x, Mapping) else np.ravel(x)

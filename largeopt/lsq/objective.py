@@ -24,7 +24,7 @@ from largeopt.linalg.operators import (
 from largeopt.linalg.spaces.box import Box
 from largeopt.linalg.spaces.space import Space
 from largeopt.linalg.sparse.jacobian import Layout, SparseJacobian
-from largeopt.lsq.losses import Loss, Terms
+from largeopt.lsq.losses import Terms
 from largeopt.typing import Fields, Unchecked
 
 LONGEST_STEP = 1e-4  # of a difference of gradients: what it may change of the residuals' terms
@@ -61,6 +61,7 @@ class SumOfSquares(Objective):
     """f = ½ Σ ρ(r²). As in SciPy, `nfev` leaves out the calls that are made for differences."""
 
     gradient_is_dear = True
+    is_linear = False  # If it is, the Jacobian is taken in only once.
     saved = Objective.saved | {"differences": "source", "terms_size": "_terms_size"}
     is_given, evaluations = True, 0  # It is its own `Hessian`, which takes no call of the user's.
 
@@ -68,7 +69,7 @@ class SumOfSquares(Objective):
         self,
         fun: Callable[[Any], Unchecked],
         jac: Callable[[Vector], Unchecked] | DifferencedJacobian,
-        loss: Loss | None,
+        loss: Callable[[Vector], Terms] | None,
         space: Space,
         limits: Limits,
         box: Box | None,
@@ -83,10 +84,11 @@ class SumOfSquares(Objective):
             self.suspect = None if jac.pattern is None else "jac_sparsity for missing entries"
         self._count: int | None = None  # of the residuals
         self._terms_size = 0.0
+        self._constant: Operator | None = None
 
     def _trial(self, x: Vector, copy: Vector) -> Trial:
         r = self._finite(self.calls.counted(self.fun, copy))
-        terms = self.loss.terms(r) if self.loss else None
+        terms = self.loss(r) if self.loss else None
         f = terms.cost if terms else _squared(r) / 2
         if not math.isfinite(f):
             raise self.calls.failure("the cost is not finite")
@@ -168,7 +170,7 @@ class SumOfSquares(Objective):
             jacobian = self._sparse(sp.csr_array(tuple(entries), (r.size, point.x.size)))
         else:
             jacobian = DenseOperator(entries)
-        residuals = Residuals(r, self.loss.terms(r) if self.loss else None)
+        residuals = Residuals(r, self.loss(r) if self.loss else None)
         return Linearization(
             residuals, Normal(jacobian, point.details["weights"]), *point.details["sizes"]
         )
@@ -197,6 +199,11 @@ class SumOfSquares(Objective):
     def _jacobian(self, x: Vector, r: Vector) -> Operator:
         """Our own copy, since the user may fill the same matrix again."""
         self.calls.njev += 1
+        jacobian = self._constant or self._new_jacobian(x, r)
+        self._constant = jacobian if self.is_linear else None
+        return jacobian
+
+    def _new_jacobian(self, x: Vector, r: Vector) -> Operator:
         if isinstance(self.source, DifferencedJacobian):
             matrix = self.source.at(self._nearby, x, r)
             return self._sparse(matrix) if sp.issparse(matrix) else DenseOperator(matrix)

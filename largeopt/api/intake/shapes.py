@@ -19,6 +19,8 @@ Fields = TypeVar("Fields", bound=dict[str, Unchecked])
 class Shape:
     """If x0 is a vector or a number, every method returns what it is given."""
 
+    parts = 1  # real numbers in each entry
+
     def __init__(self, x0: object, name: str = "x0") -> None:
         self.shape = as_real(x0, name).shape
         self.size, self.is_flat = math.prod(self.shape), len(self.shape) < 2
@@ -28,6 +30,10 @@ class Shape:
 
     def shown(self, x: Unchecked) -> Unchecked:
         return x if self.is_flat else x.reshape(self.shape)
+
+    def stacked(self, rows: Unchecked, axis: str, labels: Unchecked = None) -> Unchecked:
+        """Several of them, along a first axis. Only a field has a use for its name and labels."""
+        return rows if self.is_flat else rows.reshape(-1, *self.shape)
 
     def flat(self, value: Unchecked) -> Unchecked:
         """Whatever has another shape is left for the usual checks."""

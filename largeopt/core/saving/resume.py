@@ -28,7 +28,8 @@ def resumed(
         return _resumed(checkpointer, tree, problem, begin)
     except Unsuited:
         reason = (
-            "is from a problem of another size, or had another method, maxcor, jac or constraints"
+            "is from a problem of another size, or had another method, maxcor, jac, penalty or "
+            "constraints"
         )
     except EvaluationFailed as failure:
         reason = f"holds a point at which the function now fails ({failure})"
@@ -39,6 +40,8 @@ def _resumed(
     checkpointer: Checkpointer, tree: Tree, problem: Problem, begin: Callable[[Point], R]
 ) -> R:
     objective, plain = problem.objective, [Point(**fields) for fields in tree["points"]]
+    for name in problem.part_of_objective:
+        restored(getattr(problem, name), tree["run"]["problem"].get(name), plain)
     trial = None if checkpointer.is_trusted else objective.value(plain[0].x)
     restored(problem, tree["run"]["problem"], plain)  # Details depend on its difference schemes.
     # The present iterate is rebuilt last, in case jac reuses its memory.

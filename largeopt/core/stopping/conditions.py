@@ -35,6 +35,10 @@ class Conditions:
         self.progress, self.problem, self.tolerances = progress, progress.problem, tolerances
         self.divergence, self.last_move = Divergence(progress), math.inf
 
+    def value(self, point: Point) -> float:
+        """What is minimised."""
+        return point.f
+
     def optimality(self, point: Point, survey: Survey) -> float:
         if self.tolerances.gtol is None:
             return self.problem.space.optimality(point.projected, survey)

@@ -50,18 +50,18 @@ class Progress:
             self.point.x, point.x, point.projected, self.survey.largest
         )
 
-    def append(self, point: Point, survey: Survey, optimality: float) -> None:
+    def append(self, point: Point, survey: Survey, f: float, optimality: float) -> None:
         problem, nit, step = self.problem, len(self.history), survey.change
         self.point, self.survey = point, survey
         work = problem.objective.calls.nfev, problem.ncg, problem.time
-        self.history.append(Record(nit, point.f, optimality, step, *work))
+        self.history.append(Record(nit, f, optimality, step, *work))
         self._travelled.append(step + (self._travelled[-1] if nit else 0.0))
         if problem.space.dimension <= FEW:
             problem.trail = [*problem.trail[-TRAIL:], point[:3]]
         self.largest_size = max(self.largest_size, survey.largest)
-        is_lower = point.f < self._lowest_f - problem.objective.rounding(point.f)
+        is_lower = f < self._lowest_f - problem.objective.rounding(f)
         if is_lower or optimality < 0.9 * self._lowest_optimality:
-            self._last_gain, self._lowest_f = nit, min(point.f, self._lowest_f)
+            self._last_gain, self._lowest_f = nit, min(f, self._lowest_f)
             self._lowest_optimality = min(optimality, self._lowest_optimality)
 
     def revise(self, point: Point, survey: Survey, optimality: float) -> None:

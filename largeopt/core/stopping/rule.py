@@ -41,7 +41,8 @@ class StopRule:
 
     def observe(self, point: Point) -> None:
         progress, before, survey = self.progress, self.progress.point, self.progress.surveyed(point)
-        progress.append(point, survey, self.conditions.optimality(point, survey))
+        optimality = self.conditions.optimality(point, survey)
+        progress.append(point, survey, self.conditions.value(point), optimality)
         self.conditions.observe(before)
         self._forget()
 

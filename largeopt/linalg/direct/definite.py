@@ -46,6 +46,9 @@ class DenseInverse(Operator):
         out[:] = 0.0
         out[self.order] = scipy.linalg.lapack.dpotrs(self.lower, x[self.order], lower=True)[0]
 
+    def _adjoint(self) -> Operator:
+        return self
+
 
 class Factorer:
     """Factors H + τM for one H and τ after another, keeping the analysis of a sparse pattern."""

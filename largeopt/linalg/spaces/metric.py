@@ -5,8 +5,6 @@ import math
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
-from largeopt.linalg.krylov.cg import ConjugateGradients
-from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.operators import (
     DiagonalOperator,
     Operator,
@@ -14,12 +12,11 @@ from largeopt.linalg.operators import (
     as_operator,
     opaque,
 )
-from largeopt.linalg.precond.automatic import Automatic
+from largeopt.linalg.precond.inverse import IterativeInverse, not_definite
 from largeopt.linalg.spaces.ranks import ALONE, Ranks
 from largeopt.linalg.spaces.space import Space, Survey
 
 SOLVE_TOLERANCE = 1e-10
-_NOT_DEFINITE = "metric must be symmetric and positive definite"
 
 
 class MetricSpace(Space):
@@ -48,12 +45,12 @@ class MetricSpace(Space):
         uu, uv, vv = self.gram(u, v)
         vu = self.dot(self.metric.times(v), u)
         if not (uu > 0 and vv > 0 and abs(uv - vu) <= 1e-6 * math.sqrt(uu * vv / self.dimension)):
-            raise ValueError(_NOT_DEFINITE)
+            raise not_definite("metric")
 
 
 def _root(square: float) -> float:
     if square < 0:
-        raise ValueError(_NOT_DEFINITE)
+        raise not_definite("metric")
     return math.sqrt(square)
 
 
@@ -61,29 +58,9 @@ def _inverse(plain: Space, metric: Operator) -> Operator:
     diagonal = metric.diagonal()
     if diagonal is not None and not (diagonal > 0).all():
         index = int(np.argmin(diagonal > 0))
-        raise ValueError(f"{_NOT_DEFINITE}, but metric[{index}, {index}] is {diagonal[index]}")
+        raise not_definite("metric", f", but metric[{index}, {index}] is {diagonal[index]}")
     entries = np.count_nonzero(metric.arrays[2]) if isinstance(metric, SparseOperator) else -1
     if plain.total(entries == plain.size, min) and diagonal is not None:
         return DiagonalOperator(1 / diagonal)
-    return _IterativeInverse(plain, opaque(metric, "metric") if plain.ranks.is_shared else metric)
-
-
-class _IterativeInverse(Operator):
-    def __init__(self, plain: Space, metric: Operator) -> None:
-        super().__init__(metric.shape)
-        self.plain, self.metric = plain, metric
-        self.preconditioning = Automatic()
-
-    def apply(self, x: Vector, out: Vector) -> None:
-        plain = self.plain
-        tolerance = SOLVE_TOLERANCE * plain.residual_norm(x)
-        cg = ConjugateGradients(
-            System(plain, self.metric, x, tolerance, 100 + 10 * plain.dimension)
-        )
-        self.preconditioning.solve(cg, x)
-        if cg.stop in (Stop.NEGATIVE_CURVATURE, Stop.NOT_FINITE):
-            raise ValueError(_NOT_DEFINITE)
-        out[:] = cg.x
-
-    def _adjoint(self) -> Operator:
-        return self
+    whole = opaque(metric, "metric") if plain.ranks.is_shared else metric
+    return IterativeInverse(whole, "metric", SOLVE_TOLERANCE, plain)

@@ -49,6 +49,7 @@ class SparseJacobian(SparseOperator):
             layout = layout if layout and have_one_pattern(own, layout) else Layout(own)
         super().__init__(own)
         self.layout = layout
+        self._squares: Vector | None = None
 
     def normal_product(self, weights: Vector | None, x: Vector, out: Vector) -> float:
         """out = JᵀWJx, in one pass over J. Returns x·out."""
@@ -60,8 +61,11 @@ class SparseJacobian(SparseOperator):
         return out
 
     def column_squares(self, weights: Vector | None) -> Vector:
+        if weights is None and self._squares is not None:
+            return self._squares
         out = np.empty(self.shape[1])
         self._scatter(_add_squares, out, weights)
+        self._squares = out if weights is None else self._squares
         return out
 
     def _scatter(self, kernel: Callable[..., float], out: Vector, *inputs: Any) -> float:

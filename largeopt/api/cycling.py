@@ -1,0 +1,144 @@
+"""`cycle`."""
+
+import math
+import time
+from collections.abc import Iterable
+
+from numpy.typing import ArrayLike
+
+from largeopt.adjoint.cycles import CycleFile, Cycles, Schedule
+from largeopt.adjoint.model import Model
+from largeopt.adjoint.observations import Observation
+from largeopt.adjoint.window import Window
+from largeopt.api.analysis import Wanted, analysed
+from largeopt.api.intake.assimilation import Assimilation
+from largeopt.api.intake.losses import as_loss
+from largeopt.api.intake.options import Options
+from largeopt.api.intake.runs import CheckpointLike, as_checkpoint
+from largeopt.core.display import Display
+from largeopt.core.limits import Limits, interruption, notify
+from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed
+from largeopt.core.result import Result
+from largeopt.core.settings import as_whole
+from largeopt.linalg.spaces.ranks import ALONE
+from largeopt.typing import (
+    BoundsLike,
+    Callback,
+    LossLike,
+    ModelErrorLike,
+    OperatorLike,
+    OptionsLike,
+)
+
+PROBES = 2  # in each window. The diagnostics are of all windows together.
+# After these a window still has an analysis to go on from.
+_USABLE = Outcome.converged, Outcome.iteration_limit, Outcome.evaluation_limit, Outcome.stalled
+
+
+def cycle(
+    model: Model,
+    background: ArrayLike,
+    sqrt_b: OperatorLike,
+    observations: Iterable[Observation],
+    window: int,
+    *,
+    shift: int | None = None,
+    model_error: ModelErrorLike = None,
+    parameters: ArrayLike | None = None,
+    sqrt_p: OperatorLike | None = None,
+    bounds: BoundsLike = None,
+    loss: LossLike = "linear",
+    f_scale: float = 1.0,
+    method: str | None = None,
+    max_states: int | None = None,
+    diagnostics: bool = False,
+    posterior: bool = False,
+    keep: int | None = None,
+    callback: Callback | None = None,
+    options: OptionsLike = None,
+    checkpoint: CheckpointLike = None,
+    progress: bool = False,
+) -> Result:
+    """Runs `fourdvar` on window after window, each from the last one's forecast.
+
+    The arguments are those of `fourdvar`, with times that count from the start of the first window.
+
+    Parameters
+    ----------
+    window
+        Its length in steps. Each observation is used once, by the first window that reaches it.
+    shift
+        The steps from the start of one window to that of the next. By default they do not overlap.
+    keep
+        For how many of the last windows the states are kept. By default, for all.
+    callback
+        It gets the result of each window, with the times of its `start` and `end`, and may raise
+        `StopIteration`. With `posterior`, that result has one.
+    options
+        They hold for each window, except `time_limit`, which is for the whole call.
+    checkpoint
+        The same call, run again, carries on. It may have later observations too.
+
+    Returns
+    -------
+    Result
+        `analyses` has the state at each window's start, and `forecasts` the state that this leads
+        to at its end. `x` is the last of those. `history` has a row for each window.
+    """
+    uncertain = model_error, parameters, sqrt_p, bounds, as_loss(loss, f_scale)
+    given = Assimilation(ALONE, model, background, sqrt_b, observations, *uncertain, max_states)
+    schedule = Schedule(given.misfits, as_whole(window, "window"), _shift(shift, window))
+    cycles = Cycles(given.background, None if keep is None else as_whole(keep, "keep"))
+    wanted = Wanted(diagnostics=bool(diagnostics), posterior=bool(posterior), probes=PROBES)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function, got {type(callback).__name__}")
+    settings = Options(options)
+    limits = Limits(schedule.count, time_limit=settings.number("time_limit", math.inf))
+    file = (saved := as_checkpoint(checkpoint)) and CycleFile(saved, schedule, cycles, diagnostics)
+
+    def analyse(number: int, own: Window) -> Result:
+        left = Options(
+            settings.given | {"time_limit": max(limits.time_limit - limits.elapsed(), 0)}
+        )
+        saver = file and file.within(number)
+        result = analysed(own, given.layout, method, left, wanted, checkpoint=saver)
+        settings.given = {key: value for key, value in settings.given.items() if key in left.known}
+        if result.outcome not in _USABLE:
+            raise Halt(result.outcome, f"In window {number}: {result.message}")
+        return Result(result, start=schedule.start(number), end=schedule.end(number))
+
+    started = time.perf_counter()
+    with Display(None, progress, limits, goal=math.inf) as display:
+        try:
+            for number in range(cycles.count, schedule.count):
+                limits.check_time()
+                own = given.window(
+                    schedule.misfits(number), cycles.background, schedule.start(number)
+                )
+                result = analyse(number, own)
+                cycles.add(own, result, schedule)
+                if file:
+                    file.mark()
+                display(cycles.records[-1]._replace(nit=number + 1), None)
+                notify([callback] if callback else [], result)
+            halt = cycles.verdict()
+        except Halt as stop:
+            halt = stop
+        except EvaluationFailed as failure:
+            halt = Halt(Outcome.evaluation_failed, f"The forecast failed: {failure}.")
+        except KeyboardInterrupt as stop:
+            halt = interruption(str(stop) or "Ctrl-C")
+        finally:
+            if file:
+                file.close()
+        whole = Result(halt.fields(), **cycles.fields(given.layout, schedule))
+        whole.update(method=f"{method or 'lbfgs'}, cycled", time=time.perf_counter() - started)
+        display.finish(whole)
+    return whole
+
+
+def _shift(shift: int | None, window: int) -> int:
+    if shift is not None and as_whole(shift, "shift") > window:
+        raise ValueError(f"shift must be at most the window of {window} steps, got {shift}")
+    return int(shift or window)

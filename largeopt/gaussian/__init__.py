@@ -1,0 +1,1 @@
+"""Gaussian priors on grids and meshes, and the Laplace approximation of a posterior."""

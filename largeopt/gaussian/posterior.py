@@ -1,0 +1,166 @@
+"""The Laplace approximation of a posterior, as an update of low rank to the prior.
+
+With the prior covariance LLᵀ and the Hessian H of the misfit, let LᵀHL ≈ VΛVᵀ. The covariance is
+then L(I − VDVᵀ)Lᵀ, where D = Λ/(1 + Λ) (Flath and others 2011).
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.core.settings import as_whole
+from largeopt.gaussian.low_rank import Eigenpairs, leading_eigenpairs
+from largeopt.gaussian.roots import known_variances
+from largeopt.linalg.arrays import Indices, Vector, finite_vector
+from largeopt.linalg.operators import OpaqueOperator, Operator, as_operator
+from largeopt.typing import Unchecked
+
+MOST_EXACT, PROBES = 3000, 100  # products with L, for the variances that the data leave alone
+CANCELLED = 1e-3  # With less of a known variance left, its own error would show.
+
+
+class Layout(Protocol):
+    """How the user sees a vector."""
+
+    def shown(self, x: Vector, /) -> Unchecked: ...
+
+    def flat(self, value: Unchecked, /) -> Unchecked: ...
+
+    def stacked(self, rows: Unchecked, axis: str, labels: Unchecked = None, /) -> Unchecked: ...
+
+
+class Flat:
+    def shown(self, x: Vector) -> Vector:
+        return x
+
+    def flat(self, value: Unchecked) -> Unchecked:
+        return value
+
+    def stacked(self, rows: Unchecked, axis: str, labels: Unchecked = None) -> Unchecked:
+        return rows
+
+
+class Posterior(Operator):
+    """A Gaussian around an estimate. As a `LinearOperator` it is the covariance.
+
+    Attributes
+    ----------
+    mean, variances, std
+        For each unknown.
+    eigenvalues, rank
+        How many times more the data tell than the prior, in each direction that they inform, and
+        the number of those directions.
+    """
+
+    def __init__(
+        self, mean: Vector, root: Operator, pairs: Eigenpairs, layout: Layout | None = None
+    ) -> None:
+        super().__init__((mean.size, mean.size))
+        self._mean, self._root, self._pairs, self._layout = mean, root, pairs, layout or Flat()
+
+    @property
+    def mean(self) -> Unchecked:
+        return self._layout.shown(self._mean.copy())
+
+    @property
+    def variances(self) -> Unchecked:
+        return self._layout.shown(self._variances.copy())
+
+    @property
+    def std(self) -> Unchecked:
+        return self._layout.shown(np.sqrt(self._variances))
+
+    @property
+    def eigenvalues(self) -> Vector:
+        return self._pairs.values.copy()
+
+    @property
+    def rank(self) -> int:
+        return self._pairs.values.size
+
+    def samples(self, count: int, seed: int | np.random.Generator | None = None) -> Unchecked:
+        """Draws from it, along a new first axis."""
+        rng, rows = np.random.default_rng(seed), np.empty((as_whole(count, "count"), self.shape[0]))
+        for row in rows:
+            row[:] = self._mean + self._root.times(self._shrunk(rng.normal(size=self._width)))
+        return self._layout.stacked(rows, "sample")
+
+    def variance_of(self, quantity: Unchecked) -> Unchecked:
+        """Of c·x for weights c, or of each entry of Cx for a matrix or an operator C."""
+        size = self.shape[0]
+        if not (hasattr(quantity, "matvec") or sp.issparse(quantity)):
+            quantity = self._layout.flat(quantity)
+            if np.ndim(quantity) < 2:
+                return self._variance_along(finite_vector(quantity, "quantity", size))
+        rows = as_operator(quantity, "quantity")
+        if rows.shape[1] != size:
+            raise ValueError(f"quantity must have {size} columns, got shape {rows.shape}")
+        units = _units(rows.shape[0])
+        return np.array([self._variance_along(rows.transposed_times(unit)) for unit in units])
+
+    def variances_at(self, wanted: Indices) -> Vector:
+        """Of these entries of the flattened unknowns."""
+        return self._variances[wanted]
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self._root.apply(self._shrunk(self._shrunk(self._root.transposed_times(x))), out)
+
+    def _adjoint(self) -> Operator:
+        return self
+
+    @property
+    def _width(self) -> int:
+        return int(self._root.shape[1])
+
+    def _shrunk(self, v: Vector) -> Vector:
+        """√(I − VDVᵀ) v."""
+        values, vectors = self._pairs
+        return np.asarray(v + ((vectors @ v) * (1 / np.sqrt(1 + values) - 1)) @ vectors)
+
+    def _variance_along(self, weights: Vector) -> float:
+        return float(np.square(self._shrunk(self._root.transposed_times(weights))).sum())
+
+    @cached_property
+    def _variances(self) -> Vector:
+        """The parts along V and across it."""
+        size, prior = self.shape[0], known_variances(self._root)
+        if prior is None and size <= min(self._width, MOST_EXACT):
+            return np.array([self._variance_along(unit) for unit in _units(size)])
+        informed, before = np.zeros((2, size))
+        for value, vector in zip(*self._pairs, strict=True):
+            squares = np.square(self._root.times(vector))
+            informed, before = informed + squares / (1 + value), before + squares
+        if prior is None:
+            return np.asarray(informed + self._uninformed())
+        left = np.maximum(prior - before, 0.0)
+        if (is_lost := informed + left < CANCELLED * prior).any():
+            left[is_lost] = self._uninformed()[is_lost]
+        return np.asarray(informed + left)
+
+    def _uninformed(self) -> Vector:
+        vectors, rng = self._pairs.vectors, np.random.default_rng(0)
+        is_exact = self._width <= MOST_EXACT
+        draws = (rng.normal(size=self._width) / PROBES**0.5 for _ in range(PROBES))
+        total = np.zeros(self.shape[0])
+        for z in _units(self._width) if is_exact else draws:
+            total += np.square(self._root.times(z - (vectors @ z) @ vectors))
+        return total
+
+
+def laplace(
+    mean: Vector, root: Operator, hessp: Callable[[Vector], Vector], layout: Layout | None = None
+) -> Posterior:
+    """From products with the Hessian of the misfit."""
+    information = OpaqueOperator(
+        (root.shape[1], root.shape[1]),
+        "the Hessian",
+        lambda v: root.transposed_times(hessp(root.times(v))),
+    )
+    return Posterior(mean, root, leading_eigenpairs(information), layout)
+
+
+def _units(size: int) -> Iterator[Vector]:
+    return (np.eye(1, size, k)[0] for k in range(size))

@@ -1,0 +1,1 @@
+"""Penalties with kinks, and the methods that minimise with them exactly."""

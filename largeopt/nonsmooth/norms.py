@@ -1,0 +1,168 @@
+"""A penalty Σ wᵢ‖(Kx)ᵢ‖₂, whose multipliers yᵢ lie in balls of radius wᵢ.
+
+Kx and y have a column for each group i, and a row for each of its `width` entries.
+"""
+
+import math
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from largeopt.linalg.arrays import Indices, Matrix, Vector, inner
+from largeopt.linalg.composite.normal import Normal
+from largeopt.linalg.krylov.lanczos import lanczos
+from largeopt.linalg.operators import Operator, SparseOperator, row_sizes
+from largeopt.linalg.spaces.box import Box
+from largeopt.linalg.spaces.space import Space
+
+FIRST_BATCH, MOST_DUAL_STEPS = 4, 100
+LANCZOS_STEPS, MARGIN = 30, 1.03  # for ‖K‖²
+
+
+class Proximal(NamedTuple):
+    """Minimise the penalty + ½ Σ (x − centre)²/step within the box."""
+
+    centre: Vector
+    step: Vector | float
+    box: Box | None
+    origin: Vector  # A rough answer will do while it is far from here,
+    enough: float  # or if its duality gap is under this.
+
+
+def lengths(groups: Matrix) -> Vector:
+    return np.abs(groups[0]) if len(groups) == 1 else np.sqrt(np.einsum("ij,ij->j", groups, groups))
+
+
+class Norm:
+    operator: Operator
+    work = 0  # dual steps so far
+
+    def __init__(self, weights: Vector, width: int) -> None:
+        self.weights, self.width = weights, width
+
+    def scaled(self, factor: float) -> Self:
+        other = copy(self)
+        other.weights = factor * self.weights
+        return other
+
+    def image(self, x: Vector) -> Matrix:
+        return self.operator.times(x).reshape(self.width, -1)
+
+    def force(self, y: Matrix) -> Vector:
+        """Kᵀy."""
+        return self.operator.transposed_times(y.ravel())
+
+    def greatest_force(self) -> Vector:
+        """About |K|ᵀw: the most that the penalty can pull on each unknown."""
+        raise NotImplementedError
+
+    def value(self, x: Vector) -> float:
+        return inner(self.weights, lengths(self.image(x)))
+
+    def value_and_gap(self, x: Vector, y: Matrix) -> tuple[float, float]:
+        """The gap is zero if y is a subgradient at Kx."""
+        image = self.image(x)
+        value = inner(self.weights, lengths(image))
+        return value, value - inner(y.ravel(), image.ravel())
+
+    def projected(self, groups: Matrix) -> Matrix:
+        if self.width == 1:
+            return np.clip(groups, -self.weights, self.weights)
+        return np.asarray(
+            groups * (self.weights / np.maximum(lengths(groups), self.weights + 1e-300))
+        )
+
+    def multipliers(self, x: Vector, gradient: Vector, guess: Matrix) -> Matrix:
+        """The best that can be had at no cost."""
+        return guess
+
+    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix]:
+        """Its x and multipliers, from a guess at those."""
+        raise NotImplementedError
+
+
+class Separable(Norm):
+    """K = I. A group is an unknown, or the two parts of a complex one."""
+
+    @cached_property
+    def operator(self) -> Operator:  # type: ignore[override]
+        return SparseOperator(sp.eye_array(self.width * self.weights.size, format="csr"))
+
+    def image(self, x: Vector) -> Matrix:
+        return x.reshape(self.width, -1)
+
+    def force(self, y: Matrix) -> Vector:
+        return y.ravel()
+
+    def greatest_force(self) -> Vector:
+        return np.tile(self.weights, self.width)
+
+    def value_and_gap(self, x: Vector, y: Matrix) -> tuple[float, float]:
+        return self.value(x), 0.0
+
+    def multipliers(self, x: Vector, gradient: Vector, guess: Matrix) -> Matrix:
+        y, groups = self.projected(-self.image(gradient)), self.image(x)
+        used = np.flatnonzero(groups.any(axis=0))
+        y[:, used] = groups[:, used] / lengths(groups[:, used]) * self.weights[used]
+        return y
+
+    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix]:
+        """Soft thresholding. The parts of an unknown have one step."""
+        centre = self.image(problem.centre)
+        reach = self.weights * np.ravel(problem.step)[: self.weights.size]
+        if self.width == 1:
+            x = (centre - np.clip(centre, -reach, reach)).ravel()
+        else:
+            x = (centre * np.maximum(1 - reach / (lengths(centre) + 1e-300), 0.0)).ravel()
+        return x if problem.box is None else problem.box.clipped(x), y
+
+    def restricted(self, groups: Indices) -> "Separable":
+        return Separable(self.weights[groups], self.width)
+
+
+class Coupled(Norm):
+    """Its proximal point comes from accelerated steps on the dual (Beck and Teboulle 2009)."""
+
+    def __init__(self, weights: Vector, width: int, operator: Operator) -> None:
+        super().__init__(weights, width)
+        self.operator, space = operator, Space(operator.shape[1])
+        *_, spectrum = lanczos(space, Normal(operator, None), LANCZOS_STEPS)
+        self.norm_squared = MARGIN * float(spectrum.ritz_values[-1]) or 1.0
+
+    def greatest_force(self) -> Vector:
+        entries = self.operator.entries()
+        transposed = self.operator.H if entries is None else SparseOperator(entries.T.tocsr())
+        return row_sizes(transposed, np.tile(self.weights, self.width))
+
+    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix]:
+        step, x = float(problem.step), np.empty(problem.centre.size)
+        y, ahead, rate = y.copy(), y.copy(), 1 / (step * self.norm_squared)
+        done, t = 0, 1.0
+        while True:
+            for _ in range(batch := max(FIRST_BATCH, done // 2)):
+                t, before = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
+                self._primal_point(problem, ahead, x)
+                self._dual_step(x, rate, (before - 1) / t, y, ahead)
+            done += batch
+            self._primal_point(problem, y, x)
+            moved = x - problem.origin
+            enough = max(problem.enough, THETA * inner(moved, moved) / step)
+            if done >= MOST_DUAL_STEPS or self.value_and_gap(x, y)[1] <= enough:
+                self.work += done
+                return x, y
+
+    def _primal_point(self, problem: Proximal, y: Matrix, out: Vector) -> None:
+        out[:] = problem.centre - problem.step * self.force(y)
+        if problem.box is not None:
+            out[:] = problem.box.clipped(out)
+
+    def _dual_step(self, x: Vector, rate: float, momentum: float, y: Matrix, ahead: Matrix) -> None:
+        new = self.projected(ahead + rate * self.image(x))
+        ahead[:] = new + momentum * (new - y)
+        y[:] = new
+
+
+THETA = 0.5
