@@ -14,7 +14,8 @@ from largeopt.nonsmooth.optimality import Iterate
 from largeopt.nonsmooth.subproblem import Subproblem
 
 LENGTHENING, SHORTENING = 0.97, 1.5  # of the step, after a success and a failure
-GAP_SHARE = 0.5  # of the error that is aimed at, which a proximal point may have
+# A proximal point may take so many dual steps, and more as the steps here add up.
+DUAL_STEPS, MORE_FOR_EACH = 30, 0.25
 LOOK_EVERY = 4  # steps
 
 
@@ -24,7 +25,7 @@ class Accelerated:
     def __init__(self, subproblem: Subproblem, start: Iterate, lipschitz: float) -> None:
         self.subproblem, self.lipschitz, self.steps = subproblem, lipschitz, 0
         self.now = self.before = start
-        self.error, self.is_concave, self._t = math.inf, False, 1.0
+        self.dual_steps, self.is_concave, self._t = 0, False, 1.0
         norm, curvatures = subproblem.norm, subproblem.curvatures
         self.metric: Vector | float = float(curvatures.mean())
         if isinstance(norm, Separable):
@@ -35,31 +36,29 @@ class Accelerated:
         subproblem, last = self.subproblem, self.steps + steps
         while self.steps < last:
             subproblem.check_time()
-            self.step(goal)
-            if self.steps % LOOK_EVERY == 0 or self.steps < LOOK_EVERY:
-                self.now = self.completed()
-                self.error = subproblem.error(self.now)
-                if self.error <= goal or self.is_concave:
-                    return True
+            self.step()
+            is_due = self.steps % LOOK_EVERY == 0 or self.steps < LOOK_EVERY
+            if self.is_concave or (is_due and subproblem.error(self.completed()) <= goal):
+                return True
         return False
 
     def completed(self) -> Iterate:
         return self.now._replace(y=self.subproblem.norm.multipliers(*self.now))
 
-    def step(self, goal: float) -> None:
+    def step(self) -> None:
         subproblem, (x, gradient, y) = self.subproblem, self.now
         t = (1 + math.sqrt(1 + 4 * self._t**2)) / 2
         ahead = x + (self._t - 1) / t * (x - self.before.x)
         slope = gradient + (self._t - 1) / t * (gradient - self.before.gradient)
-        enough = GAP_SHARE * goal * subproblem.gauge.cost
+        most = int(DUAL_STEPS + MORE_FOR_EACH * self.steps)
         while True:
             length = 1 / (self.lipschitz * self.metric)
-            problem = Proximal(ahead - length * slope, length, subproblem.box, ahead, enough)
-            new, y = subproblem.norm.proximal(problem, y)
+            problem = Proximal(ahead - length * slope, length, subproblem.box, ahead, most)
+            new, y, dual_steps = subproblem.norm.proximal(problem, y)
             move = new - ahead
             change, weighted = subproblem.product(move), self.metric * move
             curvature = inner(move, change) / (inner(move, weighted) or 1.0)
-            self.steps += 1
+            self.steps, self.dual_steps = self.steps + 1, self.dual_steps + dual_steps
             if not math.isfinite(curvature):
                 raise FloatingPointError
             if curvature <= self.lipschitz:

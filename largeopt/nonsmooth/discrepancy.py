@@ -38,7 +38,7 @@ def mismatch(point: Point, noise: float) -> float:
 def saturation(problem: PenalisedProblem, point: Point) -> float:
     """The largest multiplier, as a share of its weight. Under 1, the penalty is zero, and a larger
     weight would change nothing."""
-    weights, y = problem.norm.weights, problem.measured(point)[0].y
+    weights, y = problem.norm.weights, problem.measured(point).at.y
     return float((lengths(y) / np.where(weights > 0, weights, math.inf)).max())
 
 
@@ -57,9 +57,9 @@ class WeightSearch(ProximalNewton):
 
     def step(self, problem: PenalisedProblem, state: SearchState) -> None:  # type: ignore[override]
         point = state.point
-        excess, error = mismatch(point, self.noise), problem.measured(point)[2]
+        excess, error = mismatch(point, self.noise), problem.error(point)
         if not (self.has_guess or state.steps):
-            steepest = np.abs(point.g) * problem.measured(point)[1].per_unit
+            steepest = np.abs(point.g) * problem.measured(point).gauge.per_unit
             problem.factor *= FIRST_SHARE * steepest.max() or 1.0
         elif abs(excess) > MATCHED and error <= max(
             min(ACCURACY * abs(excess), LOOSEST), problem.tolerance
@@ -70,7 +70,7 @@ class WeightSearch(ProximalNewton):
         super().step(problem, state)
 
     def _reweigh(self, problem: PenalisedProblem, state: SearchState, excess: float) -> None:
-        here, slope, y = math.log(problem.factor), FIRST_SLOPE, problem.measured(state.point)[0].y
+        here, slope, y = math.log(problem.factor), FIRST_SLOPE, problem.measured(state.point).at.y
         if not is_saturated(problem, state.point):
             problem.factor *= max(saturation(problem, state.point), 1e-8) / 2
             problem.renew(problem.norm.projected(y))

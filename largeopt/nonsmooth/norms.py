@@ -18,7 +18,8 @@ from largeopt.linalg.operators import Operator, SparseOperator, row_sizes
 from largeopt.linalg.spaces.box import Box
 from largeopt.linalg.spaces.space import Space
 
-FIRST_BATCH, MOST_DUAL_STEPS = 4, 100
+FIRST_BATCH = 4  # dual steps
+FORCING = 0.5  # The duality gap of a proximal point may be this share of its squared distance.
 LANCZOS_STEPS, MARGIN = 30, 1.03  # for ‖K‖²
 
 
@@ -28,8 +29,8 @@ class Proximal(NamedTuple):
     centre: Vector
     step: Vector | float
     box: Box | None
-    origin: Vector  # A rough answer will do while it is far from here,
-    enough: float  # or if its duality gap is under this.
+    origin: Vector  # A rough answer will do if it is far from here.
+    most_steps: int
 
 
 def lengths(groups: Matrix) -> Vector:
@@ -38,14 +39,13 @@ def lengths(groups: Matrix) -> Vector:
 
 class Norm:
     operator: Operator
-    work = 0  # dual steps so far
 
     def __init__(self, weights: Vector, width: int) -> None:
         self.weights, self.width = weights, width
 
     def scaled(self, factor: float) -> Self:
         other = copy(self)
-        other.weights = factor * self.weights
+        other.weights, other.greatest_force = factor * self.weights, factor * self.greatest_force
         return other
 
     def image(self, x: Vector) -> Matrix:
@@ -55,6 +55,7 @@ class Norm:
         """Kᵀy."""
         return self.operator.transposed_times(y.ravel())
 
+    @cached_property
     def greatest_force(self) -> Vector:
         """About |K|ᵀw: the most that the penalty can pull on each unknown."""
         raise NotImplementedError
@@ -62,11 +63,10 @@ class Norm:
     def value(self, x: Vector) -> float:
         return inner(self.weights, lengths(self.image(x)))
 
-    def value_and_gap(self, x: Vector, y: Matrix) -> tuple[float, float]:
-        """The gap is zero if y is a subgradient at Kx."""
+    def gap(self, x: Vector, y: Matrix) -> float:
+        """It is zero if y is a subgradient at Kx."""
         image = self.image(x)
-        value = inner(self.weights, lengths(image))
-        return value, value - inner(y.ravel(), image.ravel())
+        return inner(self.weights, lengths(image)) - inner(y.ravel(), image.ravel())
 
     def projected(self, groups: Matrix) -> Matrix:
         if self.width == 1:
@@ -77,10 +77,10 @@ class Norm:
 
     def multipliers(self, x: Vector, gradient: Vector, guess: Matrix) -> Matrix:
         """The best that can be had at no cost."""
-        return guess
+        return self.projected(guess)
 
-    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix]:
-        """Its x and multipliers, from a guess at those."""
+    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix, int]:
+        """Its x and multipliers, from a guess at those, and the dual steps that this took."""
         raise NotImplementedError
 
 
@@ -97,11 +97,13 @@ class Separable(Norm):
     def force(self, y: Matrix) -> Vector:
         return y.ravel()
 
+    @cached_property
     def greatest_force(self) -> Vector:
         return np.tile(self.weights, self.width)
 
-    def value_and_gap(self, x: Vector, y: Matrix) -> tuple[float, float]:
-        return self.value(x), 0.0
+    def gap(self, x: Vector, y: Matrix) -> float:
+        """Its `multipliers` leave none."""
+        return 0.0
 
     def multipliers(self, x: Vector, gradient: Vector, guess: Matrix) -> Matrix:
         y, groups = self.projected(-self.image(gradient)), self.image(x)
@@ -109,7 +111,7 @@ class Separable(Norm):
         y[:, used] = groups[:, used] / lengths(groups[:, used]) * self.weights[used]
         return y
 
-    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix]:
+    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix, int]:
         """Soft thresholding. The parts of an unknown have one step."""
         centre = self.image(problem.centre)
         reach = self.weights * np.ravel(problem.step)[: self.weights.size]
@@ -117,7 +119,7 @@ class Separable(Norm):
             x = (centre - np.clip(centre, -reach, reach)).ravel()
         else:
             x = (centre * np.maximum(1 - reach / (lengths(centre) + 1e-300), 0.0)).ravel()
-        return x if problem.box is None else problem.box.clipped(x), y
+        return x if problem.box is None else problem.box.clipped(x), y, 0
 
     def restricted(self, groups: Indices) -> "Separable":
         return Separable(self.weights[groups], self.width)
@@ -132,12 +134,13 @@ class Coupled(Norm):
         *_, spectrum = lanczos(space, Normal(operator, None), LANCZOS_STEPS)
         self.norm_squared = MARGIN * float(spectrum.ritz_values[-1]) or 1.0
 
+    @cached_property
     def greatest_force(self) -> Vector:
         entries = self.operator.entries()
         transposed = self.operator.H if entries is None else SparseOperator(entries.T.tocsr())
         return row_sizes(transposed, np.tile(self.weights, self.width))
 
-    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix]:
+    def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix, int]:
         step, x = float(problem.step), np.empty(problem.centre.size)
         y, ahead, rate = y.copy(), y.copy(), 1 / (step * self.norm_squared)
         done, t = 0, 1.0
@@ -149,10 +152,8 @@ class Coupled(Norm):
             done += batch
             self._primal_point(problem, y, x)
             moved = x - problem.origin
-            enough = max(problem.enough, THETA * inner(moved, moved) / step)
-            if done >= MOST_DUAL_STEPS or self.value_and_gap(x, y)[1] <= enough:
-                self.work += done
-                return x, y
+            if done >= problem.most_steps or self.gap(x, y) <= FORCING * inner(moved, moved) / step:
+                return x, y, done
 
     def _primal_point(self, problem: Proximal, y: Matrix, out: Vector) -> None:
         out[:] = problem.centre - problem.step * self.force(y)
@@ -163,6 +164,3 @@ class Coupled(Norm):
         new = self.projected(ahead + rate * self.image(x))
         ahead[:] = new + momentum * (new - y)
         y[:] = new
-
-
-THETA = 0.5

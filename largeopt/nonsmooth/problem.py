@@ -1,7 +1,7 @@
 """A problem with a penalty. Its points are those of the smooth part, and it holds the rest."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,19 @@ from largeopt.descent.stopping.equilibration import estimated_diagonal
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.precond.kinds import jacobi
 from largeopt.nonsmooth.norms import Norm
-from largeopt.nonsmooth.optimality import Gauge, Iterate, gauge_at
+from largeopt.nonsmooth.optimality import Gauge, Iterate, gauge_at, imbalance
+from largeopt.nonsmooth.subproblem import Subproblem
 from largeopt.typing import Fields
 
 TOLERANCE, TOLERANCE_IF_FEW = 1e-6, 1e-9
+
+
+class Measured(NamedTuple):
+    point: Point
+    norm: Norm
+    at: Iterate  # the point, with its multipliers
+    gauge: Gauge
+    error: float
 
 
 @dataclass(kw_only=True)
@@ -27,7 +36,7 @@ class PenalisedProblem(Problem):
     multipliers: Matrix | None = None
     curvatures: Vector | None = None  # the sizes of the Hessian's diagonal
     _scaled: tuple[float, Norm] | None = None
-    _measured: tuple[Point, Norm, Iterate, Gauge, float] | None = field(default=None, repr=False)
+    _measured: Measured | None = None
 
     saved = Problem.saved | {
         "factor": "factor",
@@ -48,25 +57,30 @@ class PenalisedProblem(Problem):
         is_cheap = self.space.size <= FEW and not self.objective.is_differenced
         return TOLERANCE_IF_FEW if is_cheap else TOLERANCE
 
-    def measured(self, point: Point) -> tuple[Iterate, Gauge, float]:
-        """The point with its multipliers, its gauge, and its error."""
-        known, norm, box = self._measured, self.norm, self.objective.box
-        if known is None or known[0] is not point or known[1] is not norm:
-            guess = (
-                np.zeros((norm.width, norm.weights.size))
-                if self.multipliers is None
-                else self.multipliers
-            )
-            at = Iterate(point.x, point.g, norm.multipliers(point.x, point.g, guess))
-            gauge = gauge_at(norm, box, at, self._curvatures_at(point))
-            known = self._measured = point, norm, at, gauge, gauge.error(norm, box, at)
-        return known[2:]
+    def error(self, point: Point) -> float:
+        return self.measured(point).error
 
-    def renew(self, multipliers: Matrix | None) -> None:
+    def measured(self, point: Point) -> Measured:
+        known, norm, guess = self._measured, self.norm, self.multipliers
+        if known is None or known.point is not point or known.norm is not norm:
+            shape = norm.width, norm.weights.size
+            guess = guess if guess is not None and guess.shape == shape else np.zeros(shape)
+            at = Iterate(point.x, point.g, norm.multipliers(point.x, point.g, guess))
+            gauge = gauge_at(norm, at, self._curvatures_at(point))
+            error = gauge.error(norm, self.objective.box, at)
+            known = self._measured = Measured(point, norm, at, gauge, error)
+        return known
+
+    def renew(self, multipliers: Matrix) -> None:
         self.multipliers, self._measured = multipliers, None
 
+    def model(self, point: Point, damping: float) -> Subproblem:
+        _, norm, at, gauge, _ = self.measured(point)
+        hessian, curvatures, box = self.hessian.at(point), self._curvatures_at(point), self.objective.box
+        return Subproblem(at, hessian, damping, curvatures, norm, box, gauge, self.limits.check_time)
+
     def _curvatures_at(self, point: Point) -> Vector:
-        """From products they are estimated only when they have been dropped."""
+        """They are kept until the method drops them."""
         if self.curvatures is None:
             hessian = self.hessian.at(point)
             if hessian.diagonal() is None:
@@ -77,9 +91,9 @@ class PenalisedProblem(Problem):
 
     def described(self, point: Point) -> Fields:
         """The fields of a result that the penalty changes."""
-        penalty, box = self.norm.value(point.x), self.objective.box
-        fields = {"cost" if point.details else "fun": point.f + penalty, "penalty": penalty}
+        norm, at, box = self.norm, self.measured(point).at, self.objective.box
+        penalty = norm.value(point.x)
+        fields: Fields = {"cost" if point.details else "fun": point.f + penalty, "penalty": penalty}
         if box is not None:
-            pull = point.g + self.norm.force(self.measured(point)[0].y)
-            fields["bound_multipliers"] = pull - box.projected(point.x, pull)
-        return fields if math.isfinite(penalty) else {}
+            fields["bound_multipliers"] = imbalance(norm, None, at) - imbalance(norm, box, at)
+        return fields

@@ -27,7 +27,7 @@ class PenalisedConditions(Conditions):
         return point.f + self.problem.norm.value(point.x)
 
     def optimality(self, point: Point, survey: Survey) -> float:
-        return self.problem.measured(point)[2]
+        return self.problem.error(point)
 
     def met(self, stuck: bool) -> str | None:
         problem, point, error = self.problem, self.progress.point, self.progress.last.optimality

@@ -12,7 +12,7 @@ from largeopt.linalg.spaces.box import Box
 from largeopt.linalg.spaces.space import Space
 from largeopt.linalg.sparse.jacobian import SparseJacobian
 from largeopt.nonsmooth.norms import Norm, Separable
-from largeopt.nonsmooth.optimality import Gauge, Iterate
+from largeopt.nonsmooth.optimality import Gauge, Iterate, imbalance
 
 FEWEST_NEW, NEW_SHARE = 100, 0.01  # groups that may join a working set, and their share of all
 
@@ -52,16 +52,11 @@ class Subproblem:
         if not (isinstance(norm, Separable) and has_entries(matrix)):
             return None
         is_chosen = norm.image(self.start.x).any(axis=0)
-        imbalance = self.gauge.imbalance(norm, self.box, self.start)
-        waiting = np.flatnonzero(norm.image(imbalance).any(axis=0) & ~is_chosen)
+        shares = norm.image(self.gauge.shares(imbalance(norm, self.box, self.start))).max(axis=0)
+        waiting = np.flatnonzero((shares > 0) & ~is_chosen)
         room = int(max(np.count_nonzero(is_chosen), FEWEST_NEW, NEW_SHARE * is_chosen.size))
         if waiting.size > room:
-            gains = imbalance[waiting] / self.gauge.per_unit[waiting]
-            gains = (
-                gains / np.sqrt(self.curvatures[waiting])
-                if norm.width == 1
-                else (norm.image(imbalance).max(axis=0)[waiting])
-            )
+            gains = shares[waiting] / self.gauge.per_unit[waiting] / self.curvatures[waiting] ** 0.5
             waiting = waiting[np.argpartition(gains, -room)[-room:]]
         is_chosen[waiting] = True
         groups = np.flatnonzero(is_chosen)

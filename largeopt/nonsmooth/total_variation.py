@@ -1,7 +1,7 @@
 """Total variation on a grid, with kernels that work on a line of the last axis at a time.
 
-An image is [channel, line, cell], and its gradient [axis and channel, line, cell]. A difference past
-the last cell is zero, and so is its multiplier, so a neighbour that is missing can be any of those.
+An image is [channel, line, cell], and its gradient [axis and channel, line, cell]. Past the last
+cell a difference and its multiplier are zero. So the first cell takes the last for its neighbour.
 """
 
 import math
@@ -46,19 +46,21 @@ class GridVariation(Coupled):
 
     def force(self, y: Matrix) -> Vector:
         out = np.empty(self.channels * self.weights.size)
-        self._primal_point(Proximal(np.zeros(out.size), -1.0, None, out, 0.0), y, out)
+        self._primal_point(Proximal(np.zeros(out.size), -1.0, None, out, 0), y, out)
         return out
 
+    @cached_property
     def greatest_force(self) -> Vector:
         weights = self.weights.reshape(self.sides)
         total = sum(weights + np.roll(weights, 1, axis) for axis in range(weights.ndim))
         return np.tile(np.ravel(total), self.channels)
 
     def value(self, x: Vector) -> float:
-        return self.value_and_gap(x, np.zeros((self.width, self.weights.size)))[0]
+        return self.gap(x, np.zeros((self.width, self.weights.size)))
 
-    def value_and_gap(self, x: Vector, y: Matrix) -> tuple[float, float]:
-        return _value_and_gap.over(self._blocks, self._after, *self._by_lines(self.weights, x, y))
+    def gap(self, x: Vector, y: Matrix) -> float:
+        gap: float = _gap.over(self._blocks, self._after, *self._by_lines(self.weights, x, y))
+        return gap
 
     def _primal_point(self, problem: Proximal, y: Matrix, out: Vector) -> None:
         box, step = problem.box, float(problem.step)
@@ -150,9 +152,7 @@ def _dual_step(
 
 
 @kernel
-def _value_and_gap(
-    lines: Span, after: Indices, weights: Matrix, x: Matrix, y: Matrix
-) -> tuple[float, float]:
+def _gap(lines: Span, after: Indices, weights: Matrix, x: Matrix, y: Matrix) -> float:
     slope, squares = np.empty(x.shape[2]), np.zeros(x.shape[2])
     value = paired = 0.0
     for line in range(*lines):
@@ -165,4 +165,4 @@ def _value_and_gap(
                 paired += own[i] * slope[i]
         for i in range(slope.size):
             value += radius[i] * math.sqrt(squares[i])
-    return value, value - paired
+    return value - paired

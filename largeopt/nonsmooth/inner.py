@@ -1,0 +1,73 @@
+"""The solve of one subproblem: on which unknowns, and by which of the two methods."""
+
+import math
+from dataclasses import dataclass
+
+from largeopt.nonsmooth.accelerated import Accelerated
+from largeopt.nonsmooth.newton_system import MOST_DENSE, NewtonSystem
+from largeopt.nonsmooth.norms import Separable
+from largeopt.nonsmooth.optimality import Iterate
+from largeopt.nonsmooth.semismooth import GROWTH, semismooth_newton
+from largeopt.nonsmooth.subproblem import Subproblem
+
+FORCING = 0.1
+PATIENCE = 200  # accelerated steps, before Newton's are weighed
+PATIENCE_IF_OPAQUE = 1000  # Newton's steps then take many products too.
+LONGEST = 10_000  # accelerated steps on one subproblem
+NEWTON_STEPS = 10  # that one is expected to take
+# Of an accelerated step, in the units of `Fill`: fixed, and for each unknown. The same of a dual step.
+STEP_TIME, DUAL_STEP_TIME = (5e4, 30.0), (1e4, 3.0)
+
+
+@dataclass
+class InnerSolver:
+    """It remembers what the last subproblem showed."""
+
+    lipschitz: float = 1.0
+    stiffness: float = 0.0  # of the augmented Lagrangian, once that has taken over
+    products: int = 0
+
+    saved = {"lipschitz": "lipschitz", "stiffness": "stiffness", "products": "products"}
+
+    def minimum(self, whole: Subproblem, goal: float) -> tuple[Iterate, float]:
+        """And the change of the smooth part that the model foresees."""
+        if (groups := whole.working_set()) is None:
+            end = self._solved(whole, goal)
+            return end, whole.smooth_change(end)
+        part, x = whole.restricted(groups), whole.start.x.copy()
+        end = self._solved(part, FORCING * goal)  # Its steps cost little beside one on the whole.
+        x[whole.entries_of(groups)] = end.x
+        return whole.start._replace(x=x), part.smooth_change(end)
+
+    def _solved(self, subproblem: Subproblem, goal: float) -> Iterate:
+        first, system = Accelerated(subproblem, subproblem.start, self.lipschitz), NewtonSystem(subproblem)
+        is_done = not self.stiffness and _is_quick(first, system, goal)
+        self.lipschitz, self.products = first.lipschitz, self.products + first.steps
+        if is_done:
+            return first.completed()
+        end, stiffness = semismooth_newton(system, first.completed(), self.stiffness or 1.0, goal)
+        self.stiffness, self.products = max(stiffness / GROWTH, 1.0), self.products + system.products
+        return self._landed(subproblem, end)
+
+    def _landed(self, subproblem: Subproblem, near: Iterate) -> Iterate:
+        """Exactly within the bounds, and with exact zeros if that is possible."""
+        if isinstance(subproblem.norm, Separable):
+            (last := Accelerated(subproblem, near, self.lipschitz)).step()
+            return last.completed()
+        if subproblem.box is None:
+            return near
+        x = subproblem.box.clipped(near.x)
+        return Iterate(x, near.gradient + subproblem.product(x - near.x), near.y)
+
+
+def _is_quick(first: Accelerated, system: NewtonSystem, goal: float) -> bool:
+    """Takes accelerated steps until they have cost as much as Newton's would."""
+    size = first.now.x.size
+    if first.run(goal, min(PATIENCE, 20 + size)):
+        return True
+    dual_steps = first.dual_steps / first.steps
+    step_time = sum(n * (a + b * size) for n, (a, b) in ((1, STEP_TIME), (dual_steps, DUAL_STEP_TIME)))
+    budget = size if size <= MOST_DENSE else NEWTON_STEPS * system.factor_time() / step_time
+    if not (size <= MOST_DENSE or system.has_entries):
+        budget += PATIENCE_IF_OPAQUE
+    return first.run(goal, min(budget, LONGEST) - first.steps) or math.isinf(budget) or budget > LONGEST
