@@ -13,10 +13,12 @@ from benchmarks import (
     nonlinear,
     operators,
     page,
+    penalties,
     programs,
     rescaled,
     startup,
     tenfold,
+    uncertainty,
     vertices,
 )
 from benchmarks.cutest import race
@@ -30,12 +32,14 @@ MODULES = (
     race,
     rescaled,
     fits,
+    penalties,
     programs,
     vertices,
     matrix_free,
     modelling,
     nonlinear,
     assimilation,
+    uncertainty,
     long_runs,
     tenfold,
 )

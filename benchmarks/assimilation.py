@@ -12,15 +12,13 @@ import scipy.optimize
 import largeopt as lo
 from benchmarks.harness import Row, duration, in_turn, python, seconds, speedup
 from examples import conductivity, lorenz96
-from largeopt.adjoint.model import Stepper
-from largeopt.adjoint.observations import Misfit
-from largeopt.adjoint.window import Window
-from largeopt.linalg.spaces.space import Space
+from largeopt.api.intake.assimilation import Assimilation
+from largeopt.linalg.spaces.ranks import ALONE
 
 WEATHER = """
 import contextlib, io, os, runpy, sys, time
 from benchmarks.harness import peak_gigabytes
-script, sys.argv, started = os.path.abspath("examples/weather.py"), ["", "578"], time.perf_counter()
+script, sys.argv, started = os.path.abspath("examples/weather.py"), ["", "578", *sys.argv[1:]], time.perf_counter()
 with contextlib.chdir(os.environ["PICTURES"]), contextlib.redirect_stdout(io.StringIO()):
     twin = runpy.run_path(script)
 assert twin["result"].success
@@ -28,10 +26,26 @@ print(time.perf_counter() - started, peak_gigabytes(), *twin["errors"].values())
 """
 
 
-def weather() -> Iterator[Row]:
+def _weather(*arguments: str) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
-        output = python("-c", WEATHER, env=os.environ | {"PICTURES": folder, "MPLBACKEND": "agg"})
-    time, peak, *errors = map(float, output.split())
+        settings = os.environ | {"PICTURES": folder, "MPLBACKEND": "agg"}
+        return list(map(float, python("-c", WEATHER, *arguments, env=settings).split()))
+
+
+def biased_weather() -> Iterator[Row]:
+    time, peak, *errors = _weather("biased")
+    what, met = "Weather with a biased model, both constraints", time <= 600 and peak <= 8
+    yield Row(what, duration(time), "", f"{peak:.2f} GB", "≤ 600 s, 8 GB", met)
+    for when, (_, strong, weak) in ("start", errors[:3]), ("end", errors[3:]):
+        what, figure = (
+            f"The weak constraint's error at the {when}",
+            f"{weak / strong:.2f}× the strong's",
+        )
+        yield Row(what, f"{weak:.2g}", "", figure, "clearly less", weak < 0.75 * strong)
+
+
+def weather() -> Iterator[Row]:
+    time, peak, *errors = _weather()
     what = "Weather, 10⁶ state variables, 20 steps"
     yield Row(
         what, duration(time), "", f"{peak:.2f} GB", "≤ 600 s, 4 GB", time <= 600 and peak <= 4
@@ -51,11 +65,8 @@ def weather() -> Iterator[Row]:
 def lorenz() -> Iterator[Row]:
     lo.fourdvar(*lorenz96.twin(70_000)[1], options={"maxiter": 3})
     _, (model, background, root, observations) = lorenz96.twin(100_000)
-    misfits = [Misfit(seen, "", background.size) for seen in observations]
-    window, runs = (
-        Window(Space(root.shape[1]), Stepper(model), background, root, misfits, np.inf),
-        {},
-    )
+    given = Assimilation(ALONE, model, background, root, observations, *[None] * 6)
+    window, runs = given.window(given.misfits), {}
 
     def peer() -> float:
         call = window.cost_and_gradient, np.zeros(root.shape[1])
@@ -91,4 +102,4 @@ def conductivity_counts() -> Iterator[Row]:
 
 
 TITLE = "Assimilation"
-ALL = [weather, lorenz, conductivity_counts]
+ALL = [weather, biased_weather, lorenz, conductivity_counts]

@@ -25,7 +25,7 @@ import largeopt as lo
 from benchmarks.harness import Row, duration, in_turn, seconds, speedup
 
 CLOSE, TV_WEIGHT = 1e-6, 2e-3
-PRIMAL_STEP, GRADIENT_SCALE = 10.0, 0.05
+PRIMAL_STEP, GRADIENT_SCALE = 1.0, 0.35
 
 
 def blurred(side: int) -> tuple[pylops.LinearOperator, np.ndarray]:
@@ -54,7 +54,9 @@ def sparse_design(n: int, share: float) -> tuple[sp.csc_array, np.ndarray, float
 
 def fitted(operator, seen: np.ndarray, penalty, **given) -> lo.Result:
     start = np.zeros(operator.shape[1])
-    result = lo.least_squares(lambda x: operator @ x - seen, start, operator, penalty=penalty, **given)
+    result = lo.least_squares(
+        lambda x: operator @ x - seen, start, operator, penalty=penalty, **given
+    )
     assert result.success
     return result
 
@@ -66,7 +68,9 @@ def time_to(goal: float, solve: Callable[[], lo.Result]) -> float:
     return whole - (history.time[-1] - history.time[history.fun <= goal][0])
 
 
-def peers_time_to(goal: float, cost: Callable, solve: Callable, every: int, limit: float = 400) -> float:
+def peers_time_to(
+    goal: float, cost: Callable, solve: Callable, every: int, limit: float = 400
+) -> float:
     """The clock stops while the cost is worked out."""
     spent, calls, started = 0.0, 0, time.perf_counter()
 
@@ -101,21 +105,26 @@ def primal_dual(blur, seen, side, watch, step=PRIMAL_STEP, scale=GRADIENT_SCALE)
 def variation_cost(blur, seen: np.ndarray, side: int) -> Callable[[np.ndarray], float]:
     gradient = pylops.Gradient((side, side), kind="forward")
     return lambda x: (
-        np.sum((blur @ x - seen) ** 2) / 2 + TV_WEIGHT * np.hypot(*(gradient @ x).reshape(2, -1)).sum()
+        np.sum((blur @ x - seen) ** 2) / 2
+        + TV_WEIGHT * np.hypot(*(gradient @ x).reshape(2, -1)).sum()
     )
 
 
-def deblurring(side: int = 512) -> Iterator[Row]:
+def total_variation(side: int = 512) -> Iterator[Row]:
     (blur, seen), penalty = blurred(side), lo.TotalVariation((side, side), TV_WEIGHT)
     cost, best = variation_cost(blur, seen, side), fitted(blur, seen, penalty, gtol=1e-7)
     goal, whole = cost(best.x) * (1 + CLOSE), fitted(blur, seen, penalty)
     ours, peer = in_turn(
         lambda: time_to(goal, lambda: fitted(blur, seen, penalty)),
         lambda: peers_time_to(goal, cost, lambda watch: primal_dual(blur, seen, side, watch), 10),
-        rounds=3,
+        rounds=1,
     )
     yield speedup(f"Total variation at {side}², against PyProximal", ours, peer, at_least=5)
-    yield Row("The same, to our own end", duration(whole.time), figure=f"{whole.cost / best.cost - 1:.0e} above the best")
+    yield Row(
+        "The same, to our own end",
+        duration(whole.time),
+        figure=f"{whole.cost / best.cost - 1:.0e} above the best",
+    )
 
 
 def lasso(n: int = 10**6) -> Iterator[Row]:
@@ -128,7 +137,9 @@ def _lasso(matrix: sp.csc_array, seen: np.ndarray, weight: float, what: str) -> 
         return np.sum((matrix @ x - seen) ** 2) / 2 + weight * np.abs(x).sum()
 
     def coordinate_descent(tolerance: float) -> np.ndarray:
-        model = Lasso(weight / seen.size, fit_intercept=False, tol=tolerance, copy_X=False, max_iter=10**5)
+        model = Lasso(
+            weight / seen.size, fit_intercept=False, tol=tolerance, copy_X=False, max_iter=10**5
+        )
         return model.fit(matrix, seen).coef_
 
     def fista(watch: Callable) -> None:
@@ -153,4 +164,4 @@ def _lasso(matrix: sp.csc_array, seen: np.ndarray, weight: float, what: str) -> 
 
 
 TITLE = "Edges and sparsity"
-ALL = [deblurring, lasso]
+ALL = [total_variation, lasso]

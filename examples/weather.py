@@ -1,6 +1,7 @@
 """A twin experiment: 4D-Var on rotating shallow water, from sparse, noisy heights. Needs JAX.
 
-Usage: python examples/weather.py [cells along a side]. There are three fields, so 578 gives 10⁶.
+Usage: python examples/weather.py [cells along a side] [biased]. There are three fields, so 578 gives
+10⁶. With "biased" the truth has a steady forcing that the model lacks, and a weak constraint is tried.
 """
 
 import sys
@@ -48,9 +49,9 @@ def balanced_transposed(x):
     return heights.rmatvec(np.ravel(h + (d(u, 0, np) - d(v, 1, np)) / coriolis))
 
 
-def run(x, count):
+def run(x, count, errors=()):
     for t in range(count):
-        x = model.step(t, x)
+        x = model.step(t, x) + (errors[t] if t < len(errors) else 0)
     return x
 
 
@@ -60,22 +61,29 @@ model, sqrt_b = (
 )
 truth = 2 * sqrt_b @ rng.normal(size=n)
 background = truth + sqrt_b @ rng.normal(size=n)
+bias = [0.1 * sqrt_b @ rng.normal(size=n)] * 2 * steps if "biased" in sys.argv else []
 observations = []
 for time in range(0, steps + 1, 5):
     stations = rng.choice(n, min(300, n // 10), replace=False)
-    seen = run(truth, time)[stations] + rng.normal(0, 0.008, stations.size)
+    seen = run(truth, time, bias)[stations] + rng.normal(0, 0.008, stations.size)
     observations.append(lo.Observation(time, seen, stations, 0.008**2))
 
-result = lo.fourdvar(model, background, sqrt_b, observations, options={"ftol": 1e-6})
+call, options = (model, background, sqrt_b, observations), {"ftol": 1e-6}
+result = lo.fourdvar(*call, options=options)
+estimates = {"background": (background, ()), "analysis": (result.x, ())}
+if bias:
+    # The errors of the steps are taken as independent, so Q must allow for how a bias adds up.
+    result = lo.fourdvar(*call, model_error=0.3 * sqrt_b, options=options)
+    estimates["weak constraint"] = result.x, result.model_errors
 print(result)
 
-errors = {}
-figure, axes = plt.subplots(2, 2, figsize=(8, 8), layout="constrained")
-for row, (when, count) in zip(axes, (("start", 0), ("forecast", 2 * steps)), strict=True):
-    for panel, (name, x) in zip(
-        row, (("background", background), ("analysis", result.x)), strict=True
-    ):
-        error = run(x, count) - run(truth, count)
+errors, times = {}, {"start": 0, **({"end": steps} if bias else {"forecast": 2 * steps})}
+figure, axes = plt.subplots(
+    2, len(estimates), figsize=(4 * len(estimates), 8), layout="constrained"
+)
+for row, (when, count) in zip(axes, times.items(), strict=True):
+    for panel, (name, (x, added)) in zip(row, estimates.items(), strict=True):
+        error = run(x, count, added) - run(truth, count, bias)
         errors[name, when] = np.sqrt(np.mean(error**2))
         panel.imshow(error[:n].reshape(side, side), cmap="RdBu", vmin=-0.06, vmax=0.06)
         panel.set(title=f"{name}, {when}: rms error {errors[name, when]:.4f}", xticks=[], yticks=[])

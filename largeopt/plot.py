@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from largeopt.core.calls import as_scalar
 from largeopt.core.extras import optional
 from largeopt.core.point import EvaluationFailed
+from largeopt.core.settings import require_one_of
 from largeopt.derivatives.checks import random_along, sizes_of
+from largeopt.gaussian.posterior import Posterior
 from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
 from largeopt.linalg.operators import as_operator, is_operator
 from largeopt.typing import Fields, Foreign, Unchecked
 
-__all__ = ["convergence", "line", "path", "taylor"]
+__all__ = ["convergence", "line", "path", "posterior", "taylor"]
 
 _pyplot = optional("matplotlib.pyplot", "plot")
 
@@ -29,6 +31,7 @@ _LABELS = {
     "fun": "f",
 }
 _FEW = 60  # points, which then get markers
+_NINETY_FIVE = 1.96  # standard deviations
 
 
 def convergence(
@@ -125,6 +128,72 @@ def path(
         ax.scatter(*track[-1, plane], marker="*", color="black", s=90, zorder=3)
     ax.set(xlabel=f"x[{plane[0]}]", ylabel=f"x[{plane[1]}]")
     return _finished(ax, list(tracks), grid=False)
+
+
+def posterior(
+    distribution: Posterior,
+    show: Literal["std", "mean", "sample", "spectrum"] = "std",
+    *,
+    points: ArrayLike | None = None,
+    triangles: ArrayLike | None = None,
+    seed: int | None = None,
+    ax: Foreign = None,
+) -> Foreign:
+    """A map of the standard deviation, the mean or a sample. Or the spectrum that set the rank.
+
+    Unknowns of two dimensions make an image, and `points` with two columns a mesh. A vector is drawn
+    as its mean with a 95% band, against `points` if given, and "sample" adds samples to that.
+    """
+    if not isinstance(distribution, Posterior):
+        raise TypeError("pass the posterior of a result, which posterior=True asks for")
+    require_one_of("show", show, ("std", "mean", "sample", "spectrum"))
+    if show == "spectrum":
+        (ax := _axes(ax)).semilogy(1 + np.arange(distribution.rank), distribution.eigenvalues, ".")
+        ax.axhline(1, color="0.5", linestyle="--", linewidth=1)
+        ax.set(xlabel="direction", ylabel="information from the data, over the prior's")
+        return _finished(ax, [])
+    mean, places = distribution.mean, None if points is None else as_real(points, "points")
+    if np.ndim(mean) == 1 and (places is None or places.ndim == 1):
+        samples = distribution.samples(3, seed) if show == "sample" else []
+        return _band(_axes(ax), places, mean, distribution.std, samples)
+    field = distribution.samples(1, seed)[0] if show == "sample" else getattr(distribution, show)
+    if places is not None:
+        x, y = places if places.shape == (2, np.size(field)) else _columns(places, np.size(field))
+        cells = {} if triangles is None else {"triangles": _by_rows(np.asarray(triangles))}
+        drawn = (ax := _axes(ax)).tripcolor(x, y, np.ravel(field), shading="gouraud", **cells)
+        ax.set_aspect("equal")
+    elif np.ndim(field) != 2:
+        raise ValueError(
+            "it draws one field of one or two dimensions. Draw a slice of std yourself"
+        )
+    elif hasattr(field, "plot"):  # xarray knows its own axes.
+        drawn = field.plot(ax=(ax := _axes(ax)), add_colorbar=False)
+    else:
+        drawn = (ax := _axes(ax)).imshow(field)
+    ax.figure.colorbar(drawn, ax=ax)
+    ax.set_title("standard deviation" if show == "std" else show)
+    return ax
+
+
+def _columns(points: Vector, count: int) -> Vector:
+    if points.shape != (count, 2):
+        raise ValueError(f"points must have shape {(count, 2)}, got shape {points.shape}")
+    return points.T
+
+
+def _by_rows(triangles: Unchecked) -> Unchecked:
+    return triangles if triangles.shape[-1] == 3 else triangles.T
+
+
+def _band(ax: Foreign, places: Vector | None, mean: Vector, std: Vector, samples: Any) -> Foreign:
+    x = np.arange(mean.size) if places is None else as_vector(places, "points", mean.size)
+    order, reach = np.argsort(x), _NINETY_FIVE * np.asarray(std)
+    lower, upper = (np.asarray(mean + side * reach)[order] for side in (-1, 1))
+    ax.fill_between(x[order], lower, upper, alpha=0.25, label="95% interval")
+    for sample in samples:
+        ax.plot(x[order], np.asarray(sample)[order], color="0.5", linewidth=0.6)
+    ax.plot(x[order], np.asarray(mean)[order], color="C0")
+    return _finished(ax, ["mean"])
 
 
 def taylor(

@@ -69,3 +69,22 @@ def test_rounding_is_not_taken_for_a_slope_where_f_is_zero():
         lambda x: ((x - 1) @ (x - 1), 2 * (x - 1)), [1.0, 1.0], hess=2 * np.eye(2)
     )
     assert "only rounding" in legend(bowl)[2]
+
+
+def test_a_posterior_as_a_band_an_image_a_mesh_and_a_spectrum():
+    def posterior(shape):
+        return lo.fourdvar(
+            None, np.ones(shape), 2.0, lo.Observation(0, [1], [0]), posterior=True
+        ).posterior
+
+    std, corners = [0.8**0.5, 2, 2, 2], [[0, 0], [0, 1], [1, 0], [1, 1]]
+    band = lo.plot.posterior(posterior(4), "sample").collections[0].get_paths()[0].vertices
+    assert band[:, 1].max() == pytest.approx(1 + 1.96 * 2)
+    assert lo.plot.posterior(posterior((2, 2))).images[
+        0
+    ].get_array().ravel().tolist() == pytest.approx(std)
+    mesh = lo.plot.posterior(posterior(4), points=corners).collections[0]
+    assert mesh.get_array().tolist() == pytest.approx(std)
+    assert lo.plot.posterior(posterior(4), "spectrum").lines[0].get_ydata() == pytest.approx([4])
+    with pytest.raises(ValueError, match="one or two dimensions"):
+        lo.plot.posterior(posterior((2, 2, 2)))

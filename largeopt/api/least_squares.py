@@ -39,6 +39,7 @@ from largeopt.lsq.gauss_newton import GaussNewton
 from largeopt.lsq.levenberg import LevenbergMarquardt
 from largeopt.lsq.objective import SumOfSquares
 from largeopt.lsq.stopping import FitConditions
+from largeopt.nonsmooth.norms import Separable
 from largeopt.nonsmooth.penalties import Penalty
 from largeopt.typing import (
     BoundsLike,
@@ -174,6 +175,7 @@ def least_squares(
         refused = {"posterior": bool(posterior), "standard_errors": wanted is not None}
         check_beside_penalty(refused, {key: on_x[key] for key in ("x_scale", "metric", "precond")})
         setup, objective.is_linear = added.added_to(setup, tolerances), fit.is_linear
+        objective.picks_columns = isinstance(added.norm, Separable)
     if verbose not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
     solver, problem, rule, describe = setup

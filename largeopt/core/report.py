@@ -57,6 +57,7 @@ def _rows(fields: Mapping[str, Any]) -> dict[str, str]:
     counts = _COUNTS | ({"njev": "Jacobians"} if "cost" in fields else {})
     counts |= {"ncg": "GMRES steps", "njev": "Jacobians"} if "residual" in fields else {}
     counts |= {"ncg": "MINRES steps"} if "minres" in method else {}
+    counts |= {"ncg": "inner steps"} if "subproblems" in fields else {}
     work = ", ".join(f"{fields[key]:,} {what}" for key, what in counts.items() if fields.get(key))
     value = next(key for key in ("cost", "residual", "fun") if key in fields)
     return {

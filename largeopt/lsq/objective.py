@@ -23,7 +23,7 @@ from largeopt.linalg.operators import (
 )
 from largeopt.linalg.spaces.box import Box
 from largeopt.linalg.spaces.space import Space
-from largeopt.linalg.sparse.jacobian import Layout, SparseJacobian
+from largeopt.linalg.sparse.jacobian import ColumnJacobian, Layout, SparseJacobian
 from largeopt.lsq.losses import Terms
 from largeopt.typing import Fields, Unchecked
 
@@ -61,6 +61,7 @@ class SumOfSquares(Objective):
     """f = ½ Σ ρ(r²). As in SciPy, `nfev` leaves out the calls that are made for differences."""
 
     gradient_is_dear = True
+    picks_columns = False  # Whether the method does, so that a Jacobian by columns stays so.
     is_linear = False  # If it is, the Jacobian is taken in only once.
     saved = Objective.saved | {"differences": "source", "terms_size": "_terms_size"}
     is_given, evaluations = True, 0  # It is its own `Hessian`, which takes no call of the user's.
@@ -210,6 +211,12 @@ class SumOfSquares(Objective):
         answer, shape = self.calls.uncounted(self.source, x.copy()), (r.size, x.size)
         if isinstance(answer, np.ndarray | list | tuple) and 1 in shape:
             answer = as_vector(answer, "jac(x)", max(shape)).reshape(shape)
+        if (
+            self.picks_columns
+            and getattr(answer, "format", None) == "csc"
+            and answer.shape == shape
+        ):
+            return ColumnJacobian(sp.csc_array(answer, dtype=float, copy=not self.is_linear))
         jacobian = as_operator(answer, "jac(x)", shape)
         if isinstance(jacobian, SparseOperator):
             return self._sparse(jacobian.matrix)

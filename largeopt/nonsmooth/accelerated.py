@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from largeopt.core.point import EvaluationFailed
 from largeopt.linalg.arrays import Vector, inner
 from largeopt.nonsmooth.norms import Proximal, Separable
 from largeopt.nonsmooth.optimality import Iterate
@@ -15,7 +16,7 @@ from largeopt.nonsmooth.subproblem import Subproblem
 
 LENGTHENING, SHORTENING = 0.97, 1.5  # of the step, after a success and a failure
 # A proximal point may take so many dual steps, and more as the steps here add up.
-DUAL_STEPS, MORE_FOR_EACH = 30, 0.25
+DUAL_STEPS, MORE_FOR_EACH = 18, 0.15
 LOOK_EVERY = 4  # steps
 
 
@@ -36,7 +37,12 @@ class Accelerated:
         subproblem, last = self.subproblem, self.steps + steps
         while self.steps < last:
             subproblem.check_time()
-            self.step()
+            try:
+                self.step()
+            except EvaluationFailed:  # as differences do when the steps repeat one direction
+                if self.now is subproblem.start:
+                    raise
+                return True
             is_due = self.steps % LOOK_EVERY == 0 or self.steps < LOOK_EVERY
             if self.is_concave or (is_due and subproblem.error(self.completed()) <= goal):
                 return True

@@ -59,7 +59,7 @@ class WeightSearch(ProximalNewton):
         point = state.point
         excess, error = mismatch(point, self.noise), problem.error(point)
         if not (self.has_guess or state.steps):
-            steepest = np.abs(point.g) * problem.measured(point).gauge.per_unit
+            steepest = np.abs(point.g) / problem.measured(point).gauge.units
             problem.factor *= FIRST_SHARE * steepest.max() or 1.0
         elif abs(excess) > MATCHED and error <= max(
             min(ACCURACY * abs(excess), LOOSEST), problem.tolerance

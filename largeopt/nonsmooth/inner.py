@@ -40,24 +40,23 @@ class InnerSolver:
         return whole.start._replace(x=x), part.smooth_change(end)
 
     def _solved(self, subproblem: Subproblem, goal: float) -> Iterate:
-        first, system = Accelerated(subproblem, subproblem.start, self.lipschitz), NewtonSystem(subproblem)
+        first, system = (
+            Accelerated(subproblem, subproblem.start, self.lipschitz),
+            NewtonSystem(subproblem),
+        )
         is_done = not self.stiffness and _is_quick(first, system, goal)
         self.lipschitz, self.products = first.lipschitz, self.products + first.steps
         if is_done:
             return first.completed()
         end, stiffness = semismooth_newton(system, first.completed(), self.stiffness or 1.0, goal)
-        self.stiffness, self.products = max(stiffness / GROWTH, 1.0), self.products + system.products
-        return self._landed(subproblem, end)
-
-    def _landed(self, subproblem: Subproblem, near: Iterate) -> Iterate:
-        """Exactly within the bounds, and with exact zeros if that is possible."""
-        if isinstance(subproblem.norm, Separable):
-            (last := Accelerated(subproblem, near, self.lipschitz)).step()
-            return last.completed()
-        if subproblem.box is None:
-            return near
-        x = subproblem.box.clipped(near.x)
-        return Iterate(x, near.gradient + subproblem.product(x - near.x), near.y)
+        self.stiffness, self.products = (
+            max(stiffness / GROWTH, 1.0),
+            self.products + system.products,
+        )
+        if not isinstance(subproblem.norm, Separable):
+            return end
+        (last := Accelerated(subproblem, end, self.lipschitz)).step()  # It gives exact zeros.
+        return last.completed()
 
 
 def _is_quick(first: Accelerated, system: NewtonSystem, goal: float) -> bool:
@@ -66,8 +65,14 @@ def _is_quick(first: Accelerated, system: NewtonSystem, goal: float) -> bool:
     if first.run(goal, min(PATIENCE, 20 + size)):
         return True
     dual_steps = first.dual_steps / first.steps
-    step_time = sum(n * (a + b * size) for n, (a, b) in ((1, STEP_TIME), (dual_steps, DUAL_STEP_TIME)))
+    step_time = sum(
+        n * (a + b * size) for n, (a, b) in ((1, STEP_TIME), (dual_steps, DUAL_STEP_TIME))
+    )
     budget = size if size <= MOST_DENSE else NEWTON_STEPS * system.factor_time() / step_time
     if not (size <= MOST_DENSE or system.has_entries):
         budget += PATIENCE_IF_OPAQUE
-    return first.run(goal, min(budget, LONGEST) - first.steps) or math.isinf(budget) or budget > LONGEST
+    return (
+        first.run(goal, min(budget, LONGEST) - first.steps)
+        or math.isinf(budget)
+        or budget > LONGEST
+    )

@@ -19,7 +19,6 @@ from largeopt.linalg.operators import (
     OpaqueOperator,
     Operator,
     SparseOperator,
-    has_entries,
 )
 from largeopt.linalg.spaces.space import Space
 from largeopt.nonsmooth.norms import Coupled
@@ -46,7 +45,7 @@ class NewtonSystem:
     def hessian(self) -> Operator:
         hessian = self.subproblem.hessian
         matrix = hessian.jacobian if isinstance(hessian, Normal) else hessian
-        if has_entries(matrix) or self.space.size > MOST_DENSE:
+        if hasattr(matrix, "matrix") or self.space.size > MOST_DENSE:
             return hessian
         self.products += self.space.size
         return DenseOperator(densified(hessian))
@@ -101,19 +100,31 @@ class NewtonSystem:
         return fill.factor_time if fits_in_memory(BYTES_PER_ENTRY * fill.nonzeros) else math.inf
 
     def solve(self, blocks: SparseMatrix, diagonal: Vector, rhs: Vector) -> Vector:
-        space, operator, per_unit = self.space, self.subproblem.norm.operator, self.subproblem.gauge.per_unit
-        target = FORCING * space.residual_norm(rhs * per_unit)
+        space, operator, units = (
+            self.space,
+            self.subproblem.norm.operator,
+            self.subproblem.gauge.units,
+        )
+        target = FORCING * space.residual_norm(rhs / units)
 
         def product(p: Vector) -> Vector:
             bending = operator.transposed_times(blocks @ operator.times(p))
             return np.asarray(self.hessian.times(p) + bending + diagonal * p)
 
         def enough(solve: Krylov) -> bool:
-            return space.residual_norm(solve.residual * per_unit) <= target
+            return space.residual_norm(solve.residual / units) <= target
 
         matrix = OpaqueOperator((space.size, space.size), "the Hessian", product)
         cg = ConjugateGradients(
-            System(space, matrix, rhs, 0.0, MOST_STEPS, check_time=self.subproblem.check_time, enough=enough)
+            System(
+                space,
+                matrix,
+                rhs,
+                0.0,
+                MOST_STEPS,
+                check_time=self.subproblem.check_time,
+                enough=enough,
+            )
         )
         cg.run(self._preconditioner(blocks, diagonal))
         self.products += cg.steps
@@ -133,4 +144,5 @@ class NewtonSystem:
 
 
 def _forming(rows: SparseMatrix) -> float:
-    return float(np.square(np.diff(rows.indptr), dtype=float).sum())
+    counts = np.diff(rows.indptr) if rows.format == "csr" else np.bincount(rows.indices)
+    return float(np.square(counts, dtype=float).sum())

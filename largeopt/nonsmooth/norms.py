@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Matrix, Vector, inner
 from largeopt.linalg.composite.normal import Normal
+from largeopt.linalg.kernels.threads import Span, kernel, span
 from largeopt.linalg.krylov.lanczos import lanczos
 from largeopt.linalg.operators import Operator, SparseOperator, row_sizes
 from largeopt.linalg.spaces.box import Box
@@ -44,6 +45,8 @@ class Norm:
         self.weights, self.width = weights, width
 
     def scaled(self, factor: float) -> Self:
+        if factor == 1:
+            return self
         other = copy(self)
         other.weights, other.greatest_force = factor * self.weights, factor * self.greatest_force
         return other
@@ -99,17 +102,22 @@ class Separable(Norm):
 
     @cached_property
     def greatest_force(self) -> Vector:
-        return np.tile(self.weights, self.width)
+        return self.weights if self.width == 1 else np.tile(self.weights, self.width)
+
+    def value(self, x: Vector) -> float:
+        return _weighted_sum(span(x.size), self.weights, x) if self.width == 1 else super().value(x)
 
     def gap(self, x: Vector, y: Matrix) -> float:
         """Its `multipliers` leave none."""
         return 0.0
 
     def multipliers(self, x: Vector, gradient: Vector, guess: Matrix) -> Matrix:
-        y, groups = self.projected(-self.image(gradient)), self.image(x)
-        used = np.flatnonzero(groups.any(axis=0))
-        y[:, used] = groups[:, used] / lengths(groups[:, used]) * self.weights[used]
-        return y
+        if self.width == 1:
+            _subgradient(span(x.size), x, gradient, self.weights, y := np.empty(x.size))
+            return y[None]
+        groups, sizes = self.image(x), lengths(self.image(x))
+        along = groups / np.where(sizes > 0, sizes, 1.0) * self.weights
+        return np.where(sizes > 0, along, self.projected(-self.image(gradient)))
 
     def proximal(self, problem: Proximal, y: Matrix) -> tuple[Vector, Matrix, int]:
         """Soft thresholding. The parts of an unknown have one step."""
@@ -164,3 +172,20 @@ class Coupled(Norm):
         new = self.projected(ahead + rate * self.image(x))
         ahead[:] = new + momentum * (new - y)
         y[:] = new
+
+
+@kernel
+def _weighted_sum(span: Span, weights: Vector, x: Vector) -> float:
+    total = 0.0
+    for i in range(*span):
+        total += weights[i] * abs(x[i])
+    return total
+
+
+@kernel
+def _subgradient(span: Span, x: Vector, gradient: Vector, weights: Vector, y: Vector) -> None:
+    """The one at x that is nearest to −gradient."""
+    for i in range(*span):
+        wanted = -gradient[i] if x[i] == 0 else math.copysign(math.inf, x[i])
+        wanted = weights[i] if wanted > weights[i] else wanted
+        y[i] = -weights[i] if wanted < -weights[i] else wanted

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeopt.linalg.arrays import EPS, Indices, Matrix, Vector, inner
+from largeopt.linalg.arrays import EPS, Indices, Mask, Matrix, Vector
+from largeopt.linalg.kernels.threads import Span, kernel, span
 from largeopt.linalg.spaces.box import Box
 from largeopt.nonsmooth.norms import Norm, Separable
 
@@ -28,25 +29,19 @@ class Iterate(NamedTuple):
 class Gauge(NamedTuple):
     """What errors are measured against, near one point."""
 
-    per_unit: Vector  # one over the greatest force that each unknown can be under
-    noise: Vector  # of the gradient
+    units: Vector  # the greatest force that each unknown can be under
+    curvatures: Vector
+    noise: float  # of the gradient, for a curvature of 1
     forces: float  # the norm of those that act, in these units
     cost: float  # the penalty, or what the smooth part would gain without it
     cost_noise: float
 
     def restricted(self, chosen: Indices) -> "Gauge":
-        return self._replace(per_unit=self.per_unit[chosen], noise=self.noise[chosen])
-
-    def shares(self, imbalance: Vector) -> Vector:
-        """Of each unknown's greatest force, beyond the noise."""
-        shares = np.abs(imbalance)
-        shares -= self.noise
-        shares *= self.per_unit
-        return np.maximum(shares, 0.0, out=shares)
+        return self._replace(units=self.units[chosen], curvatures=self.curvatures[chosen])
 
     def size(self, imbalance: Vector) -> float:
-        shares = self.shares(imbalance)
-        return math.sqrt(inner(shares, shares)) / self.forces
+        squares = _excess(span(imbalance.size), imbalance, self.units, self.curvatures, self.noise)
+        return math.sqrt(squares) / self.forces
 
     def share_of_cost(self, gap: float) -> float:
         return max(gap - self.cost_noise, 0.0) / self.cost
@@ -60,21 +55,46 @@ def imbalance(norm: Norm, box: Box | None, at: Iterate) -> Vector:
     return left if box is None else box.projected(at.x, left)
 
 
-def gauge_at(norm: Norm, at: Iterate, curvatures: Vector) -> Gauge:
-    """An unknown that the penalty leaves free is measured like the others of its curvature."""
+def gauge_at(norm: Norm, at: Iterate, curvatures: Vector, value: float) -> Gauge:
+    """`value` is the penalty's."""
     units = greatest = norm.greatest_force
-    roots = np.sqrt(curvatures)
-    if not (is_pulled := greatest > 0).all():
-        typical = np.median((greatest / roots)[is_pulled]) if is_pulled.any() else 1e-100
-        units = np.where(is_pulled, greatest, typical * roots)
-    per_unit, terms = 1 / units, roots * at.x
-    acting = np.minimum(np.abs(at.gradient), greatest)
-    shares, steps = acting * per_unit, acting / roots
-    forces = max(math.sqrt(inner(shares, shares)), ROUNDING)
-    return Gauge(
-        per_unit,
-        ROUNDING * math.sqrt(inner(terms, terms)) * roots,
-        forces if isinstance(norm, Separable) else forces / BESIDE_A_GAP,
-        max(norm.value(at.x), inner(steps, steps) / 2, 1e-300),
-        ROUNDING * inner(greatest, np.abs(at.x)),
+    if not greatest.min() > 0:
+        units = _with_the_free(greatest, greatest > 0, np.sqrt(curvatures))
+    terms, shares, gain, moments = _sums(span(units.size), *at[:2], greatest, units, curvatures)
+    forces = max(math.sqrt(shares), ROUNDING) / (
+        1.0 if isinstance(norm, Separable) else BESIDE_A_GAP
     )
+    cost = max(value, gain / 2, 1e-300)
+    return Gauge(units, curvatures, ROUNDING * math.sqrt(terms), forces, cost, ROUNDING * moments)
+
+
+def _with_the_free(greatest: Vector, is_pulled: Mask, roots: Vector) -> Vector:
+    """An unknown that the penalty leaves free is measured like the others of its curvature."""
+    typical = np.median((greatest / roots)[is_pulled]) if is_pulled.any() else 1e-100
+    return np.where(is_pulled, greatest, typical * roots)
+
+
+@kernel
+def _sums(
+    span: Span, x: Vector, gradient: Vector, greatest: Vector, units: Vector, curvatures: Vector
+) -> tuple[float, float, float, float]:
+    terms = shares = gain = moments = 0.0
+    for i in range(*span):
+        acting = abs(gradient[i]) if abs(gradient[i]) < greatest[i] else greatest[i]
+        terms += curvatures[i] * x[i] * x[i]
+        shares += (acting / units[i]) ** 2
+        gain += acting * acting / curvatures[i]
+        moments += greatest[i] * abs(x[i])
+    return terms, shares, gain, moments
+
+
+@kernel
+def _excess(
+    span: Span, imbalance: Vector, units: Vector, curvatures: Vector, noise: float
+) -> float:
+    """The sum of its squares beyond the noise."""
+    total = 0.0
+    for i in range(*span):
+        beyond = abs(imbalance[i]) - noise * math.sqrt(curvatures[i])
+        total += 0.0 if beyond < 0 else (beyond / units[i]) ** 2
+    return total

@@ -75,4 +75,4 @@ def _weights(weight: ArrayLike | None, count: int | None) -> Vector:
     weights = finite_vector(given, "weight", count if given.size != 1 else 1)
     if (weights < 0).any():
         raise ValueError(f"weight must not be negative, got {weights.min()}")
-    return weights * np.ones(count or 1)
+    return np.full(count or 1, weights[0]) if weights.size == 1 else weights

@@ -23,6 +23,7 @@ class Measured(NamedTuple):
     norm: Norm
     at: Iterate  # the point, with its multipliers
     gauge: Gauge
+    penalty: float
     error: float
 
 
@@ -66,33 +67,35 @@ class PenalisedProblem(Problem):
             shape = norm.width, norm.weights.size
             guess = guess if guess is not None and guess.shape == shape else np.zeros(shape)
             at = Iterate(point.x, point.g, norm.multipliers(point.x, point.g, guess))
-            gauge = gauge_at(norm, at, self._curvatures_at(point))
+            penalty = norm.value(point.x)
+            gauge = gauge_at(norm, at, self._curvatures_at(point), penalty)
             error = gauge.error(norm, self.objective.box, at)
-            known = self._measured = Measured(point, norm, at, gauge, error)
+            known = self._measured = Measured(point, norm, at, gauge, penalty, error)
         return known
 
     def renew(self, multipliers: Matrix) -> None:
         self.multipliers, self._measured = multipliers, None
 
     def model(self, point: Point, damping: float) -> Subproblem:
-        _, norm, at, gauge, _ = self.measured(point)
-        hessian, curvatures, box = self.hessian.at(point), self._curvatures_at(point), self.objective.box
-        return Subproblem(at, hessian, damping, curvatures, norm, box, gauge, self.limits.check_time)
+        (_, norm, at, gauge, *_), box = self.measured(point), self.objective.box
+        hessian = self.hessian.at(point)
+        return Subproblem(at, hessian, damping, norm, box, gauge, self.limits.check_time)
 
     def _curvatures_at(self, point: Point) -> Vector:
         """They are kept until the method drops them."""
         if self.curvatures is None:
             hessian = self.hessian.at(point)
-            if hessian.diagonal() is None:
+            if (diagonal := hessian.diagonal()) is None:
                 self.curvatures = np.array(estimated_diagonal(self, point, lambda _: hessian))
             else:
-                self.curvatures = 1 / jacobi(hessian).weights
+                self.curvatures = (
+                    diagonal if diagonal.min() > 1e-300 else 1 / jacobi(hessian).weights
+                )
         return self.curvatures
 
     def described(self, point: Point) -> Fields:
         """The fields of a result that the penalty changes."""
-        norm, at, box = self.norm, self.measured(point).at, self.objective.box
-        penalty = norm.value(point.x)
+        (_, norm, at, _, penalty, _), box = self.measured(point), self.objective.box
         fields: Fields = {"cost" if point.details else "fun": point.f + penalty, "penalty": penalty}
         if box is not None:
             fields["bound_multipliers"] = imbalance(norm, None, at) - imbalance(norm, box, at)

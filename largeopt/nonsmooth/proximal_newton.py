@@ -3,14 +3,13 @@
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from largeopt.core.point import EvaluationFailed, Point
+from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.core.problem import Stall
 from largeopt.linalg.arrays import Vector
 from largeopt.nonsmooth.inner import InnerSolver
 from largeopt.nonsmooth.newton_system import Indefinite
 from largeopt.nonsmooth.optimality import ROUNDING
 from largeopt.nonsmooth.problem import PenalisedProblem
-from largeopt.nonsmooth.subproblem import Subproblem
 from largeopt.typing import Fields
 
 FIRST_DAMPING, LEAST_DAMPING, MOST_REJECTIONS = 1e-3, 1e-30, 12
@@ -25,8 +24,9 @@ class ProximalState:
     damping: float = FIRST_DAMPING
     inner: InnerSolver = field(default_factory=InnerSolver)
     steps: int = 0
+    zero: Point | None = None  # if it has been evaluated, since the iterates may come back to it
 
-    saved = {"point": "point", "damping": "damping", "inner": "inner", "steps": "steps"}
+    saved = {name: name for name in ("point", "damping", "inner", "steps", "zero")}
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class ProximalNewton:
                 inner, subproblem = replace(state.inner, products=0), problem.model(old, damping)
                 end, foreseen = inner.minimum(subproblem, goal)
                 problem.ncg += inner.products
-                if found := _tried(problem, old, subproblem, end.x, foreseen):
+                if found := _tried(problem, state, end.x, foreseen):
+                    state.zero = state.zero or (None if old.x.any() else old)
                     state.point, miss = found
                     state.damping = max(damping * min(max(3 * miss, 0.01), 2.0), LEAST_DAMPING)
                     state.inner, state.steps = inner, state.steps + 1
@@ -67,14 +68,15 @@ class ProximalNewton:
 
 
 def _tried(
-    problem: PenalisedProblem, old: Point, subproblem: Subproblem, x: Vector, foreseen: float
+    problem: PenalisedProblem, state: ProximalState, x: Vector, foreseen: float
 ) -> tuple[Point, float] | None:
     """The new point if it is acceptable, with the model's error as a share of the gain."""
-    objective, norm = problem.objective, subproblem.norm
+    objective, norm, old = problem.objective, problem.norm, state.point
     if problem.space.all(x == old.x):
         return old, 0.0
-    trial, before = objective.value(x), norm.value(old.x)
+    known, before = None if x.any() else state.zero, problem.measured(old).penalty
+    trial = Trial(x, known.f, None) if known else objective.value(x)
     gain = abs(foreseen + norm.value(x) - before)
     excess = trial.f - old.f - foreseen - objective.rounding(old.f) - ROUNDING * before
     miss = max(excess, 0.0) / (gain or 1e-300)
-    return (objective.differentiate(trial), miss) if miss < ACCEPTABLE else None
+    return (known or objective.differentiate(trial), miss) if miss < ACCEPTABLE else None

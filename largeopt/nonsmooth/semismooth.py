@@ -34,7 +34,7 @@ class _Minimum(NamedTuple):
 def semismooth_newton(
     system: NewtonSystem, start: Iterate, stiffness: float, goal: float
 ) -> tuple[Iterate, float]:
-    """The best point that it finds, and the last σ. That x is only nearly within the bounds."""
+    """The best point that it finds, and the last σ."""
     norm, box = system.subproblem.norm, system.subproblem.box
     pull = start.gradient + norm.force(start.y)
     on_bounds = 0 * pull if box is None else box.projected(start.x, pull) - pull
@@ -46,7 +46,13 @@ def semismooth_newton(
         if last.error <= goal or idle >= MOST_IDLE:
             break
         stiffness = min(GROWTH * stiffness, STIFFEST) if last.is_reached else stiffness
-    return best.at, stiffness
+    if box is None:
+        return best.at, stiffness
+    near, gradient, y = best.at
+    x = np.select(
+        [best.on_bounds < 0, best.on_bounds > 0], [box.lower, box.upper], box.clipped(near)
+    )
+    return Iterate(x, gradient + system.subproblem.product(x - near), y), stiffness
 
 
 class _Projection(NamedTuple):
@@ -91,14 +97,21 @@ class _Lagrangian:
             error, left = self._error(at, on_bounds), subproblem.gauge.size(residual)
             if steps == MOST_STEPS or error <= goal or (steps and left <= FORCING * error):
                 break
-            projection, held = self._projection(pressed, estimate), self.bound_rates * (on_bounds != 0)
+            projection, held = (
+                self._projection(pressed, estimate),
+                self.bound_rates * (on_bounds != 0),
+            )
             d = self.system.solve(projection.symmetric_part(), diagonal + held, -residual)
             change, image = subproblem.product(d), norm.image(d)
             slope, curvature = inner(smooth, d), inner(change + self.anchoring * d, d)
             if not (t := self._length(slope, curvature, x, d, pressed, image)):
                 break
             estimate = norm.projected(at.y + projection.times(image))
-            x, gradient, pressed = x + t * d, gradient + t * change, pressed + t * self.rates * image
+            x, gradient, pressed = (
+                x + t * d,
+                gradient + t * change,
+                pressed + t * self.rates * image,
+            )
         return _Minimum(at, on_bounds, error, steps < MOST_STEPS)
 
     def _bound_force(self, x: Vector) -> Vector:

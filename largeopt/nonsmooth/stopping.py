@@ -24,13 +24,14 @@ class PenalisedConditions(Conditions):
         self.noise = noise
 
     def value(self, point: Point) -> float:
-        return point.f + self.problem.norm.value(point.x)
+        return point.f + self.problem.measured(point).penalty
 
     def optimality(self, point: Point, survey: Survey) -> float:
         return self.problem.error(point)
 
     def met(self, stuck: bool) -> str | None:
-        problem, point, error = self.problem, self.progress.point, self.progress.last.optimality
+        problem, point = self.problem, self.progress.point
+        error = problem.error(point)  # A saved run may have had another weight.
         is_lenient = stuck and problem.gtol is None
         if error <= (TOLERANCE if is_lenient else problem.tolerance):
             reason = f"The optimality conditions hold to {error:.0e} of the penalty's size."

@@ -7,10 +7,10 @@ import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector, inner
 from largeopt.linalg.composite.normal import Normal
-from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator, has_entries
+from largeopt.linalg.operators import DenseOperator, Operator, SparseOperator
 from largeopt.linalg.spaces.box import Box
 from largeopt.linalg.spaces.space import Space
-from largeopt.linalg.sparse.jacobian import SparseJacobian
+from largeopt.linalg.sparse.jacobian import ColumnJacobian
 from largeopt.nonsmooth.norms import Norm, Separable
 from largeopt.nonsmooth.optimality import Gauge, Iterate, imbalance
 
@@ -24,11 +24,14 @@ class Subproblem:
     start: Iterate
     hessian: Operator
     damping: float
-    curvatures: Vector
     norm: Norm
     box: Box | None
     gauge: Gauge
     check_time: Callable[[], None]
+
+    @property
+    def curvatures(self) -> Vector:
+        return self.gauge.curvatures
 
     def product(self, step: Vector) -> Vector:
         image = self.hessian.times(step)
@@ -49,14 +52,14 @@ class Subproblem:
         None if that would save little."""
         norm, hessian = self.norm, self.hessian
         matrix = hessian.jacobian if isinstance(hessian, Normal) else hessian
-        if not (isinstance(norm, Separable) and has_entries(matrix)):
+        if not (isinstance(norm, Separable) and hasattr(matrix, "matrix")):
             return None
-        is_chosen = norm.image(self.start.x).any(axis=0)
-        shares = norm.image(self.gauge.shares(imbalance(norm, self.box, self.start))).max(axis=0)
-        waiting = np.flatnonzero((shares > 0) & ~is_chosen)
+        pulls = norm.image(imbalance(norm, self.box, self.start))
+        is_chosen = (norm.image(self.start.x) != 0).any(axis=0)
+        waiting = np.flatnonzero((pulls != 0).any(axis=0) & ~is_chosen)
         room = int(max(np.count_nonzero(is_chosen), FEWEST_NEW, NEW_SHARE * is_chosen.size))
         if waiting.size > room:
-            gains = shares[waiting] / self.gauge.per_unit[waiting] / self.curvatures[waiting] ** 0.5
+            gains = np.square(pulls[:, waiting]).sum(axis=0) / self.curvatures[waiting]
             waiting = waiting[np.argpartition(gains, -room)[-room:]]
         is_chosen[waiting] = True
         groups = np.flatnonzero(is_chosen)
@@ -73,7 +76,6 @@ class Subproblem:
             self,
             start=Iterate(x[chosen], gradient[chosen], y[:, groups]),
             hessian=_restricted(self.hessian, chosen),
-            curvatures=self.curvatures[chosen],
             norm=self.norm.restricted(groups),
             box=box and Box(Space(chosen.size), box.lower[chosen], box.upper[chosen]),
             gauge=self.gauge.restricted(chosen),
@@ -83,7 +85,7 @@ class Subproblem:
 def _restricted(hessian: Operator, chosen: Indices) -> Operator:
     if isinstance(hessian, Normal):
         columns = hessian.jacobian.matrix[:, chosen]
-        kind = DenseOperator if isinstance(columns, np.ndarray) else SparseJacobian
+        kind = DenseOperator if isinstance(columns, np.ndarray) else ColumnJacobian
         return Normal(kind(columns), hessian.weights)
     block = hessian.matrix[chosen][:, chosen]
     return DenseOperator(block) if isinstance(block, np.ndarray) else SparseOperator(block)

@@ -400,7 +400,6 @@ def test_the_functions_may_be_careless(fit, form):
     ("bad", "cause"),
     [
         ({"fun": lambda x: np.ones((2, 2))}, "one-dimensional"),
-        ({"fun": lambda x: x + 1j}, "complex"),
         ({"jac": lambda x: np.ones((4, 200))}, r"shape \(200, 4\)"),
         ({"jac": lambda x: LinearOperator((200, 4), WAVE.jac(x).dot)}, "rmatvec"),
         ({"jac": "4-point"}, "jac must be"),

@@ -16,7 +16,7 @@ from largeopt.linalg.operators import (
     Operator,
     SparseOperator,
 )
-from largeopt.linalg.sparse.jacobian import SparseJacobian
+from largeopt.linalg.sparse.jacobian import ColumnJacobian, SparseJacobian
 from largeopt.typing import SparseMatrix
 
 
@@ -53,7 +53,7 @@ class Normal(Operator):
     def _diagonal(self) -> Vector | None:
         if isinstance(self.jacobian, DenseOperator):
             return np.asarray(np.einsum("ij,ij->j", self.rows, self.rows))
-        if isinstance(self.jacobian, SparseJacobian):
+        if isinstance(self.jacobian, SparseJacobian | ColumnJacobian):
             return self.jacobian.column_squares(self.weights)
         return None
 
@@ -75,6 +75,8 @@ class Normal(Operator):
         """Dense or sparse as J is, or None for an operator. A sparse J loses its dense rows."""
         if isinstance(self.jacobian, SparseJacobian):
             return self.jacobian.layout.gram.of(self.jacobian.matrix, self.weights)
+        if isinstance(self.jacobian, ColumnJacobian):
+            return Normal(SparseJacobian(sp.csr_array(self.jacobian.matrix)), self.weights).formed
         return self.rows.T @ self.rows if isinstance(self.jacobian, DenseOperator) else None
 
     def _adjoint(self) -> Operator:

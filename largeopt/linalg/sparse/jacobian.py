@@ -1,6 +1,7 @@
 """A sparse Jacobian, with threaded products by its transpose that never build the transpose."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.csr import Csr, row_dot
 from largeopt.linalg.kernels.jit import jit
-from largeopt.linalg.kernels.threads import Span, blocks, on_each_block
-from largeopt.linalg.operators import SparseOperator
+from largeopt.linalg.kernels.threads import Span, blocks, in_order_kernel, on_each_block
+from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.spaces.space import Space
 from largeopt.linalg.sparse.gram import SparseGram
-from largeopt.linalg.sparse.matrices import have_one_pattern
+from largeopt.linalg.sparse.matrices import canonical, have_one_pattern
 from largeopt.typing import SparseMatrix
 
 _ONE = np.uint64(1)
@@ -85,6 +86,44 @@ class SparseJacobian(SparseOperator):
             for rows, window in windows.items():
                 out[window] += copies[rows][window]
         return total
+
+
+class ColumnJacobian(Operator):
+    """A matrix that is stored by columns, so that some of them are quick to pick. It is not copied."""
+
+    def __init__(self, matrix: SparseMatrix) -> None:
+        super().__init__(matrix.shape)
+        self.matrix = canonical(matrix.tocsc())
+        self._columns = SparseOperator(self.matrix.T)
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        out[:] = 0.0
+        _add_transposed_product(self._columns.rows, self._columns.arrays, x, out)
+
+    def transposed_times(self, y: Vector) -> Vector:
+        return self._columns.times(np.ascontiguousarray(y))
+
+    def column_squares(self, weights: Vector | None) -> Vector:
+        return self._plain_squares if weights is None else self._squares(weights)
+
+    @cached_property
+    def _plain_squares(self) -> Vector:
+        return self._squares(None)
+
+    def _squares(self, weights: Vector | None) -> Vector:
+        out = np.empty(self.shape[1])
+        _row_squares.over(self._columns.blocks, self._columns.arrays, weights, out)
+        return out
+
+
+@in_order_kernel
+def _row_squares(rows: Span, matrix: Csr, weights: Vector | None, out: Vector) -> None:
+    starts, columns, values = matrix
+    for i in range(*rows):
+        total = 0.0
+        for k in range(starts[i], starts[i + _ONE]):
+            total += values[k] * values[k] * (1.0 if weights is None else weights[columns[k]])
+        out[i] = total
 
 
 @jit

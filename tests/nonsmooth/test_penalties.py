@@ -1,0 +1,258 @@
+"""Against Clarabel through CVXPY, and against solutions that are known."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import OptimizeWarning
+from scipy.special import expit
+
+import largeopt as lo
+from largeopt.nonsmooth import inner
+from tests.lsq.test_least_squares import opaque
+
+
+def fit(a, b, penalty, x0=None, **given):
+    x0 = np.zeros(a.shape[1]) if x0 is None else x0
+    return lo.least_squares(lambda x: a @ x.ravel() - b, x0, a, penalty=penalty, **given)
+
+
+def by_clarabel(cost, x, *constraints):
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    with warnings.catch_warnings(action="ignore"):  # It cannot always reach these.
+        problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    return problem.value, x.value
+
+
+def differences(shape):
+    """One matrix for each axis."""
+    cells = np.eye(np.prod(shape)).reshape(*shape, -1)
+    padded = (np.diff(cells, axis=k, append=cells.take([-1], k)) for k in range(len(shape)))
+    return [sp.csr_array(each.reshape(cells.shape[-1], -1)) for each in padded]
+
+
+def variation(x, shape):
+    return cp.sum(cp.norm(cp.vstack([d @ x for d in differences(shape)]), axis=0))
+
+
+def design(m, n, seed=0):
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=(m, n)) + rng.normal(size=(m, 1))
+    return a, a[:, :5] @ rng.normal(size=5) + 0.1 * rng.normal(size=m)
+
+
+@pytest.fixture(params=["accelerated", "semismooth"])
+def each_inner(request, monkeypatch):
+    if request.param == "semismooth":
+        monkeypatch.setattr(inner, "_is_quick", lambda *_: False)
+
+
+@pytest.mark.usefixtures("each_inner")
+class TestAgainstClarabel:
+    @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.csc_array, opaque])
+    @pytest.mark.parametrize("lower", [-np.inf, -0.1])
+    def test_lasso(self, form, lower):
+        (a, b), x = design(40, 300), cp.Variable(300)
+        cost, peer = by_clarabel(
+            cp.sum_squares(a @ x - b) / 2 + cp.norm1(x), x, x >= max(lower, -9)
+        )
+        result = fit(form(a), b, lo.L1(1.0), bounds=(lower, np.inf))
+        assert (result.success, result.status) == (True, 1)
+        assert result.cost == pytest.approx(cost, rel=1e-8)
+        assert result.cost == pytest.approx(result.fun @ result.fun / 2 + result.penalty)
+        assert_allclose(result.x, peer, atol=1e-6)
+        assert_array_equal(result.x == 0, np.abs(peer) < 1e-7)
+
+    @pytest.mark.parametrize("shape", [(60,), (9, 8), (4, 1, 3, 5)])
+    @pytest.mark.parametrize("bounded", [False, True])
+    def test_total_variation(self, shape, bounded):
+        (a, b), x = design(30, n := np.prod(shape)), cp.Variable(n)
+        cost = cp.sum_squares(a @ x - b) / 2 + 0.5 * variation(x, shape)
+        cost, peer = by_clarabel(cost, x, *[x >= 0, x <= 0.2] * bounded)
+        bounds = (0, 0.2) if bounded else None
+        result = fit(a, b, lo.TotalVariation(shape, 0.5), np.zeros(shape), bounds=bounds)
+        assert result.success
+        assert result.cost == pytest.approx(cost, rel=1e-8)
+        assert_allclose(result.x, peer.reshape(shape), atol=1e-4)
+
+    @pytest.mark.parametrize("form", [sp.csr_array, opaque])
+    def test_a_trend_filter(self, form):
+        n, x = 300, cp.Variable(300)
+        b = np.abs(np.linspace(-1, 2, n)) + 0.1 * np.random.default_rng(0).normal(size=n)
+        second = np.diff(np.eye(n), 2, axis=0)
+        cost, peer = by_clarabel(cp.sum_squares(x - b) / 2 + 20 * cp.norm1(second @ x), x)
+        result = fit(sp.eye_array(n), b, lo.L1(20, form(second)))
+        assert result.success
+        assert result.cost == pytest.approx(cost, rel=1e-7)
+        assert_allclose(result.x, peer, atol=1e-5)
+
+    @pytest.mark.parametrize("derivatives", ["none", "gradient", "hess", "hessp"])
+    def test_logistic_regression_with_a_free_intercept(self, derivatives):
+        (a, b), x, weights = design(60, 12), cp.Variable(12), np.append(0, np.full(11, 2.0))
+        a = np.sign(b)[:, None] * np.column_stack([np.ones(60), a[:, 1:]])
+        cost, peer = by_clarabel(cp.sum(cp.logistic(-a @ x)) + weights @ cp.abs(x), x)
+
+        def hess(x):
+            return a.T * (expit(a @ x) * expit(-a @ x)) @ a
+
+        own = {"jac": lambda x: -expit(-a @ x) @ a} if derivatives != "none" else {}
+        own |= {"hess": {"hess": hess}, "hessp": {"hessp": lambda x, p: hess(x) @ p}}.get(
+            derivatives, {}
+        )
+        result = lo.minimize(
+            lambda x: np.logaddexp(0, -a @ x).sum(), np.ones(12), penalty=lo.L1(weights), **own
+        )
+        assert result.success
+        assert result.fun == result.history.fun[-1] == pytest.approx(cost, rel=1e-8)
+        assert_allclose(result.x, peer, atol=1e-4)
+
+    @pytest.mark.parametrize("kind", ["plain", "operator", "variation"])
+    def test_complex_unknowns(self, kind):
+        rng, x = np.random.default_rng(0), cp.Variable(20, complex=True)
+        a, k = rng.normal(size=(2, 14, 20)) + 1j * rng.normal(size=(2, 14, 20))
+        b, parts = a[:, :3].sum(axis=1) * 1j, (cp.real(x), cp.imag(x))
+        stacked = cp.vstack([d @ part for d in differences((4, 5)) for part in parts])
+        penalty, term = {
+            "plain": (lo.L1(2), cp.norm1(x)),
+            "operator": (lo.L1(2, pylops.MatrixMult(k, dtype=complex)), cp.norm1(k @ x)),
+            "variation": (lo.TotalVariation((4, 5), 2), cp.sum(cp.norm(stacked, axis=0))),
+        }[kind]
+        cost, peer = by_clarabel(cp.sum_squares(a @ x - b) / 2 + 2 * term, x)
+        result = fit(a, b, penalty, np.zeros(20, complex))
+        assert result.success
+        assert result.cost == pytest.approx(cost, rel=1e-7)
+        assert_allclose(result.x, peer, atol=1e-3)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 99), st.integers(-12, 12), st.booleans())
+def test_units_do_not_matter(seed, power, is_opaque):
+    (a, b), rng = design(20, 30, seed), np.random.default_rng(seed)
+    units, size = 10.0 ** rng.uniform(-6, 6, 30), 10.0**power
+    matrix = size * a / units
+    scaled = fit(opaque(matrix) if is_opaque else matrix, size * b, lo.L1(size**2 / units))
+    assert scaled.success
+    assert_allclose(scaled.x / units, fit(a, b, lo.L1(1)).x, atol=1e-6)
+
+
+def test_a_step_in_a_long_signal_keeps_its_edge():
+    """Each side moves in by the weight over its length."""
+    signal = np.repeat([0.0, 1.0], [2000, 8000])
+    result = fit(sp.eye_array(10_000), signal, lo.TotalVariation(10_000, 100))
+    assert result.success
+    assert_allclose(result.x, np.repeat([100 / 2000, 1 - 100 / 8000], [2000, 8000]), atol=1e-5)
+
+
+@pytest.mark.parametrize("weight", [0, 1e-14, 1e9])
+def test_extreme_weights(weight):
+    a, b = design(30, 9)
+    sparse, flat = fit(a, b, lo.L1(weight)), fit(a, b, lo.TotalVariation((3, 3), weight))
+    assert (sparse.success, flat.success) == (True, True)
+    plain, constant = np.linalg.lstsq(a, b)[0], np.linalg.lstsq(a.sum(1, keepdims=True), b)[0]
+    assert_allclose(sparse.x, plain * (weight < 1), atol=1e-7)
+    assert_allclose(flat.x, plain if weight < 1 else np.full(9, constant), atol=1e-6)
+
+
+def test_a_function_that_is_not_convex():
+    result = lo.minimize(lo.rosen, np.full(6, -1.2), jac=lo.rosen_der, penalty=lo.L1(0.5))
+    assert result.success
+    assert_allclose(result.jac, -0.5 * np.sign(result.x), atol=1e-7)
+
+
+def test_a_nonlinear_fit_with_outliers_stays_within_its_bounds():
+    p = lo.problems.deblurring(16, smoothing=0)
+
+    def residuals(u):
+        assert u.min() >= 0
+        return p.residuals(u) + 5.0 * (np.arange(u.size) % 50 == 0)
+
+    given = {"bounds": (0, np.inf), "loss": "soft_l1", "f_scale": 0.01}
+    result = lo.least_squares(
+        residuals, p.x0, p.jac, penalty=lo.TotalVariation((16, 16), 3e-4), **given
+    )
+    assert result.success
+    assert np.linalg.norm(result.x - p.truth) < 0.35 * np.linalg.norm(p.truth)
+    assert (result.bound_multipliers >= 0).all()
+
+
+def test_failures_are_named():
+    def slope(weight, **given):
+        return lo.minimize(np.sum, np.ones(3), jac=np.ones_like, penalty=lo.L1(weight), **given)
+
+    assert (slope(2).success, slope(2).fun, slope(0.5).outcome) == (True, 0, "unbounded")
+    assert_array_equal(slope(0.5, bounds=[(-4, 4)] * 3).x, -4)
+    wrong = lo.minimize(lambda x: x @ x, np.ones(3), jac=lambda x: 2 * x - 3, penalty=lo.L1(0.5))
+    assert wrong.outcome == "bad_derivative"
+
+
+class TestDiscrepancy:
+    @pytest.mark.parametrize("weight", [None, 1e-5, 1e5])
+    @pytest.mark.parametrize("kind", [lo.L1, lambda w: lo.TotalVariation((5, 6), w)])
+    def test_the_residuals_match_the_noise(self, kind, weight):
+        a, b = design(50, 30)
+        result = fit(a, b, kind(weight), noise=0.1 * 50**0.5)
+        assert (result.success, result.status) == (True, 5)
+        assert np.linalg.norm(result.fun) == pytest.approx(0.1 * 50**0.5, rel=2e-4)
+        assert_allclose(result.x, fit(a, b, kind(result.weight)).x, atol=1e-6)
+
+    def test_noise_that_is_out_of_reach(self):
+        a, b = design(50, 30)
+        loud, quiet = (fit(a, b, lo.L1(), noise=noise) for noise in (1e3, 1e-3))
+        assert (loud.success, loud.x.any(), "below the noise" in loud.message) == (
+            True,
+            False,
+            True,
+        )
+        assert (quiet.outcome, "levels off" in quiet.message) == ("stalled", True)
+
+
+@pytest.mark.parametrize("given", [{}, {"noise": 0.7}])
+@pytest.mark.parametrize("form", [np.asarray, opaque])
+def test_a_run_carries_on_from_a_checkpoint(given, form, tmp_path):
+    a, b = design(50, 30)
+    call = form(a), b, lo.TotalVariation(30, 0.5)
+    whole = fit(*call, **given)
+    for done in 1, 2, 4, 1000:
+        part = fit(*call, **given, checkpoint=tmp_path / "run", options={"maxiter": done})
+    assert (part.success, part.nit) == (True, whole.nit)
+    assert_allclose(part.x, whole.x, atol=1e-12)
+    with pytest.raises(lo.CheckpointError):
+        fit(a, b, None, checkpoint=tmp_path / "run")
+
+
+def test_a_saved_run_is_judged_by_the_present_weight(tmp_path):
+    a, b = design(50, 30)
+    fit(a, b, lo.L1(1), checkpoint=tmp_path / "run")
+    assert_allclose(
+        fit(a, b, lo.L1(3), checkpoint=tmp_path / "run").x, fit(a, b, lo.L1(3)).x, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: lo.L1(-1), "negative"),
+        (lambda: lo.TotalVariation(0.1, (2, 2)), "shape must be"),
+        (lambda: fit(np.eye(4), 1, lo.TotalVariation((2, 3), 1)), "4 entries"),
+        (lambda: fit(np.eye(4), 1, lo.L1(1, np.eye(3))), "4 columns"),
+        (lambda: fit(np.eye(4), 1, lo.L1()), "needs a weight"),
+        (lambda: fit(np.eye(4), 1, "l1"), "must be one L1"),
+        (lambda: fit(np.eye(4), 1, None, noise=1), "noise_level"),
+        (lambda: fit(np.eye(4), 1, lo.L1(1), standard_errors=True), "standard_errors cannot"),
+        (lambda: lo.minimize(np.sum, [1], method="bfgs", penalty=lo.L1(1)), "bfgs"),
+    ],
+)
+def test_bad_input_is_named(call, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        call()
+
+
+def test_an_idle_argument_is_warned_of():
+    with pytest.warns(OptimizeWarning, match="x_scale has no effect"):
+        assert fit(np.eye(2), 3, lo.L1(1), x_scale=2.0).x == pytest.approx(2)
