@@ -18,7 +18,8 @@ from largeopt.linalg.spaces.ranks import ALONE
 WEATHER = """
 import contextlib, io, os, runpy, sys, time
 from benchmarks.harness import peak_gigabytes
-script, sys.argv, started = os.path.abspath("examples/weather.py"), ["", "578", *sys.argv[1:]], time.perf_counter()
+script, started = os.path.abspath("examples/weather.py"), time.perf_counter()
+sys.argv.insert(1, "578")
 with contextlib.chdir(os.environ["PICTURES"]), contextlib.redirect_stdout(io.StringIO()):
     twin = runpy.run_path(script)
 assert twin["result"].success

@@ -1,10 +1,11 @@
-"""Each time is that to come within 10⁻⁶ of the lowest cost that any run found, on the same operator.
-Ours runs on its defaults. The blur is a separable Gaussian of 9 taps, and the noise is 1%. PyProximal's
-best there is `PrimalDual`, with its two step sizes tuned by a search; `AdaptivePrimalDual`, `ADMML2`,
-`LinearizedADMM` and `ProximalGradient` with its `TV` were slower. The lasso has a random sparse
-matrix of 200,000 rows and 10⁷ entries, and its weight is a share of the least that gives zero.
-PyProximal's best on it is `ProximalGradient` with FISTA's momentum, and finding its step is not timed.
-scikit-learn gets the loosest of its tolerances, by decades, that is close enough.
+"""Each time is that to come within 10⁻⁶ of the lowest cost that any run found, on the same
+operator. Ours runs on its defaults. The blur is a separable Gaussian of 9 taps, and the noise is
+1%. PyProximal's best there is `PrimalDual`, with its two step sizes tuned by a search;
+`AdaptivePrimalDual`, `ADMML2`, `LinearizedADMM` and `ProximalGradient` with its `TV` were slower.
+The lasso has a random sparse matrix of 200,000 rows and 10⁷ entries, and its weight is a share of
+the least that gives zero. PyProximal's best on it is `ProximalGradient` with FISTA's momentum, and
+finding its step is not timed. scikit-learn gets the loosest of its tolerances, by decades, that is
+close enough.
 """
 
 import time

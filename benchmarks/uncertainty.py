@@ -1,8 +1,9 @@
-"""The cycled Lorenz-96 is the set-up of Sakov and Oke (2008) as DAPPER 1.7 has it: 40 states, all seen
-with unit noise every 0.2, and B a multiple of the climate's covariance. The window moves by one
-observation. The error is the mean over time of the root mean square at the windows' ends, after 20
-units of time, and the peer's is what DAPPER publishes for its `Var4D`. The twin experiments draw the
-truth from the prior, on Lorenz-96 with an unknown forcing.
+"""The cycled Lorenz-96 is the set-up of Bocquet and Sakov (2013) as DAPPER 1.7 has it: 40 states,
+all seen with unit noise every 0.2, and a window that moves by one observation. B is DAPPER's `xB`
+times the identity: with its default, the climate's covariance, DAPPER itself errs by 0.67 and not
+the 0.46 that it publishes. The error is the mean over time of the root mean square at the windows'
+ends, after 20 units of time. Chance moves it by about 0.008. The twin experiments draw the truth
+from the prior, on Lorenz-96 with model error and an unknown forcing.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from benchmarks.harness import Row, duration, python
 from examples import lorenz96
 
 STATES, EVERY, WINDOWS, DT = 40, 4, 1000, 0.05
-PUBLISHED = (1, 0.2, 0.46), (2, 0.1, 0.39), (4, 0.02, 0.37)  # lag, share of the climate, error
+PUBLISHED = (1, 0.2, 0.46), (2, 0.1, 0.39), (4, 0.02, 0.37)  # lag, variance in B, error
 
 rate, rate_adjoint = njit(lorenz96.rate), njit(lorenz96.rate_adjoint)
 
@@ -48,11 +49,11 @@ def cycled_lorenz() -> Iterator[Row]:
     truth = [background + rng.normal(0, 0.001**0.5, STATES)]
     for t in range(EVERY * (WINDOWS + 3)):
         truth.append(model.step(t, truth[-1]))
-    truth, climate = np.array(truth), np.cov(truth, rowvar=False)
+    truth = np.array(truth)
     times = range(EVERY, len(truth), EVERY)
     seen = [lo.Observation(t, truth[t] + rng.normal(size=STATES)) for t in times]
-    for lag, share, published in PUBLISHED:
-        root, own = np.linalg.cholesky(share * climate), seen[: WINDOWS + lag - 1]
+    for lag, variance, published in PUBLISHED:
+        root, own = variance**0.5, seen[: WINDOWS + lag - 1]
         result = lo.cycle(model, background, root, own, lag * EVERY, shift=EVERY)
         assert result.success
         errors = np.sqrt(np.mean((result.forecasts - truth[result.ends]) ** 2, axis=1))

@@ -1,7 +1,8 @@
 """A twin experiment: 4D-Var on rotating shallow water, from sparse, noisy heights. Needs JAX.
 
-Usage: python examples/weather.py [cells along a side] [biased]. There are three fields, so 578 gives
-10⁶. With "biased" the truth has a steady forcing that the model lacks, and a weak constraint is tried.
+Usage: python examples/weather.py [cells along a side] [biased]. There are three fields, so 578
+gives 10⁶. With "biased" the truth has a steady forcing that the model lacks, and a weak constraint
+is tried.
 """
 
 import sys

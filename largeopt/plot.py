@@ -141,8 +141,8 @@ def posterior(
 ) -> Foreign:
     """A map of the standard deviation, the mean or a sample. Or the spectrum that set the rank.
 
-    Unknowns of two dimensions make an image, and `points` with two columns a mesh. A vector is drawn
-    as its mean with a 95% band, against `points` if given, and "sample" adds samples to that.
+    Unknowns of two dimensions make an image, and `points` with two columns a mesh. A vector is
+    drawn as its mean with a 95% band, against `points` if given, and "sample" adds samples to that.
     """
     if not isinstance(distribution, Posterior):
         raise TypeError("pass the posterior of a result, which posterior=True asks for")

@@ -115,8 +115,11 @@ class Cycles:
             fields["parameters"] = parameters.reshape(-1, last.size)
         if self.diagnostics:
             whole, order = _pooled(self.diagnostics), np.argsort(schedule.places(self.count))
-            departures = ([rows[k] for k in order] for rows in (whole.innovations, whole.residuals))
-            fields["diagnostics"] = Diagnostics(*departures, sums=whole.sums)  # type: ignore[misc]
+            fields["diagnostics"] = Diagnostics(
+                [whole.innovations[k] for k in order],
+                [whole.residuals[k] for k in order],
+                whole.sums,
+            )
         return fields
 
 

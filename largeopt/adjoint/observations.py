@@ -55,7 +55,11 @@ class Misfit:
     time: int
     name: str
     shape: tuple[int, int]
+    state_shape: tuple[int, ...]
     values: Vector
+    is_seen: Mask
+    errors: Errors
+    loss: Loss | None
     _predict: Callable[[Vector], Unchecked]
     _jacobian: Callable[[Vector], Unchecked]
 

@@ -170,7 +170,7 @@ class Window:
         return gradient
 
     def at(self, point: Point) -> Operator:
-        stiffness = self.bounds and self.bounds.stiffness_at(self.run(point.x).state)
+        stiffness = self.bounds.stiffness_at(self.run(point.x).state) if self.bounds else None
         information = self.information(point.x, stiffness)
         return OpaqueOperator(information.shape, "the Hessian", lambda p: p + information.times(p))
 

@@ -101,7 +101,7 @@ def cycle(
         left = Options(
             settings.given | {"time_limit": max(limits.time_limit - limits.elapsed(), 0)}
         )
-        saver = file and file.within(number)
+        saver = file.within(number) if file else None
         result = analysed(own, given.layout, method, left, wanted, checkpoint=saver)
         settings.given = {key: value for key, value in settings.given.items() if key in left.known}
         if result.outcome not in _USABLE:

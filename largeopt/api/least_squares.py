@@ -163,7 +163,8 @@ def least_squares(
     objective = fit.objective(fun, args, kwargs, as_loss(loss, f_scale), unknowns, limits)
 
     asked = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
-    tolerances = Tolerances(*(None if v is None else as_number(v, k) for k, v in asked.items()))
+    gtol, ftol, xtol = (None if v is None else as_number(v, k) for k, v in asked.items())
+    tolerances = Tolerances(gtol, ftol, xtol)
     discrepancy = _discrepancy(noise, noise_level, settings, penalty is not None, prior is not None)
     added = as_penalty(penalty, shape.size, shape.parts, discrepancy)
     scales = _scales(x_scale, shape, metric, discrepancy is not None)

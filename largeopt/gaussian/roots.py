@@ -12,8 +12,8 @@ from largeopt.linalg.operators import (
     DiagonalOperator,
     OpaqueOperator,
     Operator,
+    SparseOperator,
     as_operator,
-    has_entries,
 )
 from largeopt.linalg.spaces.space import Space
 from largeopt.typing import Unchecked
@@ -104,8 +104,9 @@ def inverse_of(root: Operator) -> Operator | None:
         return DiagonalOperator(1 / root.weights) if root.weights.all() else None
     with suppress(RuntimeError, np.linalg.LinAlgError):
         if isinstance(root, DenseOperator):
-            return DenseOperator(np.linalg.inv(np.linalg.qr(root.matrix.T, mode="r").T))
-        if has_entries(root) and root.shape[0] == root.shape[1]:
+            triangle = np.asarray(np.linalg.qr(root.matrix.T, mode="r"))
+            return DenseOperator(np.linalg.inv(triangle.T))
+        if isinstance(root, SparseOperator) and root.shape[0] == root.shape[1]:
             lu = splu(root.matrix.tocsc())
             return OpaqueOperator(root.shape, "an inverse", lu.solve, lambda y: lu.solve(y, "T"))
     return root.inverse if isinstance(root, Root) else None

@@ -1,7 +1,7 @@
 """Morozov's discrepancy principle: the weight at which the residuals are as large as the noise.
 
-The weight follows a secant in log‖r‖ against its own logarithm. Each solve starts from the last, and
-is only as accurate as the mismatch calls for.
+The weight follows a secant in log‖r‖ against its own logarithm. Each solve starts from the last,
+and is only as accurate as the mismatch calls for.
 """
 
 import math
@@ -57,16 +57,14 @@ class WeightSearch(ProximalNewton):
 
     def step(self, problem: PenalisedProblem, state: SearchState) -> None:  # type: ignore[override]
         point = state.point
-        excess, error = mismatch(point, self.noise), problem.error(point)
+        excess, measured = mismatch(point, self.noise), problem.measured(point)
+        accuracy = max(min(ACCURACY * abs(excess), LOOSEST), problem.tolerance)
+        is_wrong = excess > MATCHED or (excess < -MATCHED and is_saturated(problem, point))
         if not (self.has_guess or state.steps):
-            steepest = np.abs(point.g) / problem.measured(point).gauge.units
-            problem.factor *= FIRST_SHARE * steepest.max() or 1.0
-        elif abs(excess) > MATCHED and error <= max(
-            min(ACCURACY * abs(excess), LOOSEST), problem.tolerance
-        ):
-            if excess > 0 or is_saturated(problem, point):
-                self._reweigh(problem, state, excess)
-                return
+            problem.factor *= FIRST_SHARE * (np.abs(point.g) / measured.gauge.units).max() or 1.0
+        elif is_wrong and measured.error <= accuracy:
+            self._reweigh(problem, state, excess)
+            return
         super().step(problem, state)
 
     def _reweigh(self, problem: PenalisedProblem, state: SearchState, excess: float) -> None:

@@ -15,7 +15,7 @@ PATIENCE = 200  # accelerated steps, before Newton's are weighed
 PATIENCE_IF_OPAQUE = 1000  # Newton's steps then take many products too.
 LONGEST = 10_000  # accelerated steps on one subproblem
 NEWTON_STEPS = 10  # that one is expected to take
-# Of an accelerated step, in the units of `Fill`: fixed, and for each unknown. The same of a dual step.
+# Times in the units of `Fill`: a fixed part, and one for each unknown.
 STEP_TIME, DUAL_STEP_TIME = (5e4, 30.0), (1e4, 3.0)
 
 

@@ -55,7 +55,7 @@ class NewtonSystem:
         """Of H, unless they are too dear."""
         if not isinstance(hessian := self.hessian, Normal):
             return getattr(hessian, "matrix", None)
-        rows = getattr(hessian.jacobian, "matrix", None)
+        rows: SparseMatrix = getattr(hessian.jacobian, "matrix", None)
         is_sparse = sp.issparse(rows) and _forming(rows) <= MOST_FORMING * rows.nnz
         return hessian.formed if is_sparse or self.space.size <= MOST_DENSE else None
 

@@ -35,7 +35,9 @@ class Proximal(NamedTuple):
 
 
 def lengths(groups: Matrix) -> Vector:
-    return np.abs(groups[0]) if len(groups) == 1 else np.sqrt(np.einsum("ij,ij->j", groups, groups))
+    if len(groups) == 1:
+        return np.asarray(np.abs(groups[0]))
+    return np.asarray(np.sqrt(np.einsum("ij,ij->j", groups, groups)))
 
 
 class Norm:

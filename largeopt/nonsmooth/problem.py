@@ -29,7 +29,7 @@ class Measured(NamedTuple):
 
 @dataclass(kw_only=True)
 class PenalisedProblem(Problem):
-    """The penalty is the `given` one, times a `factor` that the discrepancy principle may change."""
+    """The penalty is the `given` one, times a `factor` that the search for a weight changes."""
 
     given: Norm
     gtol: float | None

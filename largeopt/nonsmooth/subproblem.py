@@ -57,7 +57,7 @@ class Subproblem:
         pulls = norm.image(imbalance(norm, self.box, self.start))
         is_chosen = (norm.image(self.start.x) != 0).any(axis=0)
         waiting = np.flatnonzero((pulls != 0).any(axis=0) & ~is_chosen)
-        room = int(max(np.count_nonzero(is_chosen), FEWEST_NEW, NEW_SHARE * is_chosen.size))
+        room = max(int(np.count_nonzero(is_chosen)), FEWEST_NEW, int(NEW_SHARE * is_chosen.size))
         if waiting.size > room:
             gains = np.square(pulls[:, waiting]).sum(axis=0) / self.curvatures[waiting]
             waiting = waiting[np.argpartition(gains, -room)[-room:]]

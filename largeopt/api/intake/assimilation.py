@@ -84,7 +84,7 @@ class Assimilation:
         errors = [self._error_root(t) for t in range(first, first + steps)]
         control = Control(self.root, self.parameter_root, errors)
         stepper = Stepper(self.model, first=first, shape=self.layout.shape)
-        bounds = self.box and self._bounds(self.box, background.state)
+        bounds = self._bounds(self.box, background.state) if self.box else None
         space = Space(control.size, self.ranks)
         return Window(space, stepper, control, background, misfits, steps, self.slots, bounds)
 

@@ -1,4 +1,4 @@
-"""A state that is an xarray `DataArray` or `Dataset`. xarray is imported only by whoever has one."""
+"""A state that is an xarray `DataArray` or `Dataset`. Only the user imports xarray."""
 
 import sys
 from itertools import accumulate

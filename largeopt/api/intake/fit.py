@@ -110,9 +110,8 @@ class Fit:
         source = as_jacobian(
             jac, pattern, shape.flat(step), partial(with_args, args=()), start, box
         )
-        return SumOfSquares(
-            values, source, loss and partial(self._terms, loss), unknowns.space, limits, box
-        )
+        terms = partial(self._terms, loss) if loss else None
+        return SumOfSquares(values, source, terms, unknowns.space, limits, box)
 
     def _jacobian(
         self, jac: Unchecked, bind: Callable[..., Unchecked]

@@ -89,7 +89,7 @@ class SparseJacobian(SparseOperator):
 
 
 class ColumnJacobian(Operator):
-    """A matrix that is stored by columns, so that some of them are quick to pick. It is not copied."""
+    """A matrix stored by columns, so that some of them are quick to pick. It is not copied."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         super().__init__(matrix.shape)
