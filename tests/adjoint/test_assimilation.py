@@ -256,3 +256,15 @@ class TestReduced:
         coarse, fine = (conductivity.recover(side)[1] for side in (32, 64))
         assert fine.nit <= coarse.nit + 3
         assert fine.ncg <= 1.3 * coarse.ncg
+
+    def test_a_large_equation_that_is_not_symmetric(self):
+        line = sp.diags_array([-1.3, 2.1, -0.7], offsets=[-1, 0, 1], shape=(150, 150))
+        a, m = sp.kronsum(line, line, "csr"), np.cos(np.arange(150**2))
+        p = lo.ReducedProblem(
+            lambda u, m: a @ u - m,
+            lambda u, m: a,
+            lambda u, m: -sp.eye_array(m.size),
+            lambda u, m: (u @ u / 2, u, 0 * m),
+            0 * m,
+        )
+        assert_allclose(a @ (a.T @ p.fun_and_grad(m)[1]), m, atol=1e-11)
