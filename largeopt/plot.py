@@ -153,6 +153,8 @@ def posterior(
         ax.set(xlabel="direction", ylabel="information from the data, over the prior's")
         return _finished(ax, [])
     mean, places = distribution.mean, None if points is None else as_real(points, "points")
+    if isinstance(mean, np.ndarray) and np.iscomplexobj(mean):
+        raise ValueError("it draws real unknowns. Draw the parts of std yourself")
     if np.ndim(mean) == 1 and (places is None or places.ndim == 1):
         samples = distribution.samples(3, seed) if show == "sample" else []
         return _band(_axes(ax), places, mean, distribution.std, samples)

@@ -13,6 +13,7 @@ from largeopt.adjoint.observations import Misfit
 from largeopt.adjoint.window import Background, Window
 from largeopt.core.history import as_table
 from largeopt.core.outcome import Halt, Outcome
+from largeopt.core.point import EvaluationFailed
 from largeopt.core.result import Result
 from largeopt.core.saving.checkpoint import Checkpoint, CheckpointFile
 from largeopt.core.saving.snapshot import Tree
@@ -20,6 +21,8 @@ from largeopt.gaussian.posterior import Layout
 from largeopt.linalg.arrays import Vector, checksum
 from largeopt.linalg.spaces.space import Space
 from largeopt.typing import Fields
+
+TRIAL_SIZE, ALIKE = 0.1, 1e-6  # in standard deviations, and relative
 
 
 class Schedule:
@@ -131,14 +134,27 @@ def _pooled(parts: Sequence[Diagnostics]) -> Diagnostics:
     )
 
 
+def _trial_cost(window: Window) -> float:
+    try:
+        return window.cost_and_gradient(TRIAL_SIZE * window.space.random(0))[0]
+    except EvaluationFailed:
+        return math.nan
+
+
 class CycleFile(CheckpointFile):
     """It holds the finished windows. The one under way has a checkpoint of its own beside it."""
 
     def __init__(
-        self, checkpoint: Checkpoint, schedule: Schedule, cycles: Cycles, diagnostics: bool
+        self,
+        checkpoint: Checkpoint,
+        schedule: Schedule,
+        cycles: Cycles,
+        first: Window,
+        diagnostics: bool,
     ) -> None:
         state, parameters = cycles.background
-        super().__init__(checkpoint, "cycle", "cycle", Space(state.size), None)
+        bounds = checksum(first.bounds.box.lower, first.bounds.box.upper) if first.bounds else None
+        super().__init__(checkpoint, "cycle", "cycle", Space(state.size), bounds)
         self.every, self.schedule, self.cycles = checkpoint.every, schedule, cycles
         self.call = {
             "window": schedule.length,
@@ -147,6 +163,7 @@ class CycleFile(CheckpointFile):
             "parameters": None if parameters is None else checksum(parameters),
             "diagnostics": bool(diagnostics),
         }
+        self.trial_cost, self._weights = _trial_cost(first), list[float]()
         if tree := self.store.load():
             self._restore(tree)
             self.carry_on_from(cycles.count)
@@ -174,6 +191,12 @@ class CycleFile(CheckpointFile):
     def _data(self, count: int) -> int:
         return checksum(*(np.append(each.values, each.time) for each in self._used(count)))
 
+    def _costs(self, count: int) -> list[float]:
+        """Numbers that change with the model and with any of the covariances."""
+        for each in self._used(count)[len(self._weights) :]:
+            self._weights.append(float(each.errors.precision.times(1.0 * each.is_seen).sum()))
+        return [self.trial_cost, *self._weights]
+
     def _tree(self) -> Tree:
         cycles, diagnostics = self.cycles, None
         if cycles.diagnostics:
@@ -182,6 +205,7 @@ class CycleFile(CheckpointFile):
             diagnostics = {"departures": np.array(list(joined)), "sums": list(whole.sums)}
         return {
             "call": self.call | {"observations": self._data(cycles.count)},
+            "costs": np.array(self._costs(cycles.count)),
             "history": np.asarray(as_table(cycles.records, WindowRecord)),
             "next": list(cycles.background),
             "estimates": [np.array(column) for column in zip(*cycles.estimates, strict=True)],
@@ -194,6 +218,8 @@ class CycleFile(CheckpointFile):
         for key, value in (self.call | {"observations": self._data(count)}).items():
             if tree["call"][key] != value:
                 raise self.refusal(f'is from a cycle that differs in "{key}"')
+        if not np.allclose(tree["costs"], self._costs(count), ALIKE, 0, equal_nan=True):
+            raise self.refusal("is from a cycle with another model, covariance or loss")
         cycles.records = list(map(WindowRecord._make, tree["history"].tolist()))
         cycles.background, cycles.trouble = Background(*tree["next"]), tree["trouble"]
         cycles.estimates = list(map(Estimate._make, zip(*tree["estimates"], strict=True)))

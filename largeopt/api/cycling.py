@@ -95,7 +95,9 @@ def cycle(
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     settings = Options(options)
     limits = Limits(schedule.count, time_limit=settings.number("time_limit", math.inf))
-    file = (saved := as_checkpoint(checkpoint)) and CycleFile(saved, schedule, cycles, diagnostics)
+    file = None
+    if saved := as_checkpoint(checkpoint):
+        file = CycleFile(saved, schedule, cycles, given.window(schedule.misfits(0)), diagnostics)
 
     def analyse(number: int, own: Window) -> Result:
         left = Options(

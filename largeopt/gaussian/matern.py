@@ -23,7 +23,7 @@ from largeopt.typing import MatrixLike, SparseMatrix, Unchecked
 
 MOST_FLOPS = 1e5  # of a factor, for each node. Past this, sampling by multigrid costs less.
 SAMPLES, SAMPLE_ACCURACY, ACCURACY = 200, 1e-2, 1e-12
-SPREAD = 1e-3  # of a central difference in 1/ℓ²
+SPREAD, LARGEST_ERROR = 1e-3, 1e-2  # of a central difference in 1/ℓ²
 
 _NOT_A_STIFFNESS = "stiffness must be the symmetric, positive semidefinite matrix of ∫∇u·∇v"
 
@@ -110,9 +110,12 @@ def _factored(matrix: SparseMatrix) -> tuple[Operator, Vector]:
         raise ValueError(_NOT_A_STIFFNESS) from None
     del selected
     factor = Cholesky(matrix, factorizations=1)
-    if not (factor.try_exactly(matrix) and (difference > 0).all()):
-        raise ValueError("length is too long for this mesh: rounding makes the field constant")
-    return factor, difference / (2 * SPREAD)
+    variances = difference / (2 * SPREAD)
+    if factor.try_exactly(matrix) and (variances > 0).all():
+        check = np.square(factor.times(np.eye(1, variances.size)[0])).sum()
+        if abs(check - variances[0]) <= LARGEST_ERROR * check:
+            return factor, variances
+    raise ValueError("length is too long for this mesh: rounding makes the field constant")
 
 
 def _sampled(matrix: SparseMatrix) -> tuple[Operator, Vector]:

@@ -67,7 +67,8 @@ class Posterior(Operator):
 
     @property
     def variances(self) -> Unchecked:
-        return self._layout.shown(self._variances.copy())
+        shown = self._layout.shown(self._variances.copy())
+        return shown.drop_attrs() if hasattr(shown, "drop_attrs") else shown  # Its units differ.
 
     @property
     def std(self) -> Unchecked:

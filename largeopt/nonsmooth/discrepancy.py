@@ -19,16 +19,18 @@ from largeopt.typing import Fields
 MATCHED = 1e-4  # ‖r‖, relative to the noise
 FIRST_SHARE = 0.1  # of the steepest slope, which the first weight can balance
 LOOSEST, ACCURACY = 1e-2, 0.1  # of a solve, and relative to the mismatch
-LONGEST, FIRST_SLOPE = math.log(10), 0.5
-LEVEL = 1e-3  # share of the mismatch. If a long step gains less, no weight will do.
+LONGEST, LENGTHENING, FIRST_SLOPE = math.log(10), 3.0, 0.5
+LEVEL = 1e-3  # share of the mismatch. If the longest step changes it by less, ‖r‖ has levelled off.
+
+BELOW_THE_NOISE = "‖r‖ is below the noise however large the weight."
 
 
 @dataclass
 class SearchState(ProximalState):
     last: list[float] | None = None  # the logarithm of the last weight, and its mismatch
-    longest: float = LONGEST
+    weighed_at: int = 0  # the steps at the last change of the weight
 
-    saved = ProximalState.saved | {"last": "last", "longest": "longest"}
+    saved = ProximalState.saved | {"last": "last", "weighed_at": "weighed_at"}
 
 
 def mismatch(point: Point, noise: float) -> float:
@@ -62,35 +64,40 @@ class WeightSearch(ProximalNewton):
         is_wrong = excess > MATCHED or (excess < -MATCHED and is_saturated(problem, point))
         if not (self.has_guess or state.steps):
             problem.factor *= FIRST_SHARE * (np.abs(point.g) / measured.gauge.units).max() or 1.0
-        elif is_wrong and measured.error <= accuracy:
-            self._reweigh(problem, state, excess)
+        elif is_wrong and measured.error <= accuracy and state.steps > state.weighed_at:
+            change = self._change(problem, state, excess)
+            state.weighed_at, problem.factor = state.steps, problem.factor * change
+            problem.renew(measured.at.y * (change if state.last else 1.0))
             return
         super().step(problem, state)
 
-    def _reweigh(self, problem: PenalisedProblem, state: SearchState, excess: float) -> None:
-        here, slope, y = math.log(problem.factor), FIRST_SLOPE, problem.measured(state.point).at.y
+    def _change(self, problem: PenalisedProblem, state: SearchState, excess: float) -> float:
+        """The factor for the weight."""
+        last, here = state.last, math.log(problem.factor)
         if not is_saturated(problem, state.point):
-            problem.factor *= max(saturation(problem, state.point), 1e-8) / 2
-            problem.renew(problem.norm.projected(y))
             state.last = None
-            return
-        if state.last is not None:
-            run, rise = here - state.last[0], excess - state.last[1]
-            if run <= -0.99 * LONGEST and abs(rise) < LEVEL * excess:
-                raise Halt(
-                    Outcome.stalled,
-                    f"No weight brings ‖r‖ down to the noise of {self.noise:.6g}: it levels off at "
-                    f"{self.noise * math.exp(excess):.6g}. noise is the norm of the whole noise.",
-                )
+            return max(saturation(problem, state.point), 1e-8) / 2
+        slope, longest = FIRST_SLOPE, LONGEST
+        if last is not None:
+            run, rise = here - last[0], excess - last[1]
+            if abs(run) >= 0.99 * LONGEST and abs(rise) < LEVEL * abs(excess):
+                self._end_if_level(problem, state.point, excess)
             slope = min(max(rise / run, 1e-6), 1.0)
-            state.longest = (
-                min(state.longest, abs(run))
-                if excess * state.last[1] < 0
-                else min(2 * state.longest, LONGEST)
+            longest = min(abs(run) * (LENGTHENING if excess * last[1] > 0 else 0.9), LONGEST)
+        state.last = [here, excess]
+        return math.exp(min(max(-excess / slope, -longest), longest))
+
+    def _end_if_level(self, problem: PenalisedProblem, point: Point, excess: float) -> None:
+        """‖r‖ levels off at both ends. At the upper one the penalty outweighs it."""
+        measured = problem.measured(point)
+        if excess < 0 and measured.penalty > point.f and measured.error <= problem.tolerance:
+            raise Halt(Outcome.converged, BELOW_THE_NOISE)
+        if excess > 0 and measured.penalty < LEVEL * point.f:
+            raise Halt(
+                Outcome.stalled,
+                f"No weight brings ‖r‖ down to the noise of {self.noise:.6g}: it levels off at "
+                f"{self.noise * math.exp(excess):.6g}. noise is the norm of the whole noise.",
             )
-        change = math.exp(min(max(-excess / slope, -state.longest), state.longest))
-        state.last, problem.factor = [here, excess], problem.factor * change
-        problem.renew(change * y)
 
     def report(self, problem: PenalisedProblem, state: ProximalState) -> Fields:
         weights = problem.norm.weights

@@ -1,6 +1,7 @@
 """Solves with H + KᵀWK + a diagonal, by CG with a factor of as much of that as is known."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import AnyMatrix, Vector
 from largeopt.linalg.composite.normal import Normal
-from largeopt.linalg.direct.definite import Factorer, densified
+from largeopt.linalg.direct.definite import DenseInverse, Factorer, densified
 from largeopt.linalg.factor.estimate import estimated_fill
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
@@ -136,11 +137,15 @@ class NewtonSystem:
         if (operator := self._operator) is None:
             return DiagonalOperator(1 / (self.subproblem.curvatures + diagonal))
         whole = self._known + (operator.T @ (blocks @ operator) + sp.diags_array(diagonal))
-        matrix = SparseOperator(sp.csr_array(whole)) if sp.issparse(whole) else DenseOperator(whole)
-        inverse = self.factorer.inverse(matrix, SHIFT, DiagonalOperator(np.abs(whole.diagonal())))
-        if inverse is None:
-            raise Indefinite
-        return inverse
+        shift = SHIFT * np.abs(whole.diagonal())
+        if sp.issparse(whole):
+            matrix = SparseOperator(sp.csr_array(whole))
+            if (inverse := self.factorer.inverse(matrix, 1.0, DiagonalOperator(shift))) is not None:
+                return inverse
+        else:
+            with suppress(np.linalg.LinAlgError):  # SciPy's BLAS would fight NumPy's for the cores.
+                return DenseInverse(np.linalg.cholesky(whole + np.diag(shift), upper=True).T)
+        raise Indefinite
 
 
 def _forming(rows: SparseMatrix) -> float:

@@ -65,7 +65,7 @@ def gauge_at(norm: Norm, at: Iterate, curvatures: Vector, value: float) -> Gauge
         1.0 if isinstance(norm, Separable) else BESIDE_A_GAP
     )
     cost = max(value, gain / 2, 1e-300)
-    return Gauge(units, curvatures, ROUNDING * math.sqrt(terms), forces, cost, ROUNDING * moments)
+    return Gauge(units, curvatures, ROUNDING * math.sqrt(terms), forces, cost, EPS * moments)
 
 
 def _with_the_free(greatest: Vector, is_pulled: Mask, roots: Vector) -> Vector:

@@ -3,9 +3,12 @@
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.core.problem import Stall
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.spaces.box import Box
 from largeopt.nonsmooth.inner import InnerSolver
 from largeopt.nonsmooth.newton_system import Indefinite
 from largeopt.nonsmooth.optimality import ROUNDING
@@ -24,9 +27,9 @@ class ProximalState:
     damping: float = FIRST_DAMPING
     inner: InnerSolver = field(default_factory=InnerSolver)
     steps: int = 0
-    zero: Point | None = None  # if it has been evaluated, since the iterates may come back to it
+    corner: Point | None = None  # the last with every entry at zero or on a bound. It may recur.
 
-    saved = {name: name for name in ("point", "damping", "inner", "steps", "zero")}
+    saved = {name: name for name in ("point", "damping", "inner", "steps", "corner")}
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class ProximalNewton:
                 end, foreseen = inner.minimum(subproblem, goal)
                 problem.ncg += inner.products
                 if found := _tried(problem, state, end.x, foreseen):
-                    state.zero = state.zero or (None if old.x.any() else old)
+                    state.corner = old if _is_corner(old.x, subproblem.box) else state.corner
                     state.point, miss = found
                     state.damping = max(damping * min(max(3 * miss, 0.01), 2.0), LEAST_DAMPING)
                     state.inner, state.steps = inner, state.steps + 1
@@ -67,6 +70,10 @@ class ProximalNewton:
         return problem.described(state.point) | {"subproblems": inner}
 
 
+def _is_corner(x: Vector, box: Box | None) -> bool:
+    return not (x if box is None else (x != 0) & (box.lower < x) & (x < box.upper)).any()
+
+
 def _tried(
     problem: PenalisedProblem, state: ProximalState, x: Vector, foreseen: float
 ) -> tuple[Point, float] | None:
@@ -74,7 +81,8 @@ def _tried(
     objective, norm, old = problem.objective, problem.norm, state.point
     if problem.space.all(x == old.x):
         return old, 0.0
-    known, before = None if x.any() else state.zero, problem.measured(old).penalty
+    known = state.corner if state.corner and np.array_equal(x, state.corner.x) else None
+    before = problem.measured(old).penalty
     trial = Trial(x, known.f, None) if known else objective.value(x)
     gain = abs(foreseen + norm.value(x) - before)
     excess = trial.f - old.f - foreseen - objective.rounding(old.f) - ROUNDING * before

@@ -4,7 +4,7 @@ from largeopt.core.point import Point
 from largeopt.core.stopping.conditions import Conditions, Tolerances
 from largeopt.core.stopping.progress import Progress
 from largeopt.linalg.spaces.space import Survey
-from largeopt.nonsmooth.discrepancy import MATCHED, is_saturated, mismatch
+from largeopt.nonsmooth.discrepancy import BELOW_THE_NOISE, MATCHED, is_saturated, mismatch
 from largeopt.nonsmooth.problem import TOLERANCE, PenalisedProblem
 from largeopt.typing import Fields
 
@@ -42,7 +42,7 @@ class PenalisedConditions(Conditions):
         if abs(excess := mismatch(point, self.noise)) <= MATCHED:
             return f"{reason} The weight makes ‖r‖ as large as the noise."
         if excess < 0 and not is_saturated(problem, point):
-            return f"{reason} ‖r‖ is below the noise even where the penalty is zero."
+            return f"{reason} {BELOW_THE_NOISE}"
         return None
 
     def tolerance(self, stuck: bool) -> None:

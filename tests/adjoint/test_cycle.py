@@ -82,6 +82,9 @@ def test_later_observations_extend_it_and_others_are_refused(tmp_path):
         cycled(SEEN[1:], **given)
     with pytest.raises(lo.CheckpointError, match="window"):
         cycled(window=5, **given)
+    for other in {"model_error": 0.2}, {"sqrt_p": 0.3}, {"loss": "huber"}, {"bounds": (0, 1)}:
+        with pytest.raises(lo.CheckpointError, match="other"):
+            cycled(**given | other)
 
 
 def test_limits_are_reported():

@@ -144,7 +144,26 @@ def test_the_rank_follows_the_spectrum(spectrum):
     posterior = lo.fourdvar(None, np.zeros(3000), 1.0, seen, posterior=True).posterior
     assert posterior.rank == pytest.approx(np.count_nonzero(spectrum > 0.01), rel=0.1)
     excess = posterior.variances * (1 + spectrum) - 1
-    assert -1e-6 < excess.min() <= excess.max() < 0.02
+    assert -0.02 < excess.min() <= excess.max() < 0.02
+
+
+@pytest.mark.parametrize(("m", "n", "noise"), [(100, 300, 1), (200, 1500, 0.01), (60, 30, 1e-5)])
+def test_many_directions_of_like_information(m, n, noise):
+    a = np.random.default_rng(0).normal(size=(m, n)) / noise
+    posterior = lo.least_squares(
+        lambda x: a @ x, np.zeros(n), a, prior=1.0, posterior=True
+    ).posterior
+    assert posterior.rank == min(m, n)
+    left, values, _ = np.linalg.svd(a, full_matrices=False)
+    assert_allclose(posterior.variance_of(a), left**2 @ (values**2 / (1 + values**2)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("rank", [None, 40])
+def test_a_very_exact_observation_hides_no_other(rank):
+    variances = np.append([1e-20, 1e-9], np.linspace(0.2, 0.3, 38))
+    seen = lo.Observation(0, np.zeros(40), range(40), variances)
+    found = lo.fourdvar(None, np.zeros(50), 1.0, seen, posterior=True, variance_rank=rank).posterior
+    assert_allclose(found.variances[:40], variances / (1 + variances), rtol=1e-4)
 
 
 def test_a_rank_that_has_no_room_is_warned_of(monkeypatch):

@@ -201,6 +201,22 @@ class TestDiscrepancy:
         assert np.linalg.norm(result.fun) == pytest.approx(0.1 * 50**0.5, rel=2e-4)
         assert_allclose(result.x, fit(a, b, kind(result.weight)).x, atol=1e-6)
 
+    @pytest.mark.parametrize("share", [0.8, 0.98])
+    def test_noise_that_is_most_of_the_picture(self, share):
+        b = np.random.default_rng(0).normal(size=400) + (np.arange(400) % 20 > 9)
+        noise = share * np.linalg.norm(b - b.mean())
+        result = fit(sp.eye_array(400), b, lo.TotalVariation((20, 20)), noise=noise)
+        assert (result.success, result.nit < 100) == (True, True)
+        assert np.linalg.norm(result.fun) == pytest.approx(noise, rel=2e-4)
+
+    @pytest.mark.parametrize("share", [0.95, 2])
+    def test_bounds_that_keep_the_penalty_from_zero(self, share):
+        a, b = design(50, 30)
+        most = np.linalg.norm(a @ np.full(30, 0.01) - b)
+        result = fit(a, b, lo.L1(), bounds=(0.01, None), noise=share * most)
+        assert result.success
+        assert np.linalg.norm(result.fun) == pytest.approx(min(share, 1) * most, rel=2e-4)
+
     def test_noise_that_is_out_of_reach(self):
         a, b = design(50, 30)
         loud, quiet = (fit(a, b, lo.L1(), noise=noise) for noise in (1e3, 1e-3))

@@ -1,4 +1,4 @@
-"""The Lanczos process, in three vectors and without reorthogonalisation."""
+"""The Lanczos process, in three vectors and without reorthogonalisation, and a step of that."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import EPS, Matrix, Vector
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.spaces.space import Space
 
@@ -49,3 +49,13 @@ def lanczos(space: Space, matrix: Operator, most_steps: int) -> Iterator[Spectru
         if beta == 0:
             return
         before, v = v, w / beta
+
+
+def orthonormalised(image: Vector, basis: Matrix, column: Vector) -> Vector:
+    """By Gram–Schmidt, twice. It is zero if nothing is left. `column` gets the coefficients."""
+    for _ in range(2):
+        shares = basis @ image
+        image -= shares @ basis
+        column[:-1] += shares
+    column[-1] = length = np.linalg.norm(image)
+    return image / length if length > EPS * np.abs(column).max() else 0 * image

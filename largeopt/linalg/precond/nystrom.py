@@ -6,7 +6,8 @@ Lanczos steps give a Nyström approximation Â ≼ A, and P = (I + Â/μ)⁻¹ b
 
 import numpy as np
 
-from largeopt.linalg.arrays import EPS, Matrix, Vector
+from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.krylov.lanczos import orthonormalised
 from largeopt.linalg.krylov.solve import Krylov
 from largeopt.linalg.operators import LowRank, Operator
 
@@ -51,7 +52,7 @@ def nystrom(krylov: Krylov, trial_steps: int, most_steps: float) -> Nystrom | No
         image = krylov.matrix.times(basis[steps - 1])
         if not np.isfinite(image).all():
             return None
-        basis[steps] = _orthonormalised(image, basis[:steps], projected[: steps + 1, steps - 1])
+        basis[steps] = orthonormalised(image, basis[:steps], projected[: steps + 1, steps - 1])
         levels.append(np.abs(projected[steps - 1 : steps + 1, steps - 1]).max())
         earlier = levels[-RECENT - max(FEWEST_EARLIER, steps // 6) : -RECENT]
         is_level = steps >= trial_steps and FALL * max(levels[-RECENT:]) > max(earlier)
@@ -63,13 +64,3 @@ def nystrom(krylov: Krylov, trial_steps: int, most_steps: float) -> Nystrom | No
         return Nystrom(basis[: steps + 1], projected[: steps + 1, :steps])
     except np.linalg.LinAlgError:
         return None
-
-
-def _orthonormalised(image: Vector, basis: Matrix, column: Vector) -> Vector:
-    """By Gram–Schmidt, twice. It is zero if nothing is left. `column` gets the coefficients."""
-    for _ in range(2):
-        shares = basis @ image
-        image -= shares @ basis
-        column[:-1] += shares
-    column[-1] = length = np.linalg.norm(image)
-    return image / length if length > EPS * np.abs(column).max() else 0 * image
