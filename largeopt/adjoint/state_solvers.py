@@ -10,13 +10,11 @@ from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.precond.cholesky import Cholesky
-from largeopt.linalg.precond.lu import Lu
 from largeopt.linalg.spaces.space import Space
 from largeopt.linalg.sparse.matrices import have_one_pattern
 from largeopt.typing import SparseMatrix
 
 ACCURACY, MOST_CYCLES = 1e-12, 500
-FEWEST_FOR_RSLAB, EXACT = 100_000, 1e-15  # entries, and a backward error
 
 
 class StateSolver:
@@ -26,7 +24,6 @@ class StateSolver:
         self.by_multigrid, self.setups = by_multigrid, 0
         self.matrix: SparseMatrix = None
         self._cholesky: Cholesky | None = None
-        self._quick_lu: Lu | None = None
 
     def prepare(self, matrix: SparseMatrix) -> None:
         old = self.matrix
@@ -54,19 +51,14 @@ class StateSolver:
         return self._cholesky if self._cholesky.try_exactly(matrix) else None
 
     def _lu(self, matrix: SparseMatrix) -> SparseMatrix:
-        """rslab's solves are three times as fast as SuperLU's, but it may have moved a pivot."""
-        if matrix.nnz >= FEWEST_FOR_RSLAB:
-            self._quick_lu = (self._quick_lu or Lu(matrix)).refactored(matrix)
-            if self._quick_lu and self._quick_lu.backward_error(matrix) <= EXACT:
-                return self._quick_lu
         try:
             return splu(matrix.tocsc())
         except RuntimeError:
             raise EvaluationFailed("the Jacobian of the state equation is singular") from None
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:
-        if isinstance(self._inverse, Cholesky | Lu):
-            return self._inverse.transposed_times(b) if transposed else self._inverse.times(b)
+        if isinstance(self._inverse, Cholesky):
+            return self._inverse.times(b)
         if not isinstance(self._inverse, Multigrid):
             return np.asarray(self._inverse.solve(b, "T" if transposed else "N"))
         space = Space(b.size)

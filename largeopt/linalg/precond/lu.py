@@ -54,9 +54,6 @@ class Lu(Operator):
         """Returns the backward error of a solve."""
         is_first, self._factor = self._factor is None, None  # Free the old one first.
         self._factor = factored(self._symbolic, self.fill, matrix.data, is_first)
-        return self.backward_error(matrix)
-
-    def backward_error(self, matrix: SparseMatrix) -> float:
         b = matrix @ np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
         x = self.times(b)
         return float(np.mean(np.abs(matrix @ x - b) / (abs(matrix) @ np.abs(x) + 1e-300)))
@@ -64,10 +61,6 @@ class Lu(Operator):
     def apply(self, x: Vector, out: Vector) -> None:
         assert self._factor is not None
         out[:] = call(self._factor.solve, x)
-
-    def _rmatvec(self, x: Vector) -> Vector:
-        assert self._factor is not None
-        return np.asarray(call(self._factor.solve_transpose, x))
 
 
 def _regularised(matrix: SparseMatrix) -> SparseMatrix:
