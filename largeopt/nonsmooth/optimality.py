@@ -33,7 +33,7 @@ class Gauge(NamedTuple):
     curvatures: Vector
     noise: float  # of the gradient, for a curvature of 1
     forces: float  # the norm of those that act, in these units
-    cost: float  # the penalty, or what the smooth part would gain without it
+    cost: float  # the penalty, or what a gradient step would gain without it
     cost_noise: float
 
     def restricted(self, chosen: Indices) -> "Gauge":
@@ -60,11 +60,12 @@ def gauge_at(norm: Norm, at: Iterate, curvatures: Vector, value: float) -> Gauge
     units = greatest = norm.greatest_force
     if not greatest.min() > 0:
         units = _with_the_free(greatest, greatest > 0, np.sqrt(curvatures))
-    terms, shares, gain, moments = _sums(span(units.size), *at[:2], greatest, units, curvatures)
+    sums = _sums(span(units.size), at.x, at.gradient, greatest, units, curvatures)
+    terms, shares, slope, curvature, moments = sums
     forces = max(math.sqrt(shares), ROUNDING) / (
         1.0 if isinstance(norm, Separable) else BESIDE_A_GAP
     )
-    cost = max(value, gain / 2, 1e-300)
+    cost = max(value, slope / (curvature or math.inf) * slope / 2, 1e-300)
     return Gauge(units, curvatures, ROUNDING * math.sqrt(terms), forces, cost, EPS * moments)
 
 
@@ -77,15 +78,16 @@ def _with_the_free(greatest: Vector, is_pulled: Mask, roots: Vector) -> Vector:
 @kernel
 def _sums(
     span: Span, x: Vector, gradient: Vector, greatest: Vector, units: Vector, curvatures: Vector
-) -> tuple[float, float, float, float]:
-    terms = shares = gain = moments = 0.0
+) -> tuple[float, float, float, float, float]:
+    terms = shares = slope = curvature = moments = 0.0
     for i in range(*span):
         acting = abs(gradient[i]) if abs(gradient[i]) < greatest[i] else greatest[i]
         terms += curvatures[i] * x[i] * x[i]
         shares += (acting / units[i]) ** 2
-        gain += acting * acting / curvatures[i]
+        slope += acting * acting
+        curvature += acting * acting * curvatures[i]
         moments += greatest[i] * abs(x[i])
-    return terms, shares, gain, moments
+    return terms, shares, slope, curvature, moments
 
 
 @kernel

@@ -86,7 +86,10 @@ class PenalisedProblem(Problem):
         if self.curvatures is None:
             hessian = self.hessian.at(point)
             if (diagonal := hessian.diagonal()) is None:
-                self.curvatures = np.array(estimated_diagonal(self, point, lambda _: hessian))
+                sizes = self.objective.scales.for_probes(point.x)
+                self.curvatures = np.array(
+                    estimated_diagonal(self, point, lambda _: hessian, sizes)
+                )
             else:
                 self.curvatures = (
                     diagonal if diagonal.min() > 1e-300 else 1 / jacobi(hessian).weights

@@ -19,6 +19,7 @@ FIRST_DAMPING, LEAST_DAMPING, MOST_REJECTIONS = 1e-3, 1e-30, 12
 FORCING, LOOSEST = 0.1, 0.1  # of a subproblem's error: relative to the present one, and at most
 MARGIN = 0.7  # of the tolerance, at which the last subproblem aims
 ACCEPTABLE = 0.999  # share of the foreseen gain by which the model may err
+STEEP = 10.0  # the same, for the change that the slopes at both ends give
 
 
 @dataclass
@@ -85,6 +86,11 @@ def _tried(
     before = problem.measured(old).penalty
     trial = Trial(x, known.f, None) if known else objective.value(x)
     gain = abs(foreseen + norm.value(x) - before)
-    excess = trial.f - old.f - foreseen - objective.rounding(old.f) - ROUNDING * before
-    miss = max(excess, 0.0) / (gain or 1e-300)
-    return (known or objective.differentiate(trial), miss) if miss < ACCEPTABLE else None
+    rounding = objective.rounding(old.f) + ROUNDING * before
+    if (miss := max(trial.f - old.f - foreseen - rounding, 0.0) / (gain or 1e-300)) >= ACCEPTABLE:
+        return None
+    new = known or objective.differentiate(trial)
+    # Next to a pole, as of a logarithm, the value can pass while the slope is far from the model's.
+    by_slopes = problem.space.dot(old.g + new.g, x - old.x) / 2
+    is_steep = by_slopes - foreseen > STEEP * (gain + rounding) and not objective.is_differenced
+    return None if is_steep else (new, miss)

@@ -21,6 +21,7 @@ GROWTH, STIFFEST = 5.0, 1e12  # of σ, relative to the curvatures
 ANCHOR = 1e-3  # A pull to the last x, of this over σ, keeps Newton's matrix definite.
 FORCING = 0.3  # share of the error, to which the gradient is brought before an update
 MOST_STEPS, MOST_UPDATES, MOST_IDLE = 30, 60, 4
+PROGRESS = 0.95  # An update that leaves more of the error is idle.
 SEARCH_STEPS, FLAT = 40, 0.1
 
 
@@ -42,7 +43,8 @@ def semismooth_newton(
     idle = 0
     for _ in range(MOST_UPDATES):
         last = _Lagrangian(system, last, stiffness).minimum(goal)
-        best, idle = (last, 0) if last.error < best.error else (best, idle + 1)
+        idle = 0 if last.error < PROGRESS * best.error else idle + 1
+        best = last if last.error < best.error else best
         if last.error <= goal or idle >= MOST_IDLE:
             break
         stiffness = min(GROWTH * stiffness, STIFFEST) if last.is_reached else stiffness

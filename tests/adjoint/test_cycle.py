@@ -1,5 +1,7 @@
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -85,6 +87,15 @@ def test_later_observations_extend_it_and_others_are_refused(tmp_path):
     for other in {"model_error": 0.2}, {"sqrt_p": 0.3}, {"loss": "huber"}, {"bounds": (0, 1)}:
         with pytest.raises(lo.CheckpointError, match="other"):
             cycled(**given | other)
+
+
+def test_a_saved_cycle_still_opens(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "long_runs/saved/2/cycle.ckpt", tmp_path)
+    starts, whole = [], cycled(diagnostics=True)
+    result = cycled(diagnostics=True, checkpoint=path, callback=lambda r: starts.append(r.start))
+    assert starts == [8, 12, 16]
+    assert_allclose(result.forecasts, whole.forecasts, atol=1e-5)
+    assert result.diagnostics.count == 16
 
 
 def test_limits_are_reported():

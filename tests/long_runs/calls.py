@@ -80,3 +80,11 @@ CALLS = {
     "fourdvar": _fourdvar,
     "fourdvar-incremental": partial(_fourdvar, method="gauss-newton"),
 }
+# These have no file of version 1.
+LATER_CALLS = {
+    "fourdvar-bounded": partial(_fourdvar, bounds=(0, 0.5), model_error=0.1),
+    "proximal-newton": partial(_fit, jacobian, penalty=lo.TotalVariation(5, 0.1)),
+    "discrepancy": partial(
+        lo.least_squares, lambda x: x - X0, 0 * X0, np.eye(5), penalty=lo.L1(), noise=0.3
+    ),
+}

@@ -99,6 +99,11 @@ def following(_):
             assert_follows(lambda part, given=given: part.minimize(**given), cuts)
         for given in {}, {"method": "gauss-newton"}, {"max_states": 2}:
             assert_follows(lambda part, given=given: part.fourdvar(**given), cuts)
+        weak = {"model_error": 0.1, "loss": "huber", "diagnostics": True}
+        ours, alone = (each.fourdvar(**weak, bounds=(-0.5, 0.5)) for each in (Part(cuts), Part()))
+        assert ours.success
+        assert_allclose(Part(cuts).whole(ours.x), alone.x, atol=1e-5)
+        assert ours.diagnostics.r_factor == pytest.approx(alone.diagnostics.r_factor, rel=1e-4)
         assert_follows(lambda p: p.minimize(lambda x: p.fun(x)[0], jac=lambda x: p.fun(x)[1]), cuts)
 
 

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import largeopt as lo
 from largeopt.api.intake.methods import METHODS
-from tests.long_runs.calls import BOUNDS, CALLS, NAMES, X0, jacobian, residuals, valley
+from tests.long_runs.calls import BOUNDS, CALLS, LATER_CALLS, NAMES, X0, jacobian, residuals, valley
 
 SAVED = Path(__file__).parent / "saved"
 HOLD_FACTORS = "interior-point", "sqp", "sqp-differenced", "default-constrained", "lm-pattern"
@@ -75,17 +75,23 @@ def test_a_limit_in_the_middle_of_a_step_loses_only_that_step(name, path):
     assert_same_run(CALLS[name](options={}, checkpoint=path), whole)
 
 
-@pytest.mark.parametrize("name", CALLS)
-@pytest.mark.parametrize("version", "12")
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [
+        *((name, version) for name in CALLS for version in "12"),
+        *((name, "2") for name in LATER_CALLS),
+    ],
+)
 def test_a_file_of_each_version_still_opens(name, version, path):
+    call = (CALLS | LATER_CALLS)[name]
     shutil.copy(SAVED / version / f"{name}.ckpt", path)
-    resumed = CALLS[name](options={}, checkpoint=path)
+    resumed = call(options={}, checkpoint=path)
     with np.load(SAVED / version / f"{name}.ckpt") as file:
         stored = file[json.loads(file["largeopt.json"])["content"]["history"]["$array"]]
     assert resumed.success
     assert len(stored) == 3
     assert resumed.history[:3].tolist() == stored.tolist()
-    assert_allclose(resumed.x, CALLS[name](options={}).x, atol=1e-5)
+    assert_allclose(resumed.x, call(options={}).x, atol=1e-5)
 
 
 def test_a_saved_run_keeps_the_method_that_was_the_default(path):

@@ -143,10 +143,10 @@ def test_units_do_not_matter(seed, power, is_opaque):
 
 def test_a_step_in_a_long_signal_keeps_its_edge():
     """Each side moves in by the weight over its length."""
-    signal = np.repeat([0.0, 1.0], [2000, 8000])
-    result = fit(sp.eye_array(10_000), signal, lo.TotalVariation(10_000, 100))
+    signal = np.repeat([0.0, 1.0], [400, 1600])
+    result = fit(sp.eye_array(2000), signal, lo.TotalVariation(2000, 100))
     assert result.success
-    assert_allclose(result.x, np.repeat([100 / 2000, 1 - 100 / 8000], [2000, 8000]), atol=1e-5)
+    assert_allclose(result.x, np.repeat([100 / 400, 1 - 100 / 1600], [400, 1600]), atol=1e-5)
 
 
 @pytest.mark.parametrize("weight", [0, 1e-14, 1e9])
@@ -179,6 +179,22 @@ def test_a_nonlinear_fit_with_outliers_stays_within_its_bounds():
     assert result.success
     assert np.linalg.norm(result.x - p.truth) < 0.35 * np.linalg.norm(p.truth)
     assert (result.bound_multipliers >= 0).all()
+
+
+@pytest.mark.parametrize("has_hessian", [False, True])
+def test_counts_keep_away_from_the_pole_of_their_logarithm(has_hessian):
+    counts, x = np.random.default_rng(0).poisson(np.repeat([0.3, 5.0], 72)), cp.Variable(144)
+    cost = cp.sum(x) - counts @ cp.log(x) + variation(x, (12, 12)) / 2
+    result = lo.minimize(
+        lambda x: (np.sum(x - counts * np.log(x)), 1 - counts / x),
+        np.ones(144),
+        jac=True,
+        hess=(lambda x: sp.diags_array(counts / x**2)) if has_hessian else None,
+        bounds=(1e-9, None),
+        penalty=lo.TotalVariation((12, 12), 0.5),
+    )
+    assert (result.success, result.nit < 30) == (True, True)
+    assert result.fun == pytest.approx(by_clarabel(cost, x, x >= 1e-9)[0], rel=1e-7)
 
 
 def test_failures_are_named():

@@ -22,9 +22,12 @@ WIDEST = 1e20  # range of the first sizes, which a field's decay may take down t
 Products = Callable[[Vector], Operator]
 
 
-def estimated_diagonal(problem: Problem, point: Point, products: Products) -> Vector:
+def estimated_diagonal(
+    problem: Problem, point: Point, products: Products, own: Vector | None = None
+) -> Vector:
+    """`own` is a first guess at the sizes of the unknowns: by default, how far they have come."""
     space, free = problem.space, free_entries(problem, point)
-    own = problem.objective.scales.own(point.x)
+    own = problem.objective.scales.own(point.x) if own is None else own
     typical = space.nth_largest(own, OUTLIERS) or space.largest(
         problem.objective.scales.for_probes(point.x)
     )

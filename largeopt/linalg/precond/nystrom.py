@@ -6,7 +6,7 @@ Lanczos steps give a Nyström approximation Â ≼ A, and P = (I + Â/μ)⁻¹ b
 
 import numpy as np
 
-from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.arrays import Matrix
 from largeopt.linalg.krylov.lanczos import orthonormalised
 from largeopt.linalg.krylov.solve import Krylov
 from largeopt.linalg.operators import LowRank, Operator
