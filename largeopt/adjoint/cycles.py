@@ -194,7 +194,9 @@ class CycleFile(CheckpointFile):
     def _costs(self, count: int) -> list[float]:
         """Numbers that change with the model and with any of the covariances."""
         for each in self._used(count)[len(self._weights) :]:
-            self._weights.append(float(each.errors.precision.times(1.0 * each.is_seen).sum()))
+            self._weights.append(
+                float(each.errors.precision.times(each.is_seen.astype(float)).sum())
+            )
         return [self.trial_cost, *self._weights]
 
     def _tree(self) -> Tree:

@@ -103,7 +103,7 @@ class _Search:
         return values
 
     def _start(self, count: int) -> Vector:
-        draw = self.rng.normal(size=self.basis.shape[1])
+        draw = self.rng.normal(size=int(self.basis.shape[1]))
         return orthonormalised(draw, self.basis[:count], np.zeros(count + 1))
 
     def _ritz_pairs(self) -> tuple[Vector, Matrix]:
