@@ -38,10 +38,8 @@ def biased_weather() -> Iterator[Row]:
     what, met = "Weather with a biased model, both constraints", time <= 600 and peak <= 8
     yield Row(what, duration(time), "", f"{peak:.2f} GB", "≤ 600 s, 8 GB", met)
     for when, (_, strong, weak) in ("start", errors[:3]), ("end", errors[3:]):
-        what, figure = (
-            f"The weak constraint's error at the {when}",
-            f"{weak / strong:.2f}× the strong's",
-        )
+        what = f"The weak constraint's error at the {when}"
+        figure = f"{weak / strong:.2f}× the strong's"
         yield Row(what, f"{weak:.2g}", "", figure, "clearly less", weak < 0.75 * strong)
 
 

@@ -84,7 +84,9 @@ class Cycles:
         estimate = Estimate(states[0], states[times[2]], np.array(result.get("parameters", ())))
         if not (result.success or self.trouble):
             self.trouble = str(result.outcome), f"In window {self.count}: {result.message}"
-        self.background = Background(states[times[1]], parameters)
+        self.background = Background(
+            states[times[1]], None if parameters is None else parameters.copy()
+        )
         self.estimates = [*self.estimates, estimate][-(self.keep or 0) :]
         self.diagnostics += [result.diagnostics] if "diagnostics" in result else []
         self.records.append(WindowRecord(*(result[key] for key in WindowRecord._fields)))

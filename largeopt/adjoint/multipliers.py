@@ -54,10 +54,8 @@ class MethodOfMultipliers:
 
     def step(self, problem: Problem, state: DescentState[Any]) -> None:
         point, bounds = state.point, self.bounds
-        (excess, largest), gradient = (
-            _excess(self.window, point),
-            problem.space.residual_norm(point.g),
-        )
+        (excess, largest) = _excess(self.window, point)
+        gradient = problem.space.residual_norm(point.g)
         is_too_soft = excess > SLOW * bounds.last_excess
         if gradient > FORCING * math.sqrt(bounds.penalty) * excess:
             try:
@@ -91,9 +89,8 @@ class MethodOfMultipliers:
             bounds.multipliers, bounds.penalty = before
             self.window.forget()
             if isinstance(stop, EvaluationFailed):
-                raise Halt(
-                    Outcome.evaluation_failed, f"The model fails on a bound: {stop}."
-                ) from None
+                message = f"The model fails on a bound: {stop}."
+                raise Halt(Outcome.evaluation_failed, message) from None
             raise
 
     def escape(self, problem: Problem, state: DescentState[Any]) -> bool:

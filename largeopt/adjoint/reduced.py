@@ -65,12 +65,10 @@ class ReducedProblem:
         prior_mean: ArrayLike = 0.0,
     ) -> None:
         require_one_of("solver", solver, ("factor", "amg"))
-        self._equation, self._by_state, self._by_parameters, self._cost = (
-            equation,
-            by_state,
-            by_parameters,
-            cost,
-        )
+        self._equation = equation
+        self._by_state = by_state
+        self._by_parameters = by_parameters
+        self._cost = cost
         self._guess, self._solver = finite_vector(u0, "u0"), StateSolver(solver == "amg")
         self._last: _Solved | None = None
         self._given_prior, self._prior_mean = prior, finite_vector(prior_mean, "prior_mean")
@@ -164,10 +162,8 @@ class ReducedProblem:
             (cost, by_u, by_m), by_parameters = self._cost_at(u, m), self._parameter_jacobian(u, m)
             adjoint = -self._solver.solve(by_u, transposed=True)
             gradient = by_m + by_parameters.transposed_times(adjoint)
-            self._guess, self._last = (
-                u,
-                _Solved(m, u, self._solver.matrix, by_parameters, cost, gradient, adjoint),
-            )
+            self._guess = u
+            self._last = _Solved(m, u, self._solver.matrix, by_parameters, cost, gradient, adjoint)
         return self._last
 
     def _newton(self, m: Vector) -> tuple[Vector, Any]:

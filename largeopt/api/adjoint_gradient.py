@@ -48,10 +48,8 @@ def adjoint_gradient(
             )
         table = table.reshape(steps, math.prod(table.shape[1:]))
     rows = np.zeros((1, 0)) if table is None else table
-    sums, stepper = (
-        np.zeros_like(rows),
-        Stepper(model, None if table is None else lambda t: rows[t % len(rows)]),
-    )
+    sums = np.zeros_like(rows)
+    stepper = Stepper(model, None if table is None else lambda t: rows[t % len(rows)])
 
     def forcing(t: int, x: Vector) -> Vector | None:
         if (answer := cost(t, x.copy())) is None:

@@ -1,7 +1,6 @@
 """`cycle`."""
 
 import math
-import time
 from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
@@ -100,17 +99,16 @@ def cycle(
         file = CycleFile(saved, schedule, cycles, given.window(schedule.misfits(0)), diagnostics)
 
     def analyse(number: int, own: Window) -> Result:
-        left = Options(
-            settings.given | {"time_limit": max(limits.time_limit - limits.elapsed(), 0)}
-        )
+        time_left = max(limits.time_limit - limits.elapsed(), 0)
+        left = Options(settings.given | {"time_limit": time_left})
         saver = file.within(number) if file else None
         result = analysed(own, given.layout, method, left, wanted, checkpoint=saver)
+        # An unknown option is warned of once.
         settings.given = {key: value for key, value in settings.given.items() if key in left.known}
         if result.outcome not in _USABLE:
             raise Halt(result.outcome, f"In window {number}: {result.message}")
         return Result(result, start=schedule.start(number), end=schedule.end(number))
 
-    started = time.perf_counter()
     with Display(None, progress, limits, goal=math.inf) as display:
         try:
             for number in range(cycles.count, schedule.count):
@@ -135,7 +133,7 @@ def cycle(
             if file:
                 file.close()
         whole = Result(halt.fields(), **cycles.fields(given.layout, schedule))
-        whole.update(method=f"{method or 'lbfgs'}, cycled", time=time.perf_counter() - started)
+        whole.update(method=f"{method or 'lbfgs'}, cycled", time=limits.elapsed())
         display.finish(whole)
     return whole
 

@@ -1,6 +1,7 @@
 """Jacobians by differences. A gradient is the Jacobian of one row."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,9 +73,12 @@ class DifferencedJacobian:
         self.must_feel_each = False  # Whether an unknown that changes nothing is a surprise.
         self.tuning: Tuned | None = None  # if the last Jacobian brought one
         self.curvatures: Entries | None = None  # if it showed them
-        self._colored = None if pattern is None else ColoredLayout(pattern)
         self._tuned_at: Vector | None = None
         self._is_first, self._is_due = True, False
+
+    @cached_property
+    def _colored(self) -> ColoredLayout | None:
+        return None if self.pattern is None else ColoredLayout(self.pattern)
 
     def steps(self, x: Vector, scheme: str | None = None) -> Vector:
         sizes = np.maximum(np.abs(x), self.typical) * self.shortening

@@ -31,11 +31,9 @@ def sqrt_covariance(
     the grid is `periodic` it is padded, and L has more columns than rows.
     """
     require_one_of("kind", kind, REACH)
-    sides, lengths, stds = (
-        np.atleast_1d(shape),
-        np.ravel(as_real(length, "length")),
-        as_real(std, "std").ravel(),
-    )
+    sides = np.atleast_1d(shape)
+    lengths = np.ravel(as_real(length, "length"))
+    stds = as_real(std, "std").ravel()
     if sides.dtype.kind not in "iu" or not (sides > 0).all():
         raise ValueError(f"shape must be positive integers, got {shape!r}")
     if lengths.size not in (1, sides.size) or not ((lengths > 0) & np.isfinite(lengths)).all():

@@ -1,6 +1,5 @@
 """The solve of one subproblem: on which unknowns, and by which of the two methods."""
 
-import math
 from dataclasses import dataclass
 
 from largeopt.nonsmooth.accelerated import Accelerated
@@ -40,19 +39,15 @@ class InnerSolver:
         return whole.start._replace(x=x), part.smooth_change(end)
 
     def _solved(self, subproblem: Subproblem, goal: float) -> Iterate:
-        first, system = (
-            Accelerated(subproblem, subproblem.start, self.lipschitz),
-            NewtonSystem(subproblem),
-        )
+        first = Accelerated(subproblem, subproblem.start, self.lipschitz)
+        system = NewtonSystem(subproblem)
         is_done = not self.stiffness and _is_quick(first, system, goal)
         self.lipschitz, self.products = first.lipschitz, self.products + first.steps
         if is_done:
             return first.completed()
         end, stiffness = semismooth_newton(system, first.completed(), self.stiffness or 1.0, goal)
-        self.stiffness, self.products = (
-            max(stiffness / GROWTH, 1.0),
-            self.products + system.products,
-        )
+        self.stiffness = max(stiffness / GROWTH, 1.0)
+        self.products = self.products + system.products
         if not isinstance(subproblem.norm, Separable):
             return end
         (last := Accelerated(subproblem, end, self.lipschitz)).step()  # It gives exact zeros.
@@ -65,14 +60,12 @@ def _is_quick(first: Accelerated, system: NewtonSystem, goal: float) -> bool:
     if first.run(goal, min(PATIENCE, 20 + size)):
         return True
     dual_steps = first.dual_steps / first.steps
-    step_time = sum(
-        n * (a + b * size) for n, (a, b) in ((1, STEP_TIME), (dual_steps, DUAL_STEP_TIME))
-    )
+    step_time = _time(STEP_TIME, size) + dual_steps * _time(DUAL_STEP_TIME, size)
     budget = size if size <= MOST_DENSE else NEWTON_STEPS * system.factor_time() / step_time
     if not (size <= MOST_DENSE or system.has_entries):
         budget += PATIENCE_IF_OPAQUE
-    return (
-        first.run(goal, min(budget, LONGEST) - first.steps)
-        or math.isinf(budget)
-        or budget > LONGEST
-    )
+    return first.run(goal, min(budget, LONGEST) - first.steps) or budget > LONGEST
+
+
+def _time(parts: tuple[float, float], size: int) -> float:
+    return parts[0] + parts[1] * size

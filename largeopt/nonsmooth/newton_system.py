@@ -101,11 +101,9 @@ class NewtonSystem:
         return fill.factor_time if fits_in_memory(BYTES_PER_ENTRY * fill.nonzeros) else math.inf
 
     def solve(self, blocks: SparseMatrix, diagonal: Vector, rhs: Vector) -> Vector:
-        space, operator, units = (
-            self.space,
-            self.subproblem.norm.operator,
-            self.subproblem.gauge.units,
-        )
+        space = self.space
+        operator = self.subproblem.norm.operator
+        units = self.subproblem.gauge.units
         target = FORCING * space.residual_norm(rhs / units)
 
         def product(p: Vector) -> Vector:

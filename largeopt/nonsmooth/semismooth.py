@@ -99,21 +99,17 @@ class _Lagrangian:
             error, left = self._error(at, on_bounds), subproblem.gauge.size(residual)
             if steps == MOST_STEPS or error <= goal or (steps and left <= FORCING * error):
                 break
-            projection, held = (
-                self._projection(pressed, estimate),
-                self.bound_rates * (on_bounds != 0),
-            )
+            projection = self._projection(pressed, estimate)
+            held = self.bound_rates * (on_bounds != 0)
             d = self.system.solve(projection.symmetric_part(), diagonal + held, -residual)
             change, image = subproblem.product(d), norm.image(d)
             slope, curvature = inner(smooth, d), inner(change + self.anchoring * d, d)
             if not (t := self._length(slope, curvature, x, d, pressed, image)):
                 break
             estimate = norm.projected(at.y + projection.times(image))
-            x, gradient, pressed = (
-                x + t * d,
-                gradient + t * change,
-                pressed + t * self.rates * image,
-            )
+            x = x + t * d
+            gradient = gradient + t * change
+            pressed = pressed + t * self.rates * image
         return _Minimum(at, on_bounds, error, steps < MOST_STEPS)
 
     def _bound_force(self, x: Vector) -> Vector:

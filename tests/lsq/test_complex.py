@@ -32,6 +32,15 @@ def test_real_unknowns_with_complex_residuals(jac):
     assert_allclose(fit.standard_errors, np.sqrt(variances), rtol=1e-5)
 
 
+@pytest.mark.parametrize("jac", ["2-point", "jax"])
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("prior", [None, 1e6])
+def test_a_pattern_is_of_the_complex_entries(jac, kind, prior):
+    given = {"jac_sparsity": sp.eye_array(12), "prior": prior}
+    fit = lo.least_squares(lambda x: (1 + 2j) * (x - B), np.zeros(12, kind), jac, **given)
+    assert_allclose(fit.x, B if kind is complex else B.real, atol=1e-6)
+
+
 def test_real_residuals_of_complex_unknowns():
     truth = np.array([1 + 2j, -1j])
     fit = lo.least_squares(

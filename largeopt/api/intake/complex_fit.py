@@ -14,8 +14,9 @@ from largeopt.linalg.composite.complex_parts import (
     is_complex,
     parts_of,
 )
+from largeopt.linalg.sparse.matrices import canonical
 from largeopt.lsq.losses import Loss, Terms
-from largeopt.typing import Unchecked
+from largeopt.typing import SparseMatrix, Unchecked
 
 
 class ComplexShape(Shape):
@@ -59,10 +60,8 @@ class RealForm:
     """Whether the residuals are complex is seen from the first of them."""
 
     def __init__(self, shape: Shape, jac: object) -> None:
-        self.has_complex_x, self.is_by_complex_step = (
-            shape.parts == 2,
-            isinstance(jac, str) and jac == "cs",
-        )
+        self.has_complex_x = shape.parts == 2
+        self.is_by_complex_step = isinstance(jac, str) and jac == "cs"
         self.is_complex: bool | None = None
 
     def residuals(self, r: Unchecked) -> Unchecked:
@@ -79,6 +78,10 @@ class RealForm:
             return given
         return as_real_operator(given, "jac(x)", self.has_complex_x, bool(self.is_complex))
 
+    def pattern(self, given: SparseMatrix) -> SparseMatrix:
+        blocks = [[given] * (1 + self.has_complex_x)] * (1 + bool(self.is_complex))
+        return canonical(sp.block_array(blocks, format="csr"))
+
     def terms(self, loss: Loss, r: Vector) -> Terms:
         """A loss is of each residual's modulus."""
         if not self.is_complex:
@@ -93,10 +96,8 @@ class RealForm:
         """The complex matrix or operator, as `jac` would give it."""
         if real is None or not (self.is_complex or self.has_complex_x):
             return real
-        m, n = (
-            real.shape[0] // (1 + bool(self.is_complex)),
-            real.shape[1] // (1 + self.has_complex_x),
-        )
+        m = real.shape[0] // (1 + bool(self.is_complex))
+        n = real.shape[1] // (1 + self.has_complex_x)
         if sp.issparse(real) or isinstance(real, np.ndarray):
             return real[:m, :n] + 1j * (real[m:, :n] if self.is_complex else -real[:, n:])
 

@@ -5,7 +5,6 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from largeopt.api.intake.complex_fit import RealForm
 from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
@@ -15,6 +14,7 @@ from largeopt.core.limits import Limits
 from largeopt.core.point import Point
 from largeopt.core.result import Result
 from largeopt.derivatives.automatic import differentiated, is_automatic
+from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.gaussian.posterior import Posterior
 from largeopt.gaussian.roots import INVERTIBLE, as_root, inverse_of
 from largeopt.linalg.arrays import Indices, Vector
@@ -88,25 +88,32 @@ class Fit:
     ) -> SumOfSquares:
         shape, form, prior, (jac, sparsity, step) = self.shape, self.form, self.prior, self.given
         bind = partial(with_args, args=unpacked(args), kwargs=kwargs)
-        users = bind(shape.function(fun, raveled), "fun")
+        users, pattern = (
+            bind(shape.function(fun, raveled), "fun"),
+            as_pattern(sparsity, "jac_sparsity"),
+        )
 
         def residuals(x: Vector) -> Unchecked:
-            return form.residuals(users(x))
+            is_first, r = form.is_complex is None, form.residuals(users(x))
+            if is_first and pattern is not None:  # Its real form depends on that of r.
+                if derived:
+                    derived.pattern = form.pattern(pattern)
+                elif isinstance(source, DifferencedJacobian):
+                    source.pattern = (
+                        prior.pattern(form.pattern(pattern)) if prior else form.pattern(pattern)
+                    )
+            return r
 
         values: Callable[[Vector], Unchecked] = residuals
-        pattern = self._pattern(as_pattern(sparsity, "jac_sparsity"))
+        start, box, derived = unknowns.start, unknowns.box, None
         if is_automatic(jac):
-            derived = differentiated(jac, residuals, "fun", pattern, unknowns.box)
-            values, jac, pattern = derived.values, derived.jacobian, None
+            derived = differentiated(jac, residuals, "fun", pattern, box)
+            values, jac = derived.values, derived.jacobian
         elif not isinstance(jac, str | bool | None):
             jac = self._jacobian(jac, bind)
         if prior is not None:
-            values, pattern = (
-                partial(prior.residuals, values),
-                pattern if pattern is None else prior.pattern(pattern),
-            )
+            values = partial(prior.residuals, values)
             jac = partial(prior.jacobian, jac) if callable(jac) else jac
-        start, box = unknowns.start, unknowns.box
         source = as_jacobian(
             jac, pattern, shape.flat(step), partial(with_args, args=()), start, box
         )
@@ -121,12 +128,6 @@ class Fit:
             return lambda _: constant()
         users = bind(self.shape.function(jac, self.shape.matrix), "jac")
         return lambda x: self.form.jacobian(users(x))
-
-    def _pattern(self, pattern: Unchecked) -> Unchecked:
-        """Complex unknowns are taken to have complex residuals."""
-        if pattern is None or self.shape.parts == 1:
-            return pattern
-        return as_pattern(sp.kron(np.ones((2, 2)), pattern), "jac_sparsity")
 
     def _terms(self, loss: Loss, r: Vector) -> Terms:
         of_data = partial(self.form.terms, loss)
