@@ -135,6 +135,7 @@ def cycle(
         whole = Result(halt.fields(), **cycles.fields(given.layout, schedule))
         whole.update(method=f"{method or 'lbfgs'}, cycled", time=limits.elapsed())
         display.finish(whole)
+    del whole["timings"]  # Each window has its own.
     return whole
 
 

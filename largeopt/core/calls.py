@@ -12,6 +12,7 @@ from largeopt.core.limits import Limits
 from largeopt.core.point import EvaluationFailed, Revisited
 from largeopt.linalg.arrays import Vector, as_real, as_vector
 from largeopt.linalg.spaces.space import Space
+from largeopt.linalg.stopwatch import Work, counts_as
 
 X = TypeVar("X")
 T = TypeVar("T")
@@ -43,6 +44,7 @@ class Calls:
         self.nfev += 1
         return self.uncounted(fun, x)
 
+    @counts_as(Work.function)
     def uncounted(self, function: Callable[[X], T], x: X) -> T:
         try:
             return function(x)

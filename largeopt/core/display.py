@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from largeopt.core.limits import Limits
 from largeopt.core.report import report
+from largeopt.linalg.stopwatch import Stopwatch
 
 log = logging.getLogger("largeopt")
 
@@ -37,9 +38,11 @@ class Display:
         self._worst = 0.0
 
     def __enter__(self) -> Self:
+        self._stopwatch = Stopwatch().__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._stopwatch.__exit__()
         if self._bar is not None:
             self._bar.close()
 
@@ -54,6 +57,8 @@ class Display:
             self._show(record.nit, record.fun, record.optimality, self._share_done(record))
 
     def finish(self, result: Any) -> None:
+        """Gives the result its `timings`, and shows how it ended."""
+        result["timings"] = self._stopwatch.seconds()
         if self._bar is not None:
             value = result.get("cost", result["fun"])
             self._show(result["nit"], value, result["optimality"], float(result["success"]))

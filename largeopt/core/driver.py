@@ -258,4 +258,5 @@ def _result(
         ncg=problem.ncg,
         time=problem.time,
         history=as_table(history),
+        is_differenced=problem.objective.is_differenced,
     )

@@ -35,6 +35,12 @@ class Result(OptimizeResult):  # type: ignore[misc]
         """The history as a pandas `DataFrame`, with a row for each iterate."""
         return optional("pandas", "table").DataFrame(self["history"]).set_index("nit")
 
+    def explain(self) -> str:
+        """Where the time went, and the one change that is most likely to help."""
+        from largeopt.core.advice import explanation
+
+        return explanation(self)
+
     def __getattr__(self, name: str) -> Any:
         if name in self:
             return self[name]

@@ -13,6 +13,7 @@ from largeopt.core.probes import gradient_change
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator, as_operator
 from largeopt.linalg.sparse.coloring import SymmetricColoring
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import SparseMatrix, Unchecked
 
 
@@ -40,6 +41,7 @@ class HessianMatrix(OncePerPoint):
     def __init__(self, hess: Callable[[Vector], Unchecked], name: str = "hess(x)") -> None:
         self.hess, self.name, self.evaluations = hess, name, 0
 
+    @counts_as(Work.hessian)
     def _built(self, point: Point) -> Operator:
         self.evaluations += 1
         return as_operator(self.hess(point.x.copy()), self.name, (point.x.size, point.x.size))

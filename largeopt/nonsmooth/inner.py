@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.nonsmooth.accelerated import Accelerated
 from largeopt.nonsmooth.newton_system import MOST_DENSE, NewtonSystem
 from largeopt.nonsmooth.norms import Separable
@@ -28,6 +29,7 @@ class InnerSolver:
 
     saved = {"lipschitz": "lipschitz", "stiffness": "stiffness", "products": "products"}
 
+    @counts_as(Work.products)
     def minimum(self, whole: Subproblem, goal: float) -> tuple[Iterate, float]:
         """And the change of the smooth part that the model foresees."""
         if (groups := whole.working_set()) is None:

@@ -8,6 +8,7 @@ from largeopt.linalg.factor.interface import MANY, Breakdown, Factorization
 from largeopt.linalg.factor.pivoted import Feral
 from largeopt.linalg.factor.simplicial import Qdldl
 from largeopt.linalg.factor.supernodal import Rslab
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import SparseMatrix
 
 __all__ = ["Breakdown", "Factorization", "Feral", "analyse", "factor_if_definite"]
@@ -15,6 +16,7 @@ __all__ = ["Breakdown", "Factorization", "Feral", "analyse", "factor_if_definite
 FEW_ENTRIES = 7000  # Then a trial factor by QDLDL is the quickest way to learn the fill.
 
 
+@counts_as(Work.factors)
 def analyse(
     lower: SparseMatrix, definite: bool, factorizations: int = MANY, interruptible: bool = False
 ) -> Factorization:

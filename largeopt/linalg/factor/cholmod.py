@@ -20,6 +20,7 @@ from largeopt.linalg.factor.interface import (
 )
 from largeopt.linalg.factor.library_threads import few_threads
 from largeopt.linalg.memory import require_memory
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import Foreign, SparseMatrix
 
 THREADED_FLOPS = 1e9
@@ -92,6 +93,7 @@ class Cholmod:
             )
         self._factor = _library().analyze(matrix, "supernodal", "natural")
 
+    @counts_as(Work.factors)
     def refactor(self, values: Vector) -> None:
         if not self._allocated:
             require_memory(BYTES_PER_ENTRY * self.fill.nonzeros, "The factor")

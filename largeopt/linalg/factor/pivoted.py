@@ -5,6 +5,7 @@ import numpy as np
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia, require_finite
 from largeopt.linalg.memory import require_memory
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import Foreign, SparseMatrix
 
 PIVOT_THRESHOLD = 1e-6
@@ -28,6 +29,7 @@ class Feral:
         self._matrix = feral.CscMatrix(lower.shape[0], *pattern, lower.data)
         self._solver: Foreign = feral.Solver(parallel=False, pivot_threshold=PIVOT_THRESHOLD)
 
+    @counts_as(Work.factors)
     def refactor(self, values: Vector) -> None:
         import feral
 

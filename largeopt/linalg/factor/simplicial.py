@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.interface import Breakdown, Fill, Inertia, signs_of
 from largeopt.linalg.memory import require_memory
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import Foreign, SparseMatrix
 
 BYTES_PER_ENTRY = 24
@@ -30,6 +31,7 @@ class Qdldl:
         counts = np.diff(self._solver.factors()[0].indptr) + 1.0
         return Fill(n, float(counts.sum()), float(counts @ counts))
 
+    @counts_as(Work.factors)
     def refactor(self, values: Vector) -> None:
         import qdldl
 

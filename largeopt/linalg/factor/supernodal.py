@@ -14,6 +14,7 @@ from largeopt.linalg.factor.interface import MANY, Breakdown, Fill, Inertia
 from largeopt.linalg.factor.waiting import Worker
 from largeopt.linalg.kernels.threads import thread_count
 from largeopt.linalg.memory import require_memory
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import Foreign, SparseMatrix
 
 THREADED_FLOPS = 2e7
@@ -38,6 +39,7 @@ class Rslab:
         fill, self._symbolic = analysed(self._lower, self._factorizations, **settings)
         return fill
 
+    @counts_as(Work.factors)
     def refactor(self, values: Vector) -> None:
         if self._symbolic is None:
             require_memory(4 * self.fill.nonzeros, "The factor")

@@ -14,6 +14,7 @@ from typing import TypeAlias, TypeVar
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.factor.interface import Factorization, Inertia
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import Foreign
 
 R = TypeVar("R")
@@ -89,6 +90,7 @@ class Confined:
     def inertia(self) -> Inertia:
         return self._ask(lambda inner: inner.inertia)
 
+    @counts_as(Work.factors)
     def refactor(self, values: Vector) -> None:
         self._ask(lambda inner: inner.refactor(values))
         self.fill = self._ask(lambda inner: inner.fill)

@@ -3,8 +3,11 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property, update_wrapper
-from typing import Any, Generic, ParamSpec, TypeVar
+from functools import cache, cached_property, update_wrapper
+from typing import Any, Generic, ParamSpec, TypeVar, cast
+
+from largeopt.linalg.stopwatch import Work, counts_as, running
+from largeopt.typing import Foreign
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -27,6 +30,26 @@ def interpreted() -> Iterator[None]:
         _interpreting.reset(token)
 
 
+@cache
+@counts_as(Work.compiling)
+def _numba() -> Foreign:
+    """It holds its lock while it compiles a kernel or loads one, which a stopwatch should know."""
+    import numba
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            if stopwatch := running():
+                stopwatch.begin(Work.compiling)
+
+        def on_end(self, _: object) -> None:
+            if stopwatch := running():
+                stopwatch.end()
+
+    event.register("numba:compiler_lock", Listener())
+    return numba
+
+
 class Jittable(Generic[P, R]):
     """A function that is interpreted when Python calls it, and compiled when compiled code does."""
 
@@ -46,20 +69,18 @@ class Jittable(Generic[P, R]):
 
     @cached_property
     def compiled(self) -> Callable[P, R]:
-        import numba
-
+        numba = _numba()
         settings = {
             "nogil": True,
             "error_model": "numpy",
             "no_cfunc_wrapper": True,
             **self._settings,
         }
-        dispatcher: Callable[P, R]
         try:
             dispatcher = numba.njit(cache=True, **settings)(self._function)
         except RuntimeError:  # There is nowhere to write a cache.
             dispatcher = numba.njit(**settings)(self._function)
-        return dispatcher
+        return cast(Callable[P, R], dispatcher)
 
     @property
     def _numba_type_(self) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from largeopt.linalg.arrays import EPS, Mask, Vector
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.spaces.space import Space
+from largeopt.linalg.stopwatch import Work, counts_as
 
 
 class Stop(IntEnum):
@@ -87,6 +88,7 @@ class Krylov:
         share = self.system.tolerance / self.first_norm or (1e-2 if self.system.enough else EPS)
         return max(-math.log10(max(share, EPS)) - self.decades, 0.0)
 
+    @counts_as(Work.products)
     def run(self, preconditioner: Operator | None, budget: float = math.inf) -> None:
         """Takes at most `budget` more steps. A new preconditioner restarts from the present x."""
         if not self.wants_more:

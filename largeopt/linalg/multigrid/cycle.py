@@ -22,6 +22,7 @@ from largeopt.linalg.multigrid.classical import Classical
 from largeopt.linalg.multigrid.nodes import NodalOrder
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.sparse.matrices import canonical
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import SparseMatrix
 
 MOST_LEVELS = 30
@@ -188,6 +189,7 @@ class Multigrid(Operator):
         nonzeros = [level.plain.data.size for level in self.levels]
         return float(sum(nonzeros) / nonzeros[0])
 
+    @counts_as(Work.setup)
     def follow(self, matrix: SparseOperator) -> None:
         """Smooths with a newer matrix and keeps the coarse levels. The cycle stays definite."""
         self.levels[0].set_matrix(self._blocked(matrix.matrix))

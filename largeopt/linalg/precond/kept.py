@@ -19,6 +19,7 @@ from largeopt.linalg.precond import forecast
 from largeopt.linalg.precond.cholesky import Cholesky
 from largeopt.linalg.precond.forecast import MultigridCost, Pace
 from largeopt.linalg.precond.kinds import ASKED_FOR, jacobi, sparse_form
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import SparseMatrix
 
 FIRST_STAGE = 8  # cycles
@@ -53,6 +54,7 @@ class KeptMultigrid:
         self._built_for = self._smoothing_with = 0  # fingerprints
         self._pace_when_new, self._wasted_cycles = Pace(), 0.0
 
+    @counts_as(Work.setup)
     def traits(self, matrix: SparseOperator) -> Traits:
         self._traits = self._traits or traits_of(self.kind.signed(plain_part(matrix).matrix))
         return self._traits
@@ -124,6 +126,7 @@ class KeptMultigrid:
         for pace in (self.pace, self._pace_when_new):
             pace.note(krylov.steps - steps, krylov.progress - progress)
 
+    @counts_as(Work.setup)
     def _set_up(self, matrix: SparseOperator) -> Multigrid:
         self.cycle = None  # Free the old one first.
         plain = plain_part(matrix).matrix

@@ -12,6 +12,7 @@ from largeopt.linalg.factor.interface import MANY
 from largeopt.linalg.factor.supernodal import analysed, call, factored
 from largeopt.linalg.operators import Operator
 from largeopt.linalg.sparse.matrices import have_one_pattern
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import SparseMatrix
 
 LEAST_PIVOT = 1e-13  # after equilibration. It lets a singular matrix through.
@@ -31,6 +32,7 @@ class Lu(Operator):
         self._factorizations, self._stable = factorizations, STABLE
         self._analyse(_regularised(matrix))
 
+    @counts_as(Work.factors)
     def _analyse(self, matrix: SparseMatrix) -> None:
         self._pattern, self._factor = matrix, None
         settings = {"path": "lu", "preconditioner": LEAST_PIVOT}
@@ -50,6 +52,7 @@ class Lu(Operator):
             return self
         return None
 
+    @counts_as(Work.factors)
     def _refactor(self, matrix: SparseMatrix) -> float:
         """Returns the backward error of a solve."""
         is_first, self._factor = self._factor is None, None  # Free the old one first.

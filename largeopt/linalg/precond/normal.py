@@ -25,6 +25,7 @@ from largeopt.linalg.precond.kinds import (
     sparse_form,
 )
 from largeopt.linalg.sparse.gram import dense_rows
+from largeopt.linalg.stopwatch import Work, counts_as
 
 MOST_FOR_SVD = 150  # columns
 # Measured times, in the units of `Fill`.
@@ -99,6 +100,7 @@ class AutomaticNormal:
             self.cholesky = KeptFactor(Cholesky, self.analysed)
 
 
+@counts_as(Work.factors)
 def _pseudo_inverse(matrix: Damped) -> Operator:
     """From the SVD of √W·J stacked on √(λB), which does not square the condition number."""
     free = slice(None) if matrix.free is None else matrix.free
@@ -119,6 +121,7 @@ def _root(damper: Operator) -> Matrix:
     return np.asarray(np.linalg.cholesky(damper @ np.eye(damper.shape[0])).T)
 
 
+@counts_as(Work.factors)
 def _dense_inverse(matrix: Damped) -> DenseInverse:
     """By Cholesky's method, with the diagonal raised just enough to survive rounding."""
     entries = matrix.normal.formed + matrix.damper_entries()

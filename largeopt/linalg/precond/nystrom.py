@@ -10,6 +10,7 @@ from largeopt.linalg.arrays import Matrix
 from largeopt.linalg.krylov.lanczos import orthonormalised
 from largeopt.linalg.krylov.solve import Krylov
 from largeopt.linalg.operators import LowRank, Operator
+from largeopt.linalg.stopwatch import Work, counts_as
 
 MOST_VECTORS, MOST_ENTRIES = 200, 5e7
 RECENT, FALL = 3, 1.3  # It goes on while the last few steps see this much less than those before.
@@ -37,6 +38,7 @@ class Nystrom(LowRank):
         return bool(np.linalg.norm(change) <= self.level)
 
 
+@counts_as(Work.setup)
 def nystrom(krylov: Krylov, trial_steps: int, most_steps: float) -> Nystrom | None:
     """None if the spectrum does not fall away quickly, or the matrix is not definite."""
     system, n = krylov.system, krylov.x.size

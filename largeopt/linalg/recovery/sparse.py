@@ -21,6 +21,7 @@ from largeopt.linalg.sparse.coloring import (
 )
 from largeopt.linalg.sparse.jacobian import SparseJacobian
 from largeopt.linalg.sparse.matrices import canonical
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import SparseMatrix
 
 FULLEST_ROW = 400  # entries, on average
@@ -142,6 +143,7 @@ class Recovery:
         return self._probed
 
     @property
+    @counts_as(Work.setup)
     def coloring(self) -> Coloring:
         if self._coloring is None:
             assert self.latest
@@ -153,6 +155,7 @@ class Recovery:
             return SubstitutionColoring(pattern)
         return SymmetricColoring(pattern) if self.is_symmetric else ColumnColoring(pattern)
 
+    @counts_as(Work.setup)
     def search(self, probed: Probed, entries_per_row: float, low_rank: LowRank | None) -> bool:
         """Returns whether it found the operator. The pattern keeps what it had before."""
         if not self._search(probed, entries_per_row, low_rank):
