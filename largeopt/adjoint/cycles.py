@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +41,11 @@ class Schedule:
 
     def misfits(self, number: int) -> list[Misfit]:
         return [self.given[k] for k in self._places[number]]
+
+    def is_open(self, number: int) -> bool:
+        """Whether later observations could still fall in this window."""
+        is_last = number == self.count - 1
+        return is_last and all(each.time < self.end(number) for each in self.misfits(number))
 
     def places(self, count: int) -> list[int]:
         """Of the observations that the first windows use, in the order of their use."""
@@ -151,10 +156,11 @@ class CycleFile(CheckpointFile):
         checkpoint: Checkpoint,
         schedule: Schedule,
         cycles: Cycles,
-        first: Window,
+        trial_window: Callable[[int], Window],
         diagnostics: bool,
     ) -> None:
-        state, parameters = cycles.background
+        """`trial_window` gives a window by its number, with the first background."""
+        (state, parameters), first = cycles.background, trial_window(0)
         bounds = checksum(first.bounds.box.lower, first.bounds.box.upper) if first.bounds else None
         super().__init__(checkpoint, "cycle", "cycle", Space(state.size), bounds)
         self.every, self.schedule, self.cycles = checkpoint.every, schedule, cycles
@@ -165,7 +171,7 @@ class CycleFile(CheckpointFile):
             "parameters": None if parameters is None else checksum(parameters),
             "diagnostics": bool(diagnostics),
         }
-        self.trial_cost, self._weights = _trial_cost(first), list[float]()
+        self._trial_window, self._trial_costs = trial_window, list[float]()
         if tree := self.store.load():
             self._restore(tree)
             self.carry_on_from(cycles.count)
@@ -184,6 +190,11 @@ class CycleFile(CheckpointFile):
         if self.is_behind(self.cycles.count):
             self.save(self.cycles.count, self._tree())
 
+    def close_before(self, number: int) -> None:
+        """That window is not kept, so a call with more observations analyses it again."""
+        self.close()
+        self._window_path(number).unlink(missing_ok=True)
+
     def _window_path(self, number: int) -> Path:
         return self.path.with_name(f"{self.path.name}.window{number}")
 
@@ -194,12 +205,10 @@ class CycleFile(CheckpointFile):
         return checksum(*(np.append(each.values, each.time) for each in self._used(count)))
 
     def _costs(self, count: int) -> list[float]:
-        """Numbers that change with the model and with any of the covariances."""
-        for each in self._used(count)[len(self._weights) :]:
-            self._weights.append(
-                float(each.errors.precision.times(each.is_seen.astype(float)).sum())
-            )
-        return [self.trial_cost, *self._weights]
+        """Numbers that change with the model, the operators and any of the covariances."""
+        for number in range(len(self._trial_costs), count):
+            self._trial_costs.append(_trial_cost(self._trial_window(number)))
+        return self._trial_costs[:count]
 
     def _tree(self) -> Tree:
         cycles, diagnostics = self.cycles, None
@@ -227,6 +236,7 @@ class CycleFile(CheckpointFile):
         cycles.records = list(map(WindowRecord._make, tree["history"].tolist()))
         cycles.background, cycles.trouble = Background(*tree["next"]), tree["trouble"]
         cycles.estimates = list(map(Estimate._make, zip(*tree["estimates"], strict=True)))
+        del cycles.estimates[: -(cycles.keep or 0)]
         if saved := tree["diagnostics"]:
             ends = np.cumsum([each.values.size for each in self._used(count)], dtype=int)
             innovations, residuals = (np.split(row, ends)[:-1] for row in saved["departures"])

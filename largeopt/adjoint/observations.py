@@ -73,7 +73,8 @@ class Misfit:
     ) -> None:
         if not isinstance(seen.time, Integral) or int(seen.time) < 0:
             raise ValueError(f"the time of {name} must be a whole number from 0, got {seen.time!r}")
-        values = as_real(np.ma.filled(np.ma.asarray(seen.values, float), np.nan), name).ravel()
+        values = as_real(np.ma.getdata(seen.values), name)
+        values = np.where(np.ma.getmask(np.ma.asarray(seen.values)), np.nan, values).ravel()
         if np.isinf(values).any():
             raise ValueError(f"{name} must have finite values, or NaN, and positive variances")
         self.time, self.name, self.loss = int(seen.time), name, loss

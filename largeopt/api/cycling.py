@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from largeopt.adjoint.cycles import CycleFile, Cycles, Schedule
 from largeopt.adjoint.model import Model
 from largeopt.adjoint.observations import Observation
-from largeopt.adjoint.window import Window
+from largeopt.adjoint.window import Background, Window
 from largeopt.api.analysis import Wanted, analysed
 from largeopt.api.intake.assimilation import Assimilation
 from largeopt.api.intake.losses import as_loss
@@ -94,9 +94,12 @@ def cycle(
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     settings = Options(options)
     limits = Limits(schedule.count, time_limit=settings.number("time_limit", math.inf))
-    file = None
-    if saved := as_checkpoint(checkpoint):
-        file = CycleFile(saved, schedule, cycles, given.window(schedule.misfits(0)), diagnostics)
+
+    def numbered(number: int, start: Background = given.background) -> Window:
+        return given.window(schedule.misfits(number), start, schedule.start(number))
+
+    saved = as_checkpoint(checkpoint)
+    file = CycleFile(saved, schedule, cycles, numbered, diagnostics) if saved else None
 
     def analyse(number: int, own: Window) -> Result:
         time_left = max(limits.time_limit - limits.elapsed(), 0)
@@ -113,10 +116,10 @@ def cycle(
         try:
             for number in range(cycles.count, schedule.count):
                 limits.check_time()
-                own = given.window(
-                    schedule.misfits(number), cycles.background, schedule.start(number)
-                )
-                result = analyse(number, own)
+                result = analyse(number, own := numbered(number, cycles.background))
+                if file and schedule.is_open(number):
+                    file.close_before(number)
+                    file = None
                 cycles.add(own, result, schedule)
                 if file:
                     file.mark()

@@ -166,7 +166,7 @@ def least_squares(
     gtol, ftol, xtol = (None if v is None else as_number(v, k) for k, v in asked.items())
     tolerances = Tolerances(gtol, ftol, xtol)
     discrepancy = _discrepancy(noise, noise_level, settings, penalty is not None, prior is not None)
-    added = as_penalty(penalty, shape.size, shape.parts, discrepancy)
+    added = as_penalty(penalty, shape, discrepancy)
     scales = _scales(x_scale, shape, metric, discrepancy is not None)
     objective.take_x_scale(None if x_scale is None else scales)
     choice = Precond.of(shape.function(precond), unknowns.space.size)

@@ -172,7 +172,7 @@ def minimize(
             warm_start,
             settings,
         )
-        if added := as_penalty(penalty, shape.size):
+        if added := as_penalty(penalty, shape):
             _check_beside_penalty(call, method, metric)
         solver = call.solver(None if added else method, checkpoint)
         problem, joined = call.problem(solver), call.constraints

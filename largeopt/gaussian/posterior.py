@@ -4,6 +4,7 @@ With the prior covariance LLᵀ and the Hessian H of the misfit, let LᵀHL ≈ 
 then L(I − VDVᵀ)Lᵀ, where D = Λ/(1 + Λ) (Flath and others 2011).
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Protocol
@@ -15,15 +16,22 @@ from largeopt.core.settings import as_whole
 from largeopt.gaussian.low_rank import Eigenpairs, leading_eigenpairs
 from largeopt.gaussian.roots import known_variances
 from largeopt.linalg.arrays import Indices, Vector, finite_vector
+from largeopt.linalg.composite.complex_parts import as_real_operator, from_parts
 from largeopt.linalg.operators import OpaqueOperator, Operator, as_operator
 from largeopt.typing import Unchecked
 
 MOST_EXACT, PROBES = 3000, 100  # products with L, for the variances that the data leave alone
 CANCELLED = 1e-3  # With less of a known variance left, its own error would show.
+SAMPLED = (
+    f"These variances come from {PROBES} samples, so each has a standard error of up to "
+    f"{(2 / PROBES) ** 0.5:.0%}. variance_of gives any of them exactly."
+)
 
 
 class Layout(Protocol):
     """How the user sees a vector."""
+
+    parts: int  # of each entry: 2 if they are complex
 
     def shown(self, x: Vector, /) -> Unchecked: ...
 
@@ -33,6 +41,8 @@ class Layout(Protocol):
 
 
 class Flat:
+    parts = 1
+
     def shown(self, x: Vector) -> Vector:
         return x
 
@@ -91,14 +101,20 @@ class Posterior(Operator):
 
     def variance_of(self, quantity: Unchecked) -> Unchecked:
         """Of c·x for weights c, or of each entry of Cx for a matrix or an operator C."""
-        size = self.shape[0]
-        if not (hasattr(quantity, "matvec") or sp.issparse(quantity)):
-            quantity = self._layout.flat(quantity)
-            if np.ndim(quantity) < 2:
-                return self._variance_along(finite_vector(quantity, "quantity", size))
-        rows = as_operator(quantity, "quantity")
-        if rows.shape[1] != size:
-            raise ValueError(f"quantity must have {size} columns, got shape {rows.shape}")
+        size, is_array = self.shape[0], not (hasattr(quantity, "matvec") or sp.issparse(quantity))
+        if self._layout.parts == 2:
+            is_one = is_array and np.shape(quantity) == np.shape(self.mean)
+            rows = np.ravel(quantity) if is_one else quantity
+            variances = from_parts(self._of_rows(as_real_operator(rows, "quantity", True, True)))
+            return variances[0] if is_one else variances
+        if is_array and np.ndim(quantity := self._layout.flat(quantity)) < 2:
+            return self._variance_along(finite_vector(quantity, "quantity", size))
+        return self._of_rows(as_operator(quantity, "quantity"))
+
+    def _of_rows(self, rows: Operator) -> Vector:
+        if rows.shape[1] != self.shape[0]:
+            wanted, found = (each.shape[1] // self._layout.parts for each in (self, rows))
+            raise ValueError(f"quantity must have {wanted} columns, got {found}")
         units = _units(rows.shape[0])
         return np.array([self._variance_along(rows.transposed_times(unit)) for unit in units])
 
@@ -135,6 +151,8 @@ class Posterior(Operator):
             squares = np.square(self._root.times(vector))
             informed, before = informed + squares / (1 + value), before + squares
         if prior is None:
+            if self._width > MOST_EXACT:
+                warnings.warn(SAMPLED, RuntimeWarning, stacklevel=4)
             return np.asarray(informed + self._uninformed())
         left = np.maximum(prior - before, 0.0)
         if (is_lost := informed + left < CANCELLED * prior).any():
@@ -144,7 +162,7 @@ class Posterior(Operator):
     def _uninformed(self) -> Vector:
         vectors, rng = self._pairs.vectors, np.random.default_rng(0)
         is_exact = self._width <= MOST_EXACT
-        draws = (rng.normal(size=self._width) / PROBES**0.5 for _ in range(PROBES))
+        draws = (rng.choice([-1, 1], self._width) / PROBES**0.5 for _ in range(PROBES))
         total = np.zeros(self.shape[0])
         for z in _units(self._width) if is_exact else draws:
             total += np.square(self._root.times(z - (vectors @ z) @ vectors))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.composite.complex_parts import as_real_operator
 from largeopt.linalg.operators import (
     DenseOperator,
     DiagonalOperator,
@@ -14,6 +15,7 @@ from largeopt.linalg.operators import (
     Operator,
     SparseOperator,
     as_operator,
+    has_entries,
 )
 from largeopt.linalg.spaces.space import Space
 from largeopt.typing import Unchecked
@@ -88,6 +90,18 @@ def known_variances(root: Operator) -> Vector | None:
     if (entries := root.entries()) is not None:
         return np.asarray(entries.multiply(entries).sum(axis=1))
     return getattr(root, "variances", None)
+
+
+def on_both_parts(root: Operator) -> Operator:
+    """For complex unknowns, whose real and imaginary parts each have this prior."""
+    if has_entries(root):
+        return as_real_operator(root.matrix, "prior", True, True)
+    both, inverse = (
+        each and as_real_operator(each, "prior", True, True) for each in (root, inverse_of(root))
+    )
+    assert both
+    variances = None if (own := known_variances(root)) is None else np.tile(own, 2)
+    return Root(both.shape, both.times, both.transposed_times, variances, inverse)
 
 
 def rough_variances(root: Operator, columns: Space) -> Vector:

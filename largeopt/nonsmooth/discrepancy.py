@@ -62,8 +62,11 @@ class WeightSearch(ProximalNewton):
         excess, measured = mismatch(point, self.noise), problem.measured(point)
         accuracy = max(min(ACCURACY * abs(excess), LOOSEST), problem.tolerance)
         is_wrong = excess > MATCHED or (excess < -MATCHED and is_saturated(problem, point))
-        if not (self.has_guess or state.steps):
-            problem.factor *= FIRST_SHARE * (np.abs(point.g) / measured.gauge.units).max() or 1.0
+        if not state.steps:
+            usual = FIRST_SHARE * (np.abs(point.g) / measured.gauge.units).max()
+            # The slope shrinks about as ‖r‖ does. A guess far below that is slow to come back from.
+            least = usual * math.exp(-max(excess, 0.0))
+            problem.factor *= max(least, 1.0) if self.has_guess else usual or 1.0
         elif is_wrong and measured.error <= accuracy and state.steps > state.weighed_at:
             change = self._change(problem, state, excess)
             state.weighed_at, problem.factor = state.steps, problem.factor * change
@@ -88,9 +91,11 @@ class WeightSearch(ProximalNewton):
         return math.exp(min(max(-excess / slope, -longest), longest))
 
     def _end_if_level(self, problem: PenalisedProblem, point: Point, excess: float) -> None:
-        """‖r‖ levels off at both ends. At the upper one the penalty outweighs it."""
+        """‖r‖ levels off at both ends. At the upper one the penalty outweighs it, which at the
+        lower one happens only if ‖r‖ is lost in rounding."""
         measured = problem.measured(point)
-        if excess < 0 and measured.penalty > point.f and measured.error <= problem.tolerance:
+        is_upper = measured.penalty > point.f > problem.objective.rounding(point.f) / LEVEL
+        if excess < 0 and is_upper and measured.error <= problem.tolerance:
             raise Halt(Outcome.converged, BELOW_THE_NOISE)
         if excess > 0 and measured.penalty < LEVEL * point.f:
             raise Halt(

@@ -84,6 +84,7 @@ class PenalisedProblem(Problem):
     def _curvatures_at(self, point: Point) -> Vector:
         """They are kept until the method drops them."""
         if self.curvatures is None:
+            self._size_differences(point)
             hessian = self.hessian.at(point)
             if (diagonal := hessian.diagonal()) is None:
                 sizes = self.objective.scales.for_probes(point.x)
@@ -95,6 +96,16 @@ class PenalisedProblem(Problem):
                     diagonal if diagonal.min() > 1e-300 else 1 / jacobi(hessian).weights
                 )
         return self.curvatures
+
+    def _size_differences(self, point: Point) -> None:
+        """A start at zero says nothing of its units, but the way to where f would vanish does."""
+        scales, largest = self.objective.scales, self.space.largest(point.x)
+        if self.hessian.is_given or self.objective.is_differenced or scales.given is not None:
+            return
+        if scales.typical is not None and largest:
+            scales.typical = np.minimum(scales.typical, largest)
+        elif not largest and point.f and point.g.any():
+            scales.typical = np.full(point.x.size, abs(point.f) / np.abs(point.g).sum())
 
     def described(self, point: Point) -> Fields:
         """The fields of a result that the penalty changes."""

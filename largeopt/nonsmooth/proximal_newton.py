@@ -51,7 +51,7 @@ class ProximalNewton:
                 inner, subproblem = replace(state.inner, products=0), problem.model(old, damping)
                 end, foreseen = inner.minimum(subproblem, goal)
                 problem.ncg += inner.products
-                if found := _tried(problem, state, end.x, foreseen):
+                if found := _tried(problem, state, end.x, foreseen, is_retry=attempt > 0):
                     state.corner = old if _is_corner(old.x, subproblem.box) else state.corner
                     state.point, miss = found
                     state.damping = max(damping * min(max(3 * miss, 0.01), 2.0), LEAST_DAMPING)
@@ -76,7 +76,7 @@ def _is_corner(x: Vector, box: Box | None) -> bool:
 
 
 def _tried(
-    problem: PenalisedProblem, state: ProximalState, x: Vector, foreseen: float
+    problem: PenalisedProblem, state: ProximalState, x: Vector, foreseen: float, is_retry: bool
 ) -> tuple[Point, float] | None:
     """The new point if it is acceptable, with the model's error as a share of the gain."""
     objective, norm, old = problem.objective, problem.norm, state.point
@@ -87,6 +87,8 @@ def _tried(
     trial = Trial(x, known.f, None) if known else objective.value(x)
     gain = abs(foreseen + norm.value(x) - before)
     rounding = objective.rounding(old.f) + ROUNDING * before
+    if is_retry and gain < rounding:  # Damping has only hidden the model's fault.
+        return None
     if (miss := max(trial.f - old.f - foreseen - rounding, 0.0) / (gain or 1e-300)) >= ACCEPTABLE:
         return None
     new = known or objective.differentiate(trial)

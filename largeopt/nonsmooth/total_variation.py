@@ -49,6 +49,13 @@ class GridVariation(Coupled):
         self._primal_point(Proximal(np.zeros(out.size), -1.0, None, out, 0), y, out)
         return out
 
+    def multipliers(self, x: Vector, gradient: Vector, guess: Matrix) -> Matrix:
+        """A guess from a saved run may not be zero past the last cell."""
+        y = super().multipliers(x, gradient, guess)
+        for axis, along in enumerate(y.reshape(-1, self.channels, *self.sides)):
+            np.moveaxis(along, axis + 1, 0)[-1] = 0.0
+        return y
+
     @cached_property
     def greatest_force(self) -> Vector:
         weights = self.weights.reshape(self.sides)

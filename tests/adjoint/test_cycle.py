@@ -107,3 +107,27 @@ def test_limits_are_reported():
     hurried = cycled(options={"maxiter": 1}, keep=2)
     assert (hurried.outcome, list(hurried.starts)) == ("iteration_limit", [12, 16])
     assert "time_limit" in repr(cycled(options={"time_limit": 0}))
+
+
+def test_observations_may_arrive_within_the_last_window(tmp_path):
+    given = {"diagnostics": True, "checkpoint": tmp_path / "run"}
+    cycled(SEEN[:-1], **given)
+    assert_same(cycled(**given), cycled(diagnostics=True))
+    assert len(cycled(**given, keep=1).analyses) == 1
+
+
+def test_a_change_in_any_finished_window_is_refused(tmp_path):
+    def run(entry=0, std=1.0, error=0.1):
+        seen = [lo.Observation(8, [1.0], [entry], 0.1)]
+        given = GIVEN | {"model_error": lambda t: error if t > 4 else 0.1}
+        return lo.cycle(SEASONS, [0, 0], std, seen, 4, **given, checkpoint=tmp_path / "run")
+
+    assert_array_equal(run().x, run().x)
+    for other in {"entry": 1}, {"std": 0.5}, {"error": 0.2}:
+        with pytest.raises(lo.CheckpointError, match="another"):
+            run(**other)
+
+
+def test_complex_observations_are_refused():
+    with pytest.raises(TypeError, match="complex"):
+        cycled([lo.Observation(1, [1j, 0])])

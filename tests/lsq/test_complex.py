@@ -79,3 +79,15 @@ def test_an_undersampled_spectrum_gives_back_a_sparse_signal():
 def test_what_complex_unknowns_cannot_have(given, cause):
     with pytest.raises(ValueError, match=cause):
         lo.least_squares(lambda x: A @ x - B, np.zeros(6, complex), **given)
+
+
+@pytest.mark.parametrize("root", [0.3 * np.tri(8), lo.sqrt_covariance(8, 1.0)])
+def test_both_parts_have_the_prior(root):
+    rng, covariance = np.random.default_rng(0), root @ (root.T @ np.eye(8))
+    a, c = rng.normal(size=(2, 5, 8)) + 1j * rng.normal(size=(2, 5, 8))
+    fit = lo.least_squares(lambda x: a @ x - 1, np.zeros(8, complex), a, prior=root, posterior=True)
+    gain = covariance @ a.conj().T @ np.linalg.inv(a @ covariance @ a.conj().T + np.eye(5))
+    assert_allclose(fit.x, gain.sum(axis=1), atol=1e-6)
+    variances = (1 + 1j) * np.diag(c @ (covariance - gain @ a @ covariance) @ c.conj().T).real
+    assert_allclose(fit.posterior.variance_of(c), variances, 1e-6)
+    assert_allclose(fit.posterior.variance_of(c[0]), variances[0], 1e-6)

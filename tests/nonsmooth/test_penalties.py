@@ -288,3 +288,51 @@ def test_bad_input_is_named(call, cause):
 def test_an_idle_argument_is_warned_of():
     with pytest.warns(OptimizeWarning, match="x_scale has no effect"):
         assert fit(np.eye(2), 3, lo.L1(1), x_scale=2.0).x == pytest.approx(2)
+
+
+def edge_seen_through_a_matrix():
+    rng, truth = np.random.default_rng(2), np.zeros((6, 7))
+    a, truth[2:5, 1:4] = rng.normal(size=(30, 42)), 1
+    return a, a @ truth.ravel() + 0.05 * rng.normal(size=30)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e4, 1e9])
+@pytest.mark.parametrize("kind", [lo.L1, lambda weight: lo.TotalVariation((6, 7), weight)])
+def test_the_weight_does_not_depend_on_its_first_guess(unit, kind):
+    a, b = edge_seen_through_a_matrix()
+    result = fit(unit * a, unit * b, kind(1.0), noise=0.5 * unit)
+    assert result.success
+    assert result.weight / unit**2 == pytest.approx(fit(a, b, kind(None), noise=0.5).weight, 1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_unknowns_that_start_at_zero_need_no_hessian_in_any_units(unit):
+    a, b = edge_seen_through_a_matrix()
+    result = lo.minimize(
+        lambda x: (np.sum((a @ x / unit - b) ** 2) / 2, a.T @ (a @ x / unit - b) / unit),
+        np.zeros(42),
+        jac=True,
+        bounds=lo.Bounds(0, unit),
+        penalty=lo.TotalVariation((6, 7), 0.7 / unit),
+    )
+    assert result.success
+    assert result.fun == pytest.approx(
+        fit(a, b, lo.TotalVariation((6, 7), 0.7), bounds=(0, 1)).cost
+    )
+
+
+def test_a_saved_run_is_judged_by_the_present_penalty(tmp_path):
+    (a, b), penalty = design(40, 8), lo.TotalVariation(8, 1.0)
+    fit(a, b, lo.L1(1.0), checkpoint=tmp_path / "run")
+    assert_allclose(fit(a, b, penalty, checkpoint=tmp_path / "run").x, fit(a, b, penalty).x, 1e-6)
+
+
+def test_a_jacobian_of_the_wrong_sign_is_named():
+    a, b = design(40, 8)
+    result = lo.least_squares(lambda x: a @ x - b, np.zeros(8), -a, penalty=lo.L1(1.0))
+    assert result.outcome == "bad_derivative"
+
+
+def test_swapped_sides_are_refused():
+    with pytest.raises(ValueError, match=r"shape \(6, 4\), but x0 has \(4, 6\)"):
+        fit(np.eye(24), np.ones(24), lo.TotalVariation((6, 4), 1.0), np.zeros((4, 6)))

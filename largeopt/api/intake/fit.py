@@ -16,7 +16,7 @@ from largeopt.core.result import Result
 from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.gaussian.posterior import Posterior
-from largeopt.gaussian.roots import INVERTIBLE, as_root, inverse_of
+from largeopt.gaussian.roots import INVERTIBLE, as_root, inverse_of, on_both_parts
 from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.composite.complex_parts import from_parts
 from largeopt.linalg.operators import DiagonalOperator, is_operator, row_sizes
@@ -31,7 +31,12 @@ def as_prior(prior: Unchecked, shape: Shape, x0: object, on_x: dict[str, bool]) 
     """`on_x` says which of the arguments that speak of x itself were given."""
     if prior is None:
         return None
-    root = as_root(prior if hasattr(prior, "matvec") else shape.flat(prior), "prior", shape.size)
+    if shape.parts == 2 and (hasattr(prior, "matvec") or np.shape(prior) not in ((), shape.shape)):
+        root = on_both_parts(as_root(prior, "prior", shape.size // 2))
+    else:
+        root = as_root(
+            prior if hasattr(prior, "matvec") else shape.flat(prior), "prior", shape.size
+        )
     given = [name for name, is_given in on_x.items() if is_given]
     whitening = inverse_of(root) if given or isinstance(root, DiagonalOperator) else None
     if given and whitening is None:

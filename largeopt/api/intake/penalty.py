@@ -5,15 +5,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from largeopt.api.intake.shapes import Shape
 from largeopt.core.point import Point
 from largeopt.core.problem import AnyMethod, Problem
 from largeopt.core.stopping.conditions import Conditions, Tolerances
 from largeopt.core.stopping.progress import Progress
 from largeopt.nonsmooth.discrepancy import WeightSearch
 from largeopt.nonsmooth.norms import Norm
-from largeopt.nonsmooth.penalties import Penalty
+from largeopt.nonsmooth.penalties import Penalty, TotalVariation
 from largeopt.nonsmooth.problem import PenalisedProblem
 from largeopt.nonsmooth.proximal_newton import ProximalNewton
 from largeopt.nonsmooth.stopping import PenalisedConditions
@@ -55,9 +57,7 @@ class GivenPenalty(NamedTuple):
         )
 
 
-def as_penalty(
-    penalty: object, size: int, parts: int = 1, noise: float | None = None
-) -> GivenPenalty | None:
+def as_penalty(penalty: object, shape: Shape, noise: float | None = None) -> GivenPenalty | None:
     """None if there is none, or if its weight is zero."""
     if penalty is None:
         return None
@@ -65,7 +65,11 @@ def as_penalty(
         raise TypeError(f"penalty must be one L1 or TotalVariation, got {type(penalty).__name__}")
     if penalty.weight is None and noise is None:
         raise TypeError("the penalty needs a weight, unless least_squares chooses it from noise")
-    norm = penalty.norm(size // parts, parts)
+    if isinstance(penalty, TotalVariation):
+        sides = tuple(np.atleast_1d(penalty.shape).tolist())
+        if len(sides) == len(shape.shape) and sides != shape.shape:
+            raise ValueError(f"TotalVariation has the shape {sides}, but x0 has {shape.shape}")
+    norm = penalty.norm(shape.size // shape.parts, shape.parts)
     if noise is not None and not (noise > 0 and norm.weights.any()):
         raise ValueError("noise must be positive, and so must the weight if one is given")
     return GivenPenalty(norm, noise, penalty.weight is not None) if norm.weights.any() else None
