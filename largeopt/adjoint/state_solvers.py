@@ -7,7 +7,8 @@ from largeopt.core.point import EvaluationFailed
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Stop, System
-from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
+from largeopt.linalg.multigrid.cycle import Multigrid, Unsuitable
+from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.precond.cholesky import Cholesky
 from largeopt.linalg.spaces.space import Space

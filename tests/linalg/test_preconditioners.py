@@ -5,7 +5,8 @@ import scipy.sparse as sp
 import largeopt as lo
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import System
-from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid
+from largeopt.linalg.multigrid.cycle import Multigrid
+from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.operators import as_operator
 from largeopt.linalg.precond.kept import KeptMultigrid
 from largeopt.linalg.spaces.space import Space

@@ -22,7 +22,8 @@ from largeopt.linalg.arrays import Mask, Vector, inner
 from largeopt.linalg.kkt.saddle import Saddle
 from largeopt.linalg.krylov.minres import Minres
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
-from largeopt.linalg.multigrid.cycle import Indefinite, Unsuitable
+from largeopt.linalg.multigrid.cycle import Unsuitable
+from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.operators import LowRank, Operator, has_entries
 from largeopt.linalg.spaces.space import Space
 from largeopt.typing import Fields

@@ -1,9 +1,12 @@
 """A Hessian some of whose variables are held at their bounds, firmly or by a penalty."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Mask, Vector
+from largeopt.linalg.kernels import csr, vectors
 from largeopt.linalg.operators import DenseOperator, OpaqueOperator, Operator, SparseOperator
 from largeopt.linalg.sparse.matrices import row_indices
 from largeopt.typing import SparseMatrix
@@ -15,33 +18,65 @@ class DiagonalPenalty:
     """Adds to the diagonal of a sparse matrix."""
 
     def __init__(self, plain: SparseOperator) -> None:
-        self.plain, self.matrix = plain, plain.matrix
-        self.places = diagonal_places(self.matrix)
-        if self.places.size != plain.shape[0] or not self.matrix.has_canonical_format:
-            entries, every = self.matrix.tocoo(), np.arange(plain.shape[0], dtype=np.int32)
-            places = np.append(entries.row, every), np.append(entries.col, every)
-            self.matrix = sp.csr_array((np.append(entries.data, 0.0 * every), places), plain.shape)
-            self.places = diagonal_places(self.matrix)
-        sizes = np.abs(self.matrix.data[self.places])
-        self.diagonal: Vector = np.where(sizes > 0, sizes, sizes.mean() or 1.0)
+        self.plain, sizes = plain, np.abs(plain.diagonal())
+        self.diagonal: Vector = sizes
+        if not sizes.min() > 0:
+            self.diagonal = np.where(sizes > 0, sizes, sizes.mean() or 1.0)
+
+    @cached_property
+    def _with_places(self) -> tuple[SparseMatrix, Indices]:
+        """The matrix with every diagonal entry stored once, and where those are."""
+        matrix, size = self.plain.matrix, self.plain.shape[0]
+        if (places := diagonal_places(matrix)).size == size and matrix.has_canonical_format:
+            return matrix, places
+        entries, every = matrix.tocoo(), np.arange(size, dtype=np.int32)
+        pattern = np.append(entries.row, every), np.append(entries.col, every)
+        matrix = sp.csr_array((np.append(entries.data, 0.0 * every), pattern), matrix.shape)
+        return matrix, diagonal_places(matrix)
 
     def firm(self, free: Mask) -> Vector:
         """The stiffness that holds the other variables."""
         return FIRM * self.diagonal * ~free
 
     def added(self, stiffness: Vector) -> "Penalised":
-        entries = self.matrix.data.copy()
-        entries[self.places] += stiffness
-        matrix = sp.csr_array((entries, self.matrix.indices, self.matrix.indptr), self.plain.shape)
-        return Penalised(matrix, self.plain, stiffness)
+        return Penalised(self, stiffness)
+
+    def entries_with(self, stiffness: Vector) -> SparseMatrix:
+        matrix, places = self._with_places
+        entries = matrix.data.copy()
+        entries[places] += stiffness
+        return sp.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
 class Penalised(SparseOperator):
-    """`plain` + diag(`stiffness`). Multigrid coarsens the plain part, which lasts longer."""
+    """`plain` + diag(`stiffness`). Multigrid coarsens the plain part, which lasts longer, so the
+    sum is formed only on demand."""
 
-    def __init__(self, matrix: SparseMatrix, plain: SparseOperator, stiffness: Vector) -> None:
-        super().__init__(matrix)
-        self.plain, self.stiffness = plain, stiffness
+    def __init__(self, penalty: DiagonalPenalty, stiffness: Vector) -> None:
+        Operator.__init__(self, penalty.plain.shape)
+        self._penalty, self.plain, self.stiffness = penalty, penalty.plain, stiffness
+        self.rows, self.blocks = self.plain.rows, self.plain.blocks
+
+    @cached_property
+    def matrix(self) -> SparseMatrix:  # type: ignore[override]
+        return self._penalty.entries_with(self.stiffness)
+
+    @cached_property
+    def arrays(self) -> csr.Csr:  # type: ignore[override]
+        return csr.csr_arrays(self.matrix)
+
+    @cached_property
+    def fingerprint(self) -> int:
+        return self.plain.fingerprint ^ vectors.fingerprint(self.rows, self.stiffness)
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.quadratic_form(x, out)
+
+    def quadratic_form(self, x: Vector, out: Vector) -> float:
+        return csr.shifted_form.over(self.blocks, self.plain.arrays, self.stiffness, x, out)
+
+    def diagonal(self) -> Vector:
+        return self.plain.diagonal() + self.stiffness
 
 
 def plain_part(matrix: SparseOperator) -> SparseOperator:
@@ -92,7 +127,7 @@ class _Shifted(Operator):
 def shifted(matrix: Operator, shift: Vector) -> Operator:
     """matrix + diag(shift). Known entries stay known."""
     if isinstance(matrix, SparseOperator):
-        return SparseOperator(DiagonalPenalty(matrix).added(shift).matrix)
+        return SparseOperator(DiagonalPenalty(matrix).entries_with(shift))
     if isinstance(matrix, DenseOperator):
         return DenseOperator(matrix.matrix + np.diag(shift))
     return _Shifted(matrix, shift)

@@ -137,7 +137,7 @@ class Damped(Operator):
         penalty = DiagonalPenalty(SparseOperator(matrix))
         if self.free is not None:
             stiffness += penalty.firm(self.free)
-        return penalty.added(stiffness).matrix
+        return penalty.entries_with(stiffness)
 
     def _adjoint(self) -> Operator:
         return self

@@ -71,7 +71,7 @@ class Factorer:
 
 def _sparse_sum(matrix: SparseOperator, shift: float, metric: Operator | None) -> SparseMatrix:
     if metric is None:
-        return DiagonalPenalty(matrix).added(np.full(matrix.shape[0], shift)).matrix
+        return DiagonalPenalty(matrix).entries_with(np.full(matrix.shape[0], shift))
     if (entries := metric.entries()) is None:
         raise ValueError("metric must be a matrix, since its entries are added to the Hessian's")
     parts = sp.coo_array(matrix.matrix), sp.coo_array(shift * entries)

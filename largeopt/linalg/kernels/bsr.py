@@ -2,7 +2,7 @@
 
 A block's height and width are the lengths of two tuples. Lengths are a part of a tuple's type, so
 each shape of block is compiled apart, with its loops unrolled. Three rows of a block are summed at
-a time, in registers. Spans count rows of blocks. The sweeps need sorted rows.
+a time, in registers. Spans count rows of blocks.
 """
 
 from typing import Any, TypeAlias
@@ -21,7 +21,7 @@ Bsr: TypeAlias = tuple[Indices, Indices, Vector, tuple[int, ...], tuple[int, ...
 Index = Any  # Numba wants it unsigned, which has no type in Python.
 Three: TypeAlias = tuple[float, float, float]
 
-_ZERO, _ONE, _TWO, _THREE = map(np.uint64, range(4))
+ZERO, ONE, TWO, THREE = map(np.uint64, range(4))
 
 
 def block_shape(matrix: SparseMatrix) -> tuple[int, int]:
@@ -36,47 +36,47 @@ def bsr_arrays(matrix: SparseMatrix) -> Bsr:
 
 
 @inlined
-def _dot(values: Vector, row: Index, x: Vector, j: Index, width: Index) -> float:
+def dot(values: Vector, row: Index, x: Vector, j: Index, width: Index) -> float:
     """Of one row of a block with the j-th block of x."""
     a, b = row * width, j * width
     total = values[a] * x[b]
-    if width > _ONE:  # The compiler leaves so short a loop rolled up.
-        total += values[a + _ONE] * x[b + _ONE]
-    if width > _TWO:
-        total += values[a + _TWO] * x[b + _TWO]
-    for c in range(_THREE, width):
+    if width > ONE:  # The compiler leaves so short a loop rolled up.
+        total += values[a + ONE] * x[b + ONE]
+    if width > TWO:
+        total += values[a + TWO] * x[b + TWO]
+    for c in range(THREE, width):
         total += values[a + c] * x[b + c]
     return float(total)
 
 
 @inlined
-def _loaded(x: Vector, i: Index, r: Index, height: Index) -> Three:
+def loaded(x: Vector, i: Index, r: Index, height: Index) -> Three:
     """The i-th block of x, from its row r on."""
     first = i * height + r
-    second = x[first + _ONE] if r + _ONE < height else 0.0
-    return x[first], second, x[first + _TWO] if r + _TWO < height else 0.0
+    second = x[first + ONE] if r + ONE < height else 0.0
+    return x[first], second, x[first + TWO] if r + TWO < height else 0.0
 
 
 @inlined
-def _store(sums: Three, out: Vector, i: Index, r: Index, height: Index) -> None:
+def store(sums: Three, out: Vector, i: Index, r: Index, height: Index) -> None:
     out[i * height + r] = sums[0]
-    if r + _ONE < height:
-        out[i * height + r + _ONE] = sums[1]
-    if r + _TWO < height:
-        out[i * height + r + _TWO] = sums[2]
+    if r + ONE < height:
+        out[i * height + r + ONE] = sums[1]
+    if r + TWO < height:
+        out[i * height + r + TWO] = sums[2]
 
 
 @inlined
-def _added(sums: Three, sign: float, matrix: Bsr, k: Index, r: Index, x: Vector) -> Three:
+def added(sums: Three, sign: float, matrix: Bsr, k: Index, r: Index, x: Vector) -> Three:
     """With the k-th block's share of ±Ax, from its row r on."""
     _, columns, values, rows, across = matrix
     height, width = np.uint64(len(rows)), np.uint64(len(across))
     (a, b, c), row, j = sums, k * height + r, columns[k]
-    a += sign * _dot(values, row, x, j, width)
-    if r + _ONE < height:
-        b += sign * _dot(values, row + _ONE, x, j, width)
-    if r + _TWO < height:
-        c += sign * _dot(values, row + _TWO, x, j, width)
+    a += sign * dot(values, row, x, j, width)
+    if r + ONE < height:
+        b += sign * dot(values, row + ONE, x, j, width)
+    if r + TWO < height:
+        c += sign * dot(values, row + TWO, x, j, width)
     return a, b, c
 
 
@@ -85,11 +85,11 @@ def multiply(span: Span, matrix: Bsr, x: Vector, b: Vector | None, out: Vector) 
     """out = Ax + b."""
     starts, height = matrix[0], np.uint64(len(matrix[3]))
     for i in range(*span):
-        for r in range(_ZERO, height, _THREE):
-            sums = (0.0, 0.0, 0.0) if b is None else _loaded(b, i, r, height)
-            for k in range(starts[i], starts[i + _ONE]):
-                sums = _added(sums, 1.0, matrix, k, r, x)
-            _store(sums, out, i, r, height)
+        for r in range(ZERO, height, THREE):
+            sums = (0.0, 0.0, 0.0) if b is None else loaded(b, i, r, height)
+            for k in range(starts[i], starts[i + ONE]):
+                sums = added(sums, 1.0, matrix, k, r, x)
+            store(sums, out, i, r, height)
 
 
 @in_order_kernel
@@ -106,7 +106,7 @@ def pivot_blocks(span: Span, matrix: Bsr, units: Vector, out: Vector) -> None:
             row, outside, largest = (i * size + r) * size, 0.0, 0.0
             for c in range(size):
                 out[row + c] = 0.0
-            for k in range(starts[i], starts[i + _ONE]):
+            for k in range(starts[i], starts[i + ONE]):
                 for c in range(size):
                     value = values[(k * size + r) * size + c]
                     largest = max(largest, abs(value))
@@ -138,69 +138,3 @@ def invert_blocks(span: Span, rows: tuple[int, ...], blocks: Vector) -> int:
                     for c in range(size):
                         blocks[row + c] -= factor * blocks[lead + c]
     return unsuitable
-
-
-@in_order_kernel
-def forward_sweep(
-    span: Span, matrix: Bsr, inverses: Vector, b: Vector, x: Vector, partial: Vector
-) -> None:
-    """Gauss–Seidel on Ax = b within the span, first row to last, from x = 0.
-
-    It leaves b − Lx in `partial`, where L is the part of A that it has read.
-    """
-    starts, columns, _, rows, _ = matrix
-    (start, stop), size = span, np.uint64(len(rows))
-    for i in range(start, stop):
-        for r in range(_ZERO, size, _THREE):
-            residual = _loaded(b, i, r, size)
-            for k in range(starts[i], starts[i + _ONE]):
-                if columns[k] >= i:
-                    break
-                if columns[k] >= start:
-                    residual = _added(residual, -1.0, matrix, k, r, x)
-            _store(residual, partial, i, r, size)
-        for r in range(size):
-            x[i * size + r] = _dot(inverses, i * size + r, partial, i, size)
-
-
-@in_order_kernel
-def finish_residual(span: Span, matrix: Bsr, x: Vector, partial: Vector) -> None:
-    """Turns what `forward_sweep` has left into b − Ax."""
-    starts, columns, _, rows, _ = matrix
-    (start, stop), size = span, np.uint64(len(rows))
-    for i in range(start, stop):
-        for r in range(_ZERO, size, _THREE):
-            residual = _loaded(partial, i, r, size)
-            first, last = np.uint64(starts[i]), np.uint64(starts[i + _ONE])
-            while first < last and columns[first] < start:
-                residual = _added(residual, -1.0, matrix, first, r, x)
-                first += _ONE
-            while first < last and columns[last - _ONE] >= i:
-                last -= _ONE
-                residual = _added(residual, -1.0, matrix, last, r, x)
-            _store(residual, partial, i, r, size)
-
-
-@in_order_kernel
-def backward_sweep(
-    span: Span, matrix: Bsr, inverses: Vector, b: Vector, x: Vector, work: Vector, out: Vector
-) -> None:
-    """The adjoint of `forward_sweep`, from x. Other spans are read from x, so threads agree."""
-    starts, columns, _, rows, _ = matrix
-    (start, stop), size = span, np.uint64(len(rows))
-    for k in range(start * size, stop * size):
-        out[k] = x[k]
-    for done in range(stop - start):
-        i = stop - _ONE - np.uint64(done)
-        for r in range(_ZERO, size, _THREE):
-            residual = _loaded(b, i, r, size)
-            at = np.uint64(starts[i + _ONE])
-            while at > starts[i]:  # Memory is read in one direction, which the processor foresees.
-                at -= _ONE
-                if start <= columns[at] < stop:
-                    residual = _added(residual, -1.0, matrix, at, r, out)
-                else:
-                    residual = _added(residual, -1.0, matrix, at, r, x)
-            _store(residual, work, start, r, size)
-        for r in range(size):
-            out[i * size + r] += _dot(inverses, i * size + r, work, start, size)

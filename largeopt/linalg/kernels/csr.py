@@ -64,6 +64,13 @@ def empty_csr(rows: int, room: int) -> Csr:
     return np.zeros(rows + 1, index), np.empty(room, index), np.empty(room)
 
 
+def allocated(counted: Csr, values_for_each: int = 1) -> Csr:
+    """Room for rows whose lengths a first pass has left after their starts."""
+    starts, places, _ = counted
+    size = int(starts.cumsum(out=starts)[-1])
+    return starts, np.empty(size, places.dtype), np.empty(size * values_for_each)
+
+
 def transposed(matrix: Csr, columns: int) -> Csr:
     """For a small matrix, this takes a tenth of the time that SciPy's checks do."""
     starts, places, _ = matrix
@@ -130,6 +137,16 @@ def quadratic_form(span: Span, matrix: Csr, x: Vector, out: Vector) -> float:
     total = 0.0
     for i in range(*span):
         out[i] = product = row_dot(matrix, i, x)
+        total += x[i] * product
+    return total
+
+
+@in_order_kernel
+def shifted_form(span: Span, matrix: Csr, shift: Vector, x: Vector, out: Vector) -> float:
+    """The same for A + diag(shift)."""
+    total = 0.0
+    for i in range(*span):
+        out[i] = product = row_dot(matrix, i, x) + shift[i] * x[i]
         total += x[i] * product
     return total
 

@@ -103,7 +103,7 @@ def jit(function: Callable[P, R]) -> Jitted[P, R]:
 
 def inlined(function: Callable[P, R]) -> Jittable[P, R]:
     """A helper for the innermost loop of a kernel."""
-    return Jittable(function, forceinline=True, no_cpython_wrapper=True)
+    return Jittable(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
 
 
 def in_place(function: Callable[P, R]) -> Jitted[P, R]:

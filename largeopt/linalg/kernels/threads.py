@@ -131,7 +131,10 @@ def add(left: Any, right: Any) -> Any:
 
 
 class Kernel(Jittable[P, R]):
-    """A compiled loop over the span that is its first argument, which starts at zero."""
+    """A compiled loop over the span that is its first argument, which starts at zero.
+
+    It allocates nothing, and so need not count references to its arrays.
+    """
 
     def __init__(
         self,
@@ -139,7 +142,7 @@ class Kernel(Jittable[P, R]):
         merge: Callable[[R, R], R] = add,
         fastmath: frozenset[str] = REORDER,
     ) -> None:
-        super().__init__(function, fastmath)
+        super().__init__(function, fastmath, _nrt=False)
         self.merge = merge
 
     def __call__(self, *args: P.args, **_: P.kwargs) -> R:

@@ -31,16 +31,20 @@ class BlockOperator(Operator):
 
 
 class RoundedOperator(BlockOperator):
-    """Stored in single precision if it has blocks, whose products wait for memory. Smoothing and
-    transfers do not feel the rounding, though a coarse matrix would."""
-
     def __init__(self, matrix: SparseMatrix) -> None:
         super().__init__(matrix)
-        starts, columns, values, rows, across = self.arrays
-        if len(rows) > 1:
-            with np.errstate(over="ignore", under="raise"), suppress(FloatingPointError):
-                if np.isfinite(rounded := values.astype(np.float32)).all():
-                    self.arrays = starts, columns, rounded, rows, across
+        self.arrays = rounded(self.arrays)
+
+
+def rounded(matrix: bsr.Bsr) -> bsr.Bsr:
+    """In single precision if it has blocks, whose products wait for memory. Smoothing and transfers
+    do not feel the rounding, though a coarse matrix would."""
+    starts, columns, values, rows, across = matrix
+    if len(rows) > 1:
+        with np.errstate(over="ignore", under="raise"), suppress(FloatingPointError):
+            if np.isfinite(single := values.astype(np.float32)).all():
+                return starts, columns, single, rows, across  # type: ignore[return-value]
+    return matrix
 
 
 def with_values(pattern: SparseMatrix, values: Any) -> SparseMatrix:

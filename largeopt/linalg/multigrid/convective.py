@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.multigrid.cycle import NULL_EIGENVALUE, Indefinite, Multigrid
+from largeopt.linalg.multigrid.cycle import NULL_EIGENVALUE, Multigrid
+from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.multigrid.nodes import NodalOrder
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.sparse.matrices import canonical

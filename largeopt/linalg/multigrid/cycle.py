@@ -1,5 +1,6 @@
 """The hierarchy of Galerkin matrices, and the cycle on it."""
 
+import math
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
@@ -7,17 +8,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from largeopt.linalg.arrays import Indices, Matrix, Vector
-from largeopt.linalg.composite.held import Penalised, diagonal_places, plain_part
+from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.linalg.composite.held import Penalised, plain_part
 from largeopt.linalg.kernels import bsr
 from largeopt.linalg.multigrid.aggregation import Aggregation
-from largeopt.linalg.multigrid.blocks import (
-    BlockOperator,
-    RoundedOperator,
-    multiplications,
-    product,
-    with_values,
-)
+from largeopt.linalg.kernels.threads import Span, kernel
+from largeopt.linalg.multigrid.blocks import BlockOperator, RoundedOperator, block_diagonal
+from largeopt.linalg.multigrid.galerkin import galerkin
+from largeopt.linalg.multigrid.smoother import GaussSeidel, Indefinite
 from largeopt.linalg.multigrid.classical import Classical
 from largeopt.linalg.multigrid.nodes import NodalOrder
 from largeopt.linalg.operators import Operator, SparseOperator
@@ -40,10 +38,6 @@ class Unsuitable(Exception):
     """Multigrid cannot precondition matrices of this pattern."""
 
 
-class Indefinite(Exception):
-    """The matrix is not positive semidefinite."""
-
-
 class Coarsening(Protocol):
     """It is asked for one level after another."""
 
@@ -64,37 +58,51 @@ class _Level:
         self.plain, self.block_size = matrix, bsr.block_shape(matrix)[0]
         self.x: Vector
         self.rhs, self.x, self.smoothed, self.residual = np.empty((4, matrix.shape[0]))
-        self.inverses, self.units = np.empty(self.block_size * matrix.shape[0]), np.ones(1)
+        self.units = np.ones(1)
         if self.block_size > 1:
             self.units = np.sqrt(self.diagonal.mean(axis=0) + 1e-300)
         self.set_matrix(matrix)
+        self.set_penalty(None)
 
     @cached_property
     def diagonal(self) -> Matrix:
         """A row for each node."""
         return np.asarray(np.abs(self.plain.diagonal()).reshape(-1, self.block_size))
 
-    @cached_property
-    def _diagonal_places(self) -> Indices:
-        return diagonal_places(self.plain)
-
     def set_matrix(self, matrix: SparseMatrix) -> None:
-        self.exact, self.operator = BlockOperator(matrix), RoundedOperator(matrix)
-        own = self.exact
-        bsr.pivot_blocks.over(own.blocks, own.arrays, self.units, self.inverses)
-        if bsr.invert_blocks.over(own.blocks, own.arrays[3], self.inverses):
-            raise Indefinite
+        self.exact = BlockOperator(matrix)
+        self.smoother = GaussSeidel(self.exact, self.units)
 
-    def set_penalty(self, penalty: Matrix) -> None:
-        values, places = self.plain.data.copy(), self._diagonal_places
-        values[places] += penalty[self.plain.indices[places]].reshape(-1, *values.shape[1:])
-        self.set_matrix(with_values(self.plain, values))
+    def set_penalty(self, penalty: Matrix | None) -> None:
+        self.penalty = penalty
+        self.smoother.set_penalty(penalty)
+
+    def times(self, x: Vector) -> Vector:
+        image = self.exact.times(x)
+        if self.penalty is not None:
+            image += np.einsum("kij,kj->ki", self.penalty, x.reshape(-1, self.block_size)).ravel()
+        return image
+
+    def dense(self) -> Matrix:
+        penalty = 0.0 if self.penalty is None else block_diagonal(self.penalty).toarray()
+        return np.asarray(self.exact.matrix.toarray() + penalty)
 
     def capped(self, penalty: Matrix) -> Matrix:
         """Smoothing deals with a large penalty, so the coarser levels need not."""
-        yielding = RESISTANCE * self.diagonal + 1e-300
-        shares = np.sqrt(yielding / (yielding + np.einsum("kii->ki", penalty)))
-        return np.asarray(shares[:, :, None] * penalty * shares[:, None, :])
+        capped = np.empty_like(penalty)
+        _cap.over(self.smoother.spans, self.exact.arrays[3], self.diagonal, penalty, capped)
+        return capped
+
+
+@kernel
+def _cap(span: Span, rows: tuple[int, ...], diagonal: Matrix, penalty: Matrix, out: Matrix) -> None:
+    for k in range(*span):
+        for i in range(len(rows)):
+            for j in range(len(rows)):
+                a, b = RESISTANCE * diagonal[k, i] + 1e-300, RESISTANCE * diagonal[k, j] + 1e-300
+                share = a / (a + penalty[k, i, i])
+                share = share if i == j else math.sqrt(share * b / (b + penalty[k, j, j]))
+                out[k, i, j] = share * penalty[k, i, j]
 
 
 class Multigrid(Operator):
@@ -125,7 +133,7 @@ class Multigrid(Operator):
         while len(self.levels) < MOST_LEVELS and self._coarsen():
             if self.complexity > LARGEST_HIERARCHY:
                 raise Unsuitable
-        self._is_penalised = False
+        self._is_penalised, self._smoothed = False, plain_part(matrix).fingerprint
         if isinstance(matrix, Penalised):
             self.follow(matrix)
 
@@ -154,16 +162,12 @@ class Multigrid(Operator):
         if (transfers := self.coarsening.coarsen(fine)) is None:
             return False
         restriction, prolongation = transfers
-        coarse = self._product(restriction, self._product(fine, prolongation))
-        coarse.sort_indices()
+        most_work = LARGEST_PRODUCT * self.levels[0].plain.indices.size
+        if (coarse := galerkin(restriction, fine, prolongation, most_work)) is None:
+            raise Unsuitable
         self.transfers.append((RoundedOperator(restriction), RoundedOperator(prolongation)))
         self.levels.append(_Level(self._stabilised(coarse)))
         return True
-
-    def _product(self, left: SparseMatrix, right: SparseMatrix) -> SparseMatrix:
-        if multiplications(left, right) > LARGEST_PRODUCT * self.levels[0].plain.indices.size:
-            raise Unsuitable
-        return product(left, right)
 
     def _stabilised(self, coarse: SparseMatrix) -> SparseMatrix:
         return coarse
@@ -192,22 +196,27 @@ class Multigrid(Operator):
     @counts_as(Work.setup)
     def follow(self, matrix: SparseOperator) -> None:
         """Smooths with a newer matrix and keeps the coarse levels. The cycle stays definite."""
-        self.levels[0].set_matrix(self._blocked(matrix.matrix))
-        if isinstance(matrix, Penalised) or self._is_penalised:
-            self._is_penalised = isinstance(matrix, Penalised)
-            self._lump(
-                matrix.stiffness if isinstance(matrix, Penalised) else np.zeros(self.shape[0])
-            )
+        if (plain := plain_part(matrix)).fingerprint != self._smoothed:
+            self._smoothed = plain.fingerprint
+            self.levels[0].set_matrix(self._blocked(plain.matrix))
+        if isinstance(matrix, Penalised):
+            self._lump(matrix.stiffness)
+        elif self._is_penalised:
+            self._lump(np.zeros(self.shape[0]))
+        else:
+            self.levels[0].set_penalty(None)
+        self._is_penalised = isinstance(matrix, Penalised)
 
     def _lump(self, stiffness: Vector) -> None:
-        """Puts the penalty on the coarse levels."""
+        """Puts the penalty on every level."""
         size = self.levels[0].block_size
-        penalty = self._padded(stiffness).reshape(-1, size, 1) * np.eye(size)
+        penalty = self._padded(stiffness).reshape(-1, size, 1)
+        self.levels[0].set_penalty(penalty := penalty * np.eye(size) if size > 1 else penalty)
         for depth, (fine, coarse) in enumerate(pairwise(self.levels)):
             penalty = self.coarsening.coarse_penalty(depth, fine.capped(penalty))
             coarse.set_penalty(penalty)
         if self.coarsest_inverse is not None:
-            self.coarsest_inverse = self._inverse(self.levels[-1].operator.matrix.toarray())
+            self.coarsest_inverse = self._inverse(self.levels[-1].dense())
 
     def transposed(self) -> "Multigrid":
         """The transpose of this cycle, which is the same cycle on the transposed levels."""
@@ -234,14 +243,13 @@ class Multigrid(Operator):
         if is_coarsest and self.coarsest_inverse is not None:
             np.einsum("ij,j->i", self.coarsest_inverse, b, out=out)  # BLAS would wake its threads.
             return
-        blocks, entries, x = level.operator.blocks, level.operator.arrays, level.smoothed
-        bsr.forward_sweep.over(blocks, entries, level.inverses, b, x, level.residual)
+        level.smoother.forward(b, x := level.smoothed)
         if not is_coarsest:
             restriction, prolongation = self.transfers[depth]
-            bsr.finish_residual.over(blocks, entries, x, level.residual)
+            level.smoother.residual(x, level.residual)
             restriction.apply(level.residual, self.levels[depth + 1].rhs)
             prolongation.add_to(x, self._correction(depth + 1))
-        bsr.backward_sweep.over(blocks, entries, level.inverses, b, x, level.residual, out)
+        level.smoother.backward(b, x, out)
 
     def _correction(self, depth: int) -> Vector:
         fine, coarse = self.levels[depth - 1 : depth + 1]
@@ -250,5 +258,5 @@ class Multigrid(Operator):
         if not is_cheap or depth == len(self.transfers) or isinstance(self.coarsening, Classical):
             return coarse.x
         first = coarse.x.copy()
-        self._cycle(depth, coarse.rhs - coarse.exact.times(first), coarse.x)
+        self._cycle(depth, coarse.rhs - coarse.times(first), coarse.x)
         return first + coarse.x

@@ -10,7 +10,8 @@ from largeopt.linalg.composite.held import plain_part
 from largeopt.linalg.factor.interface import Fill
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
-from largeopt.linalg.multigrid.cycle import Indefinite, Multigrid, Unsuitable
+from largeopt.linalg.multigrid.cycle import Multigrid, Unsuitable
+from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.multigrid.nodes import NodalOrder, nodal_order
 from largeopt.linalg.multigrid.rotations import rotations
 from largeopt.linalg.multigrid.traits import Traits, traits_of
