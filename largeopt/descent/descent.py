@@ -32,6 +32,7 @@ class Proposal(NamedTuple):
     inside: bool = False  # Whether the first step is known to stay within the bounds.
     unit: float = 1.0  # The t that a fixed step of 1 stands for, if the direction was rescaled.
     notes: Any = None  # for `learn`
+    is_dear: bool = False  # Whether it cost so much that an accurate search along it pays.
 
 
 class Direction(Generic[M]):
@@ -137,7 +138,7 @@ def follow(
         t = min(t, BEYOND * last_bend)
     if not (-math.inf < slope < 0 < t < math.inf):
         return None
-    line = Line(problem, point, direction, slope, BEYOND * bend, proposal.unit)
+    line = Line(problem, point, direction, slope, BEYOND * bend, proposal.unit, proposal.is_dear)
     sample, accepted = search.search(line, t)
     new = sample.point
     if accepted:

@@ -29,6 +29,8 @@ def _as_initialised(shape: tuple[int, int]) -> Fields:
 class Operator(LinearOperator):  # type: ignore[misc]
     """A real `LinearOperator` that can write its product into a given vector."""
 
+    is_near_inverse = False  # Whether as a preconditioner it is about the inverse on every mode.
+
     def __init__(self, shape: tuple[int, int]) -> None:
         self.__dict__.update(_as_initialised(tuple(shape)))
 

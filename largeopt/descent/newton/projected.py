@@ -27,10 +27,11 @@ from largeopt.linalg.operators import OpaqueOperator, SparseOperator
 from largeopt.linalg.precond.kinds import UserSupplied
 from largeopt.linalg.spaces.box import Box
 
-# Stiffnesses are relative to the diagonal. The softest is set by the curvature along the plain
-# step, or by the pressure on the bounds.
-SOFTEST_BY_CURVATURE, SOFTEST_BY_PRESSURE = 10.0, 0.3
-STIFFENING, STIFF = 3.5, 0.3
+# Stiffnesses are relative to the diagonal. The softest is set by the pressure on the bounds, or if
+# there is none by the curvature along the plain step.
+SOFTEST_BY_PRESSURE, SOFTEST_BY_CURVATURE = 0.3, 10.0
+SLIGHTEST = 1e-4  # of the second. A faint pressure would otherwise call for many stiffnesses.
+STIFFENING, STIFF = 4.0, 0.3
 PENALTY_FORCING = 0.05
 
 
@@ -133,7 +134,8 @@ class _AugmentedLagrangian:
             if cg is None or cg.stop != Stop.CONVERGED:
                 return None
             step = step + cg.x
-            self.multipliers = self._force(rates, step)
+            # What was free may have gone far past its bound. So great a force would throw it off.
+            self.multipliers = self._force(rates, step) * (force != 0)
             stiffness *= STIFFENING
         return self.model.steps.clipped(step)
 
@@ -143,11 +145,13 @@ class _AugmentedLagrangian:
         if not curvature > 0:
             return 0.0
         pressure = np.abs(self.multipliers) / diagonal
-        typical = float(np.median(pressure[pressure > 0])) if pressure.any() else 0.0
-        return max(
-            SOFTEST_BY_CURVATURE * curvature / (space.dot(diagonal * plain, plain) or math.inf),
-            SOFTEST_BY_PRESSURE * typical / space.largest(plain),
+        softest = (
+            SOFTEST_BY_CURVATURE * curvature / (space.dot(diagonal * plain, plain) or math.inf)
         )
+        if not space.any(is_pressed := pressure > 0):
+            return softest
+        typical = space.quantile(pressure[is_pressed], 0.5)
+        return max(SLIGHTEST * softest, SOFTEST_BY_PRESSURE * typical / space.largest(plain))
 
     def _force(self, rates: Vector, step: Vector) -> Vector:
         pressed = step - self.multipliers / rates

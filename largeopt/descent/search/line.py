@@ -40,9 +40,10 @@ class Line:
         slope: float,
         bend: float = math.inf,
         unit: float = 1.0,
+        is_dear: bool = False,
     ) -> None:
-        """`bend` is the t at which the first entry meets its bound. `unit` is the proposal's."""
-        self.problem, self.bend, self.unit = problem, bend, unit
+        """`bend` is the t at which the first entry meets its bound. The rest are the proposal's."""
+        self.problem, self.bend, self.unit, self.is_dear = problem, bend, unit, is_dear
         self.space, self.objective = problem.space, problem.objective
         self.origin, self.direction, self.slope = origin, direction, slope
 

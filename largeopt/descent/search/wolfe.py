@@ -19,6 +19,8 @@ LARGEST_GROWTH = 1e4
 FURTHEST = 1e25  # times the first t. Beyond it the driver will find f unbounded.
 MARGIN = 1e-4  # of the bracket, kept between a trial and the better end
 NARROWEST = 1e-10  # bracket, relative to t
+# Where the first trial along a dear direction fails, so many more may go to meet this c₂.
+FUSSY_TRIALS, ACCURATE = 8, 0.1
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class StrongWolfe(Wolfe):
         rounding = line.objective.rounding(line.origin.f)  # Within it, the slopes decide.
         widths = [math.inf, math.inf]
         growth, retreat, furthest = FIRST_GROWTH, 0.5, FURTHEST * t
-        for _ in range(self.max_trials):
+        for trials in range(self.max_trials):
             wanted = self.c1 * t * line.slope
             try:
                 trial = line.sample(t, wanted)
@@ -64,7 +66,9 @@ class StrongWolfe(Wolfe):
                 trial = Sample(t, math.inf)
 
             decreases = trial.change <= wanted and trial.change <= low.change + rounding
-            if decreases and abs(trial.slope) <= -self.c2 * line.slope:
+            is_fussy = line.is_dear and 0 < trials < FUSSY_TRIALS
+            c2 = min(self.c2, ACCURATE) if is_fussy else self.c2
+            if decreases and abs(trial.slope) <= -c2 * line.slope:
                 return Found(trial, True)
             previous = low._replace(point=None)
             if not decreases:

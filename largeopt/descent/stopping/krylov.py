@@ -1,6 +1,7 @@
 """Newton's model of a large problem, solved roughly by conjugate gradients."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from largeopt.derivatives.hessians import differenced_products
 from largeopt.descent.newton.truncated import run_cg
 from largeopt.descent.stopping.equilibration import OUTLIERS, estimated_diagonal
 from largeopt.descent.stopping.newton import NewtonModel, difference_steps
-from largeopt.linalg.arrays import Vector
+from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.composite.held import Restricted
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
@@ -24,6 +25,7 @@ MOST_ROUNDS = 4  # of solves. A heavy row may be all that the first one deals wi
 FAINT = 1e-4  # of the diagonal
 LEAST_BUDGET = 100  # steps of a solve, beyond as many as the run has had gradients
 ROUNDED = 1e-15  # a residual that is lost in rounding
+SINGULAR = 4 * EPS / TOLERANCE  # With this shift, rounding cannot move x by the tolerance.
 FAR = 1e3 * TOLERANCE  # An error that is known to be larger is left to the method.
 
 
@@ -100,6 +102,19 @@ class MethodsHessian(KrylovNewton):
         if (cg := run_cg(self.problem, self.point, rhs, REDUCTION)) is None:
             raise EvaluationFailed("the Hessian fails")
         return cg
+
+    def search(self, correction: Correction) -> Point | None:
+        return super().search(correction) or self._across_null_vectors()
+
+    def _across_null_vectors(self) -> Point | None:
+        """Where minima form a curved valley, as by a symmetry, rounding sends Newton's step along
+        it and so up its side. A slight shift keeps the step to the way down."""
+        if not has_entries(self.problem.hessian.at(self.point)):
+            return None
+        cg = run_cg(self.problem, self.point, -self.residual, REDUCTION, shift=SINGULAR)
+        with suppress(EvaluationFailed):
+            return self.after(cg.x * self.free) if cg else None
+        return None
 
 
 class DifferencedHessian(KrylovNewton):

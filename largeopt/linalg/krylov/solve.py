@@ -106,6 +106,8 @@ class Krylov:
             going = self.stop in (Stop.UNFINISHED, Stop.BAD_PRECONDITIONER)
             if going and system.enough and system.enough(self):
                 self.stop = Stop.CONVERGED
+                if system.tolerance:  # It has gained as much as was asked, by another measure.
+                    self._peak = min(self._peak, -self.decades_to_go)
 
     @contextmanager
     def limited_to(self, budget: float) -> Iterator[None]:

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.multigrid.cycle import NULL_EIGENVALUE, Multigrid
-from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.multigrid.nodes import NodalOrder
+from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.operators import SparseOperator
 from largeopt.linalg.sparse.matrices import canonical
 from largeopt.typing import SparseMatrix

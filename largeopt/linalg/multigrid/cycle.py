@@ -11,13 +11,13 @@ import numpy as np
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.composite.held import Penalised, plain_part
 from largeopt.linalg.kernels import bsr
-from largeopt.linalg.multigrid.aggregation import Aggregation
 from largeopt.linalg.kernels.threads import Span, kernel
+from largeopt.linalg.multigrid.aggregation import Aggregation
 from largeopt.linalg.multigrid.blocks import BlockOperator, RoundedOperator, block_diagonal
-from largeopt.linalg.multigrid.galerkin import galerkin
-from largeopt.linalg.multigrid.smoother import GaussSeidel, Indefinite
 from largeopt.linalg.multigrid.classical import Classical
+from largeopt.linalg.multigrid.galerkin import galerkin
 from largeopt.linalg.multigrid.nodes import NodalOrder
+from largeopt.linalg.multigrid.smoother import GaussSeidel, Indefinite
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.sparse.matrices import canonical
 from largeopt.linalg.stopwatch import Work, counts_as
@@ -31,6 +31,7 @@ LARGEST_HIERARCHY = 8
 CHEAP_LEVEL = 0.15  # With less than this share of its parent's nonzeros, a level is visited twice.
 NULL_EIGENVALUE = 1e-11
 MOST_NEGATIVE = 6  # eigenvalues, as when a loaded body is free to turn or about to buckle
+DRIFT = 1.4  # of an entry, past which new coarse matrices save more cycles than they cost
 RESISTANCE = 4.0  # The largest penalty that a coarse level feels, in diagonals of the finer one.
 
 
@@ -113,6 +114,8 @@ class Multigrid(Operator):
     `order`, if there is one.
     """
 
+    is_near_inverse = True
+
     def __init__(
         self,
         matrix: SparseOperator,
@@ -161,13 +164,17 @@ class Multigrid(Operator):
             return False
         if (transfers := self.coarsening.coarsen(fine)) is None:
             return False
-        restriction, prolongation = transfers
-        most_work = LARGEST_PRODUCT * self.levels[0].plain.indices.size
-        if (coarse := galerkin(restriction, fine, prolongation, most_work)) is None:
-            raise Unsuitable
-        self.transfers.append((RoundedOperator(restriction), RoundedOperator(prolongation)))
-        self.levels.append(_Level(self._stabilised(coarse)))
+        self.transfers.append((RoundedOperator(transfers[0]), RoundedOperator(transfers[1])))
+        self._add_level()
         return True
+
+    def _add_level(self) -> None:
+        restriction, prolongation = self.transfers[len(self.levels) - 1]
+        factors = restriction.matrix, self.levels[-1].plain, prolongation.matrix
+        coarse = galerkin(*factors, LARGEST_PRODUCT * self.levels[0].plain.indices.size)
+        if coarse is None:
+            raise Unsuitable
+        self.levels.append(_Level(self._stabilised(coarse)))
 
     def _stabilised(self, coarse: SparseMatrix) -> SparseMatrix:
         return coarse
@@ -195,10 +202,11 @@ class Multigrid(Operator):
 
     @counts_as(Work.setup)
     def follow(self, matrix: SparseOperator) -> None:
-        """Smooths with a newer matrix and keeps the coarse levels. The cycle stays definite."""
+        """Smooths with a newer matrix. The transfers are kept, and so are the coarse matrices
+        unless the diagonal has drifted. The cycle stays definite."""
         if (plain := plain_part(matrix)).fingerprint != self._smoothed:
             self._smoothed = plain.fingerprint
-            self.levels[0].set_matrix(self._blocked(plain.matrix))
+            self._take_in(self._blocked(plain.matrix))
         if isinstance(matrix, Penalised):
             self._lump(matrix.stiffness)
         elif self._is_penalised:
@@ -206,6 +214,17 @@ class Multigrid(Operator):
         else:
             self.levels[0].set_penalty(None)
         self._is_penalised = isinstance(matrix, Penalised)
+
+    def _take_in(self, matrix: SparseMatrix) -> None:
+        before, now = self.levels[0].diagonal.ravel(), np.abs(matrix.diagonal())
+        if ((now <= DRIFT * before) & (before <= DRIFT * now)).all():
+            self.levels[0].set_matrix(matrix)
+            return
+        self.levels = [_Level(matrix)]
+        for _ in self.transfers:
+            self._add_level()
+        if self.coarsest_inverse is not None:
+            self.coarsest_inverse = self._inverse(self.levels[-1].dense())
 
     def _lump(self, stiffness: Vector) -> None:
         """Puts the penalty on every level."""

@@ -45,7 +45,9 @@ def _row_by_row(
         while first < last and work <= most_work:
             room = size + int(last - first) * (3 * matrix.nnz // fine_size)
             columns, values = np.empty(room, np.uint32), np.empty(room)
-            done, count, more = _rows((first, last), *factors, fine, coarse, (starts, columns, values))
+            done, count, more = _rows(
+                (first, last), *factors, fine, coarse, (starts, columns, values)
+            )
             first, work = np.uint64(done), work + more
             pieces.append((columns[:count], values[:count]))
         return pieces, work

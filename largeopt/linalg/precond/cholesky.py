@@ -19,7 +19,7 @@ FIRST_SHIFT, SHIFT_GROWTH = 1e-7, 10.0
 class Cholesky(Operator):
     """(H + τS)⁻¹. S holds the rows' sizes, and τ is about the least that makes the sum definite."""
 
-    name = "cholesky"
+    name, is_near_inverse = "cholesky", True
 
     def __init__(self, matrix: SparseMatrix, factorizations: int = MANY) -> None:
         """Only analyses the pattern."""

@@ -11,9 +11,9 @@ from largeopt.linalg.factor.interface import Fill
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, Stop, System
 from largeopt.linalg.multigrid.cycle import Multigrid, Unsuitable
-from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.multigrid.nodes import NodalOrder, nodal_order
 from largeopt.linalg.multigrid.rotations import rotations
+from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.multigrid.traits import Traits, traits_of
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.precond import forecast

@@ -15,6 +15,7 @@ from largeopt.linalg.spaces.ranks import ALONE, Merge, Ranks
 T = TypeVar("T")
 
 _TINY = 1e-300
+POOLED = 100_000  # values
 
 
 class Survey(NamedTuple):
@@ -92,6 +93,13 @@ class Space:
             return np.partition(joined, -count)[-count:] if joined.size > count else joined
 
         return float(self.total(top(x), top).min())
+
+    def quantile(self, values: Vector, share: float) -> float:
+        """Of any number of values. Ranks pool samples of theirs, at one stride."""
+        if self.ranks.is_shared:
+            stride = 1 + self.total(values.size) // POOLED
+            values = np.concatenate(self.ranks.gathered(np.sort(values)[stride // 2 :: stride]))
+        return float(np.quantile(values, share))
 
     def moved(self, x: Vector, length: float, direction: Vector) -> Vector:
         out = self.empty()
