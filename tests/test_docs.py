@@ -35,13 +35,13 @@ def anchors(page):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_an_example_converges(script, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     if "mpi4py" in script.read_text(encoding="utf-8"):
         alone, shared = (on_ranks(count, script, "64").stdout.splitlines() for count in (1, 3))
         assert "   outcome: converged" in shared
         assert shared[-1] == alone[-1]
         return
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr(sys, "argv", [script.name, "12" if script.stem == "heating" else "64"])
     assert runpy.run_path(str(script), run_name="__main__")["result"].success
 

@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeWarning
 
 from largeopt.api.intake.bounds import from_sides
 from largeopt.api.intake.callbacks import observers_of
+from largeopt.api.intake.comm import ranks_of, refuse_on_ranks, require_alike
 from largeopt.api.intake.complex_fit import shape_of
 from largeopt.api.intake.fit import Derivatives, Fit, as_error_indices, as_prior
 from largeopt.api.intake.losses import as_loss
@@ -30,11 +31,12 @@ from largeopt.core.stopping.conditions import Tolerances
 from largeopt.descent.descent import Descent
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.composite.complex_parts import is_complex
 from largeopt.linalg.operators import DiagonalOperator
 from largeopt.linalg.precond.kinds import Preconditioning, Unpreconditioned
 from largeopt.linalg.precond.normal import AutomaticNormal
 from largeopt.linalg.precond.recovering import Recovering
-from largeopt.linalg.spaces.ranks import ALONE
+from largeopt.linalg.spaces.ranks import Ranks
 from largeopt.lsq.gauss_newton import GaussNewton
 from largeopt.lsq.levenberg import LevenbergMarquardt
 from largeopt.lsq.objective import SumOfSquares
@@ -44,6 +46,7 @@ from largeopt.nonsmooth.penalties import Penalty
 from largeopt.typing import (
     BoundsLike,
     Callback,
+    Communicator,
     LossLike,
     MatrixLike,
     OperatorLike,
@@ -91,6 +94,7 @@ def least_squares(
     standard_errors: bool | ArrayLike = False,
     options: OptionsLike = None,
     checkpoint: CheckpointLike = None,
+    comm: Communicator | None = None,
     progress: bool = False,
 ) -> Result:
     """Minimises ½ Σ ρ(rᵢ(x)²). The arguments are those of `scipy.optimize.least_squares`.
@@ -138,62 +142,96 @@ def least_squares(
         `maxiter`, `time_limit`, and `tau` (1.1, or 1 with a penalty).
     checkpoint, progress
         As for `minimize`.
+    comm
+        An mpi4py communicator. Each rank holds a slice of x, and any number of the residuals. Its
+        `jac` returns their rows, with a column for every unknown, or a PETSc matrix.
 
     Returns
     -------
     Result
         `outcome` says how the run ended, and `x` is the best point whatever it is.
     """
-    shape, settings = shape_of(x0), Options(options)
-    sides = from_sides(shape.sides((None, None) if bounds is None else bounds), shape.size)
-    # What was given of the arguments that speak of x itself.
-    on_x = {
-        "bounds": bool(np.isfinite(sides[0]).any() or np.isfinite(sides[1]).any()),
-        "penalty": penalty is not None,
-        "x_scale": not isinstance(x_scale, str | None),
-        "metric": metric is not None,
-        "precond": not isinstance(precond, str | None),
-        "jac_sparsity": jac_sparsity is not None,
-        "diff_step": diff_step is not None,
-    }
-    fit = Fit(shape, as_prior(prior, shape, x0, on_x), Derivatives(jac, jac_sparsity, diff_step))
-    unknowns = fit.unknowns(x0, sides, metric)
-    maxfun = math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1)
-    limits = as_limits(settings, ALONE, 10_000, maxfun, "max_nfev")
-    objective = fit.objective(fun, args, kwargs, as_loss(loss, f_scale), unknowns, limits)
+    with ranks_of(comm) as ranks:
+        alike = {"jac": jac, "method": method, "loss": loss, "f_scale": f_scale, "metric": metric}
+        alike |= {"ftol": ftol, "xtol": xtol, "gtol": gtol, "max_nfev": max_nfev}
+        alike |= {"precond": precond, "noise_level": noise_level}
+        require_alike(ranks, options, checkpoint, **alike, x_scale=isinstance(x_scale, str | None))
+        _require_distributable(ranks, x0, jac, penalty, prior, posterior, standard_errors)
+        shape, settings = shape_of(x0), Options(options)
+        sides = from_sides(shape.sides((None, None) if bounds is None else bounds), shape.size)
+        # What was given of the arguments that speak of x itself.
+        on_x = {
+            "bounds": bool(np.isfinite(sides[0]).any() or np.isfinite(sides[1]).any()),
+            "penalty": penalty is not None,
+            "x_scale": not isinstance(x_scale, str | None),
+            "metric": metric is not None,
+            "precond": not isinstance(precond, str | None),
+            "jac_sparsity": jac_sparsity is not None,
+            "diff_step": diff_step is not None,
+        }
+        fit = Fit(
+            shape, as_prior(prior, shape, x0, on_x), Derivatives(jac, jac_sparsity, diff_step)
+        )
+        unknowns = fit.unknowns(x0, sides, metric, ranks)
+        maxfun = math.inf if max_nfev is None else as_number(max_nfev, "max_nfev", least=1)
+        limits = as_limits(settings, ranks, 10_000, maxfun, "max_nfev")
+        objective = fit.objective(fun, args, kwargs, as_loss(loss, f_scale), unknowns, limits)
 
-    asked = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
-    gtol, ftol, xtol = (None if v is None else as_number(v, k) for k, v in asked.items())
-    tolerances = Tolerances(gtol, ftol, xtol)
-    discrepancy = _discrepancy(noise, noise_level, settings, penalty is not None, prior is not None)
-    added = as_penalty(penalty, shape, discrepancy)
-    scales = _scales(x_scale, shape, metric, discrepancy is not None)
-    objective.take_x_scale(None if x_scale is None else scales)
-    choice = Precond.of(shape.function(precond), unknowns.space.size)
-    setup = _setup(fit, objective, method, choice, scales, tolerances, discrepancy)
-    wanted = as_error_indices(standard_errors, shape, prior is not None)
-    if added:
-        refused = {"posterior": bool(posterior), "standard_errors": wanted is not None}
-        check_beside_penalty(refused, {key: on_x[key] for key in ("x_scale", "metric", "precond")})
-        setup, objective.is_linear = added.added_to(setup, tolerances), fit.is_linear
-        objective.picks_columns = isinstance(added.norm, Separable)
-    if verbose not in (0, 1, 2):
-        raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
-    solver, problem, rule, describe = setup
-    observers = observers_of(callback, ALONE, describe, shape, fit.position)
-    checkpointer = as_checkpointer(checkpoint, "least_squares", solver, problem, unknowns.start)
-    _check_unused(tr_solver, workers)
-    settings.warn_of_unused(solver.name)
+        asked = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
+        gtol, ftol, xtol = (None if v is None else as_number(v, k) for k, v in asked.items())
+        tolerances = Tolerances(gtol, ftol, xtol)
+        discrepancy = _discrepancy(
+            noise, noise_level, settings, penalty is not None, prior is not None
+        )
+        added = as_penalty(penalty, shape, discrepancy)
+        scales = _scales(x_scale, shape, metric, discrepancy is not None)
+        objective.take_x_scale(None if x_scale is None else scales)
+        choice = Precond.of(shape.function(precond), unknowns.space.size, ranks=ranks)
+        setup = _setup(fit, objective, method, choice, scales, tolerances, discrepancy)
+        wanted = as_error_indices(standard_errors, shape, prior is not None)
+        if added:
+            refused = {"posterior": bool(posterior), "standard_errors": wanted is not None}
+            check_beside_penalty(
+                refused, {key: on_x[key] for key in ("x_scale", "metric", "precond")}
+            )
+            setup, objective.is_linear = added.added_to(setup, tolerances), fit.is_linear
+            objective.picks_columns = isinstance(added.norm, Separable)
+        if verbose not in (0, 1, 2):
+            raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}")
+        solver, problem, rule, describe = setup
+        observers = observers_of(callback, ranks, describe, shape, fit.position)
+        checkpointer = as_checkpointer(checkpoint, "least_squares", solver, problem, unknowns.start)
+        _check_unused(tr_solver, workers)
+        settings.warn_of_unused(solver.name)
 
-    printer = Printer() if verbose == 2 else None
-    with Display(printer, progress, limits, tolerances.gtol, verbose > 0) as display:
-        result = run(solver, problem, unknowns.start, rule, [display, *observers], checkpointer)
-        del result["nhev"]
-        display.finish(result)
-    if not result.success:
-        result.status = 0 if result.outcome in _LIMITS else -1 - (result.outcome == "interrupted")
-    result.update({"penalty": 0.0} if penalty is not None and not added else {})
-    return fit.finished(result, bool(posterior), wanted)
+        verbose, progress = (verbose, progress) if ranks.rank == 0 else (0, False)
+        printer = Printer() if verbose == 2 else None
+        with Display(printer, progress, limits, tolerances.gtol, verbose > 0) as display:
+            result = run(solver, problem, unknowns.start, rule, [display, *observers], checkpointer)
+            del result["nhev"]
+            display.finish(result)
+        if not result.success:
+            result.status = (
+                0 if result.outcome in _LIMITS else -1 - (result.outcome == "interrupted")
+            )
+        result.update({"penalty": 0.0} if penalty is not None and not added else {})
+        return fit.finished(result, bool(posterior), wanted)
+
+
+def _require_distributable(
+    ranks: Ranks,
+    x0: object,
+    jac: object,
+    penalty: object,
+    prior: object,
+    posterior: bool,
+    errors: object,
+) -> None:
+    if ranks.is_shared and isinstance(jac, str | None):
+        raise ValueError(f"jac={jac!r} cannot be distributed. With comm, pass the rank's rows")
+    given = {"penalty": penalty is not None, "prior": prior is not None, "posterior": posterior}
+    given |= {"standard_errors": errors is not False, "a complex x0": is_complex(x0)}
+    refuse_on_ranks(ranks, given)
 
 
 def _discrepancy(
@@ -249,9 +287,15 @@ def _preconditioning(precond: Precond, scales: Vector | None, truncated: bool) -
     """A `truncated` CG regularises only if it works in the user's own norm."""
     if precond.name != "auto":
         return precond.built(is_symmetric=False)
-    uneven = DiagonalOperator(scales**2) if scales is not None and np.ptp(scales) else None
-    plain = Precond.of(uneven, precond.size).built()
-    return plain if truncated else Recovering(lambda: AutomaticNormal(plain), False)
+    is_uneven = precond.is_shared or (scales is not None and np.ptp(scales))
+    plain = Precond.of(
+        DiagonalOperator(scales**2) if scales is not None and is_uneven else None, precond.size
+    ).built()
+    if truncated:
+        return plain
+    return (
+        precond.built() if precond.is_shared else Recovering(lambda: AutomaticNormal(plain), False)
+    )
 
 
 def _scales(x_scale: object, shape: Shape, metric: object, regularising: bool) -> Vector | None:

@@ -146,7 +146,8 @@ def minimize(
         A `Checkpoint`, or its path. The same call, run again, carries on from the file.
     comm
         An mpi4py communicator. Each rank holds a slice of x, and its `fun` returns the global
-        value and its slice of the gradient.
+        value and its slice of the gradient. Its `hess` returns its own rows, with a column for
+        every unknown, or a PETSc matrix.
     progress
         Whether to show a live bar.
 
@@ -159,7 +160,7 @@ def minimize(
     with ranks_of(comm) as ranks:
         alike = {"method": method, "jac": jac, "hess": hess, "hessp": hessp, "tol": tol}
         alike |= {"precond": precond, "metric": metric, "x_scale": x_scale is None}
-        require_alike(ranks, options, checkpoint, **alike)
+        require_alike(ranks, options, checkpoint, **alike, near_null=near_null is None)
         shape, settings, scipy_method = Shape(x0), Options(options), scipy_method_of(method)
         translate(settings, scipy_method)
         x0, warm_start = as_start(start, x0, shape)
@@ -167,7 +168,7 @@ def minimize(
         call = _Call(
             Functions(fun, jac, hess, hessp, hess_sparsity, as_args(args)).flattened(shape),
             *_unknowns(x0, shape, bounds, constraints, metric, x_scale, ranks),
-            Precond.of(shape.function(precond), shape.size, near_null),
+            Precond.of(shape.function(precond), shape.size, near_null, ranks),
             as_states(state, shape),
             warm_start,
             settings,
@@ -248,8 +249,8 @@ class _Call(NamedTuple):
 
     def solver(self, method: MethodLike, checkpoint: CheckpointLike) -> AnyMethod:
         space = self.unknowns.space
-        if self.precond.near_null is not None and (self.constraints or space.ranks.is_shared):
-            raise ValueError("near_null cannot be used with constraints or comm")
+        if self.precond.near_null is not None and self.constraints:
+            raise ValueError("near_null cannot be used with constraints")
         if self.states is not None and not self.constraints:
             raise ValueError("state needs constraints, among which is the equation for it")
         is_plain = space.metric is None and self.precond.name in ("auto", "none")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largeopt.api.intake.callbacks import observers_of
+from largeopt.api.intake.comm import ranks_of, refuse_on_ranks, require_alike
 from largeopt.api.intake.functions import as_args, with_args
 from largeopt.api.intake.options import Options, as_number, known_name
 from largeopt.api.intake.precond import Precond
@@ -28,13 +29,19 @@ from largeopt.linalg.arrays import Vector, as_real
 from largeopt.linalg.operators import is_operator
 from largeopt.linalg.precond.kinds import Unpreconditioned
 from largeopt.linalg.precond.nonsymmetric import NONSYMMETRIC
-from largeopt.linalg.spaces.ranks import ALONE
-from largeopt.linalg.spaces.space import Space
+from largeopt.linalg.spaces.ranks import Ranks
 from largeopt.roots.anderson import Anderson
 from largeopt.roots.newton import NewtonKrylov
 from largeopt.roots.residual import DenseDifferences, Residual
 from largeopt.roots.stopping import RootConditions, RootTolerances
-from largeopt.typing import Callback, OperatorSource, OptionsLike, Unchecked, UserFunction
+from largeopt.typing import (
+    Callback,
+    Communicator,
+    OperatorSource,
+    OptionsLike,
+    Unchecked,
+    UserFunction,
+)
 
 METHODS = (
     "newton-krylov",
@@ -84,6 +91,7 @@ def root(
     precond: OperatorSource = "auto",
     near_null: ArrayLike | None = None,
     checkpoint: CheckpointLike = None,
+    comm: Communicator | None = None,
     progress: bool = False,
 ) -> Result:
     """Solves F(x) = 0. The arguments are those of `scipy.optimize.root`.
@@ -113,55 +121,67 @@ def root(
         "amg", "lu", "auto" or None.
     near_null, checkpoint, progress
         As for `minimize`.
+    comm
+        An mpi4py communicator. Each rank holds a slice of x and the same slice of F. Its `jac`
+        returns its own rows, with a column for every unknown, or a PETSc matrix.
 
     Returns
     -------
     Result
         `outcome` says how the run ended. `fun` is F(x), and `optimality` its largest entry.
     """
-    shape, settings = Shape(x0), Options(options)
-    unknowns = Unknowns(x0, shape)
-    start, name = unknowns.start, "newton-krylov" if method is None else known_name(method, METHODS)
-    if name == "lm" and settings.raw("maxiter") == 0:  # SciPy's word for its default
-        del settings.given["maxiter"]
-    functions = _Functions(fun, jac, as_args(args), shape, settings.flag("col_deriv"), name == "lm")
-    inner = Options(settings.raw("jac_options"))
-    choice = Precond.of(shape.function(precond), start.size, near_null)
-    if choice.name == "auto" and inner.raw("inner_M") is not None:
-        choice = Precond.of(shape.function(inner.raw("inner_M")), start.size, near_null)
-    solver = _method(name, inner, choice)
-    problem = _problem(functions, start, solver, choice, settings)
-    rule = partial(RootConditions, asked=_tolerances(settings, tol, name))
-    observers = observers_of(
-        callback,
-        ALONE,
-        problem.objective.report,
-        shape,
-        second=lambda result: shape.fields(result, "fun")["fun"],
-    )
-    checkpointer, disp = (
-        as_checkpointer(checkpoint, "root", solver, problem, start),
-        settings.flag("disp"),
-    )
-    settings.picked(*_SCIPYS_OWN)
-    settings.warn_of_unused(name)
-    try:
-        with as_display(problem, disp, progress, None) as display:
-            result = run(solver, problem, start, rule, [display, *observers], checkpointer)
-            result.update(njev=result.pop("nhev"), status=_STATUS.get(result.outcome, 5))
-            display.finish(result)
-    except _Overdetermined:
-        result = least_squares(
-            functions.values,
-            start,
-            functions.jacobian or "2-point",
-            xtol=tol,
-            options=settings.picked("maxiter", "time_limit"),
-            checkpoint=checkpoint,
-            progress=progress,
-            callback=callback and (lambda x, fit: callback(shape.shown(x), fit.fun)),
+    with ranks_of(comm) as ranks:
+        alike = {"method": method, "jac": jac, "tol": tol, "precond": precond}
+        require_alike(ranks, options, checkpoint, **alike, near_null=near_null is None)
+        refuse_on_ranks(ranks, {f"jac={jac!r}": True} if is_automatic(jac) else {})
+        shape, settings = Shape(x0), Options(options)
+        unknowns = Unknowns(x0, shape, ranks=ranks)
+        start, name = (
+            unknowns.start,
+            "newton-krylov" if method is None else known_name(method, METHODS),
         )
-    return shape.fields(result, "x", "error", "fun")
+        if name == "lm" and settings.raw("maxiter") == 0:  # SciPy's word for its default
+            del settings.given["maxiter"]
+        is_transposed, may_be_tall = settings.flag("col_deriv"), name == "lm" and comm is None
+        refuse_on_ranks(ranks, {"col_deriv": is_transposed})
+        functions = _Functions(fun, jac, as_args(args), shape, is_transposed, may_be_tall, ranks)
+        inner = Options(settings.raw("jac_options"))
+        choice = Precond.of(shape.function(precond), start.size, near_null, ranks)
+        if choice.name == "auto" and (given := inner.raw("inner_M")) is not None:
+            choice = Precond.of(shape.function(given), start.size, near_null, ranks)
+        solver = _method(name, inner, choice)
+        problem = _problem(functions, unknowns, solver, choice, settings)
+        rule = partial(RootConditions, asked=_tolerances(settings, tol, name))
+        observers = observers_of(
+            callback,
+            ranks,
+            problem.objective.report,
+            shape,
+            second=lambda result: shape.fields(result, "fun")["fun"],
+        )
+        checkpointer, disp = (
+            as_checkpointer(checkpoint, "root", solver, problem, start),
+            settings.flag("disp"),
+        )
+        settings.picked(*_SCIPYS_OWN)
+        settings.warn_of_unused(name)
+        try:
+            with as_display(problem, disp, progress, None) as display:
+                result = run(solver, problem, start, rule, [display, *observers], checkpointer)
+                result.update(njev=result.pop("nhev"), status=_STATUS.get(result.outcome, 5))
+                display.finish(result)
+        except _Overdetermined:
+            result = least_squares(
+                functions.values,
+                start,
+                functions.jacobian or "2-point",
+                xtol=tol,
+                options=settings.picked("maxiter", "time_limit"),
+                checkpoint=checkpoint,
+                progress=progress,
+                callback=callback and (lambda x, fit: callback(shape.shown(x), fit.fun)),
+            )
+        return shape.fields(result, "x", "error", "fun")
 
 
 class _Functions:
@@ -175,7 +195,9 @@ class _Functions:
         shape: Shape,
         is_transposed: bool,
         may_be_tall: bool,
+        ranks: Ranks,
     ) -> None:
+        self.ranks = ranks
         self.shape, self.is_transposed, self.may_be_tall = shape, is_transposed, may_be_tall
         self._fun, self._last = shape.function(with_args(fun, "fun", args)), (np.empty(0), None)
         self._source: Callable[[Vector], Unchecked] | None = None
@@ -209,7 +231,7 @@ class _Functions:
         return answer
 
     def _from_fun(self, x: Vector) -> Unchecked:
-        if not np.array_equal(x, self._last[0]):
+        if self.ranks.merged(not np.array_equal(x, self._last[0]), max):
             self.values(x)
         return self._last[1]
 
@@ -232,19 +254,20 @@ def _method(name: str, inner: Options, precond: Precond) -> AnyMethod:
 
 def _problem(
     functions: _Functions,
-    x0: Vector,
+    unknowns: Unknowns,
     solver: AnyMethod,
     precond: Precond,
     options: Options,
 ) -> Problem:
-    space, maxfev = Space(x0.size), options.number("maxfev", 0) or math.inf
+    x0, space, maxfev = unknowns.start, unknowns.space, options.number("maxfev", 0) or math.inf
     usual = 10_000 if isinstance(solver, Anderson) else 500
-    limits = as_limits(options, ALONE, options.number("nit", usual), maxfev, "maxfev")
+    limits = as_limits(options, space.ranks, options.number("nit", usual), maxfev, "maxfev")
     residual = Residual(functions.values, space, limits)
     jacobian: DifferencedProducts | HessianMatrix | DenseDifferences = DifferencedProducts(residual)
+    is_small = x0.size <= MOST_DENSE_COLUMNS and not space.ranks.is_shared
     if functions.jacobian:
-        jacobian = HessianMatrix(functions.jacobian, "jac(x)")
-    elif x0.size <= MOST_DENSE_COLUMNS and isinstance(solver, NewtonKrylov):
+        jacobian = HessianMatrix(functions.jacobian, "jac(x)", space)
+    elif is_small and isinstance(solver, NewtonKrylov):
         jacobian = DenseDifferences(residual, DifferencedJacobian(Differences(), None, x0, None))
     residual.jacobian = jacobian
     preconditioning = precond.built(is_symmetric=False, named=NONSYMMETRIC)

@@ -5,7 +5,8 @@ point. NaN, infinity and `EvaluationFailed` all come out as `EvaluationFailed`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from largeopt.core.limits import Limits
@@ -50,6 +51,17 @@ class Calls:
             return function(x)
         except EvaluationFailed:
             self.failures += 1
+            raise
+
+    @contextmanager
+    def failing_as_one(self) -> Iterator[None]:
+        """A failure on one rank is one on all. The block must end with a sum over the ranks."""
+        failures = self.failures
+        try:
+            yield
+        except EvaluationFailed as failure:
+            self.failures = failures + 1
+            self.space.ranks.announce(failure)
             raise
 
     def failure(self, reason: str) -> EvaluationFailed:

@@ -1,10 +1,7 @@
 """An objective whose x is spread over MPI ranks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from largeopt.core.objective import Objective
-from largeopt.core.point import EvaluationFailed, Trial
+from largeopt.core.point import Trial
 from largeopt.linalg.arrays import Vector
 
 DISAGREEMENT = 1e-6  # between the ranks' values of f, relative to the largest so far
@@ -16,7 +13,7 @@ class SharedObjective(Objective):
     _largest_f = 0.0
 
     def _trial(self, x: Vector, copy: Vector) -> Trial:
-        with self._failing_as_one():
+        with self.calls.failing_as_one():
             _, f, g, _ = super()._trial(x, copy)
             low, high = self.space.total((f, f), lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
         self._largest_f = max(self._largest_f, -low, high)
@@ -28,17 +25,7 @@ class SharedObjective(Objective):
         return Trial(x, high, g)
 
     def _call_jac(self, x: Vector) -> Vector:
-        with self._failing_as_one():
+        with self.calls.failing_as_one():
             g = super()._call_jac(x)
             self.space.ranks.meet()
         return g
-
-    @contextmanager
-    def _failing_as_one(self) -> Iterator[None]:
-        failures = self.calls.failures
-        try:
-            yield
-        except EvaluationFailed as failure:
-            self.calls.failures = failures + 1
-            self.space.ranks.announce(failure)
-            raise

@@ -11,7 +11,9 @@ from largeopt.core.objective import Objective
 from largeopt.core.point import Point
 from largeopt.core.probes import gradient_change
 from largeopt.linalg.arrays import Vector
+from largeopt.linalg.distributed.matrix import as_distributed
 from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator, as_operator
+from largeopt.linalg.spaces.space import Space
 from largeopt.linalg.sparse.coloring import SymmetricColoring
 from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import SparseMatrix, Unchecked
@@ -38,12 +40,19 @@ class HessianMatrix(OncePerPoint):
 
     is_given = True
 
-    def __init__(self, hess: Callable[[Vector], Unchecked], name: str = "hess(x)") -> None:
-        self.hess, self.name, self.evaluations = hess, name, 0
+    def __init__(
+        self, hess: Callable[[Vector], Unchecked], name: str = "hess(x)", space: Space | None = None
+    ) -> None:
+        """The `space` matters if it is shared."""
+        self.hess, self.name, self.space, self.evaluations = hess, name, space, 0
 
     @counts_as(Work.hessian)
     def _built(self, point: Point) -> Operator:
         self.evaluations += 1
+        if self.space and self.space.ranks.is_shared:
+            with self.space.ranks.together():
+                answer = self.hess(point.x.copy())
+            return as_distributed(answer, self.name, point.x.size, self.space)
         return as_operator(self.hess(point.x.copy()), self.name, (point.x.size, point.x.size))
 
     def known_at(self, point: Point) -> Any:

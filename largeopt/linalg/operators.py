@@ -12,6 +12,7 @@ from largeopt.linalg.arrays import Matrix, Vector, as_vector
 from largeopt.linalg.kernels import csr, vectors
 from largeopt.linalg.kernels.threads import row_blocks, span
 from largeopt.linalg.sparse.matrices import as_csr, as_dense, canonical, require_real
+from largeopt.linalg.sparse.petsc import petsc_matrix
 from largeopt.typing import Fields, SparseMatrix, Unchecked
 
 PROBES = 6
@@ -48,6 +49,10 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     def entries(self) -> SparseMatrix | None:
         """The matrix in CSR form, if the entries are known."""
+        return None
+
+    def absolute_times(self, x: Vector) -> Vector | None:
+        """|A|x, if the entries are known."""
         return None
 
     def hidden_part(self) -> "OpaqueOperator | None":
@@ -94,6 +99,9 @@ class SparseOperator(Operator):
     def entries(self) -> SparseMatrix:
         return self.matrix
 
+    def absolute_times(self, x: Vector) -> Vector:
+        return np.asarray(abs(self.matrix.copy()) @ x)  # `abs` sorts in place.
+
     @cached_property
     def fingerprint(self) -> int:
         """A hash of the values, which shows that a matrix has not changed."""
@@ -126,6 +134,9 @@ class DenseOperator(Operator):
 
     def entries(self) -> SparseMatrix:
         return sp.csr_array(self.matrix)
+
+    def absolute_times(self, x: Vector) -> Vector:
+        return np.asarray(np.abs(self.matrix) @ x)
 
     def _rmatvec(self, x: Vector) -> Vector:
         with np.errstate(all="ignore"):
@@ -247,7 +258,7 @@ def opaque(matrix: Operator, name: str) -> Operator:
 
 def is_operator(value: object) -> bool:
     """Whether `value` is a matrix or an operator, and not a function that makes one."""
-    return hasattr(value, "matvec") or not callable(value)
+    return hasattr(value, "matvec") or not callable(value) or petsc_matrix(value) is not None
 
 
 def as_operator(value: Unchecked, name: str, shape: tuple[int, int] | None = None) -> Operator:
@@ -256,7 +267,7 @@ def as_operator(value: Unchecked, name: str, shape: tuple[int, int] | None = Non
         value = value.A
     if isinstance(value, Operator):
         operator = value
-    elif sp.issparse(value):
+    elif sp.issparse(value) or petsc_matrix(value) is not None:
         operator = SparseOperator(as_csr(value, name))
     elif hasattr(value, "matvec") and hasattr(value, "shape"):
         require_real(getattr(value, "dtype", None), name)
@@ -302,10 +313,8 @@ def summed(terms: list[Operator]) -> Operator:
 
 def row_sizes(matrix: Operator, x: Vector) -> Vector:
     """|A|·|x|, or for an operator an estimate of it."""
-    if isinstance(matrix, DenseOperator):
-        return np.asarray(np.abs(matrix.matrix) @ np.abs(x))
-    if isinstance(matrix, SparseOperator):
-        return np.asarray(abs(matrix.matrix.copy()) @ np.abs(x))  # `abs` sorts in place.
+    if (known := matrix.absolute_times(np.abs(x))) is not None:
+        return known
     rng = np.random.default_rng(0)
     images = (matrix.times(rng.normal(size=x.size) * x) for _ in range(PROBES))
     return np.asarray(np.sqrt(sum(map(np.square, images)) / PROBES))

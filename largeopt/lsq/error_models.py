@@ -67,7 +67,7 @@ class GaussNewtonModel(NewtonModel):
 
     def size(self, residual: Vector) -> float:
         """A row that no unknown moves, to first order, says nothing of the model."""
-        return super().size(residual * (self.units > 0))
+        return math.sqrt(self.space.squares(ratios(residual * (self.units > 0), self.units)))
 
     def search(self, correction: Correction) -> Point | None:
         return (
@@ -187,9 +187,10 @@ class ByCg(GaussNewtonModel):
         super().__init__(problem, point)
         self.noise_cost, self.lightened = noise_cost, point
         self.lightening: Vector | float = 1.0
-        if self.jacobian.entries() is not None and (sizes := self.units[self.units > 0]).size:
-            heaviest = HEAVY * float(np.quantile(sizes, LIGHT))
-            if sizes.max() > heaviest:
+        has_entries = point.details.normal.diagonal() is not None
+        if has_entries and self.space.any(is_moved := self.units > 0):
+            heaviest = HEAVY * self.space.quantile(self.units[is_moved], LIGHT)
+            if self.space.any(self.units > heaviest):
                 self.lightening = heaviest / np.maximum(self.units, heaviest)
                 normal = Normal(self.jacobian, np.square(self.lightening * self.roots))
                 squares = normal.diagonal()

@@ -43,7 +43,7 @@ class GaussNewton(Direction[Forcing]):
     def learn(
         self, problem: Problem, memory: Forcing, old: Point, new: Point, taken: Proposal | None
     ) -> None:
-        memory.value = forcing_after(old, new)
+        memory.value = forcing_after(problem.space, old, new)
 
     def lower_point(self, problem: Problem, point: Point) -> Point | None:
         return look_further(problem, point, self.asked)

@@ -15,6 +15,7 @@ from largeopt.linalg.composite.normal import Damped
 from largeopt.linalg.operators import DiagonalOperator, OpaqueOperator, Operator, SparseOperator
 from largeopt.linalg.precond.kinds import described
 from largeopt.linalg.spaces.metric import MetricSpace
+from largeopt.linalg.spaces.space import Space
 from largeopt.lsq.model import LOOSEST, LinearModel, forcing_after, look_further
 from largeopt.lsq.objective import nonzero
 from largeopt.typing import Fields
@@ -80,11 +81,13 @@ class LevenbergMarquardt:
             matrix = Damped(old.details.normal, damping, damper)
             step = _Step(LinearModel(problem, old, matrix, state.forcing))
             new, rho = step.tried()
-            if new is not None and (attempt > MOST_RETREATS or not _has_evaporated(old, new)):
+            if new is not None and (
+                attempt > MOST_RETREATS or not _has_evaporated(problem.space, old, new)
+            ):
                 # Damping also makes it easier to tell which bounds hold.
                 easing = max(self._easing(rho), float(step.model.is_unfinished))
                 state.damping = max(damping * easing, LEAST_DAMPING)
-                state.forcing = forcing_after(old, new)
+                state.forcing = forcing_after(problem.space, old, new)
                 state.move_to(new)
                 return
             damping = step.damping_to_shorten(by=2.0**attempt)
@@ -97,7 +100,7 @@ class LevenbergMarquardt:
             signs = np.sign(space.random(0))
             return _scaled(space.metric, (space.residual_norm(lengths) / space.norm(signs)) ** 2)
         if self.scales is not None:
-            lengths = (lengths * self.scales).max() / self.scales
+            lengths = space.largest(lengths * self.scales) / self.scales
         return DiagonalOperator(np.square(lengths))
 
     def _easing(self, rho: float) -> float:
@@ -123,7 +126,7 @@ class _Step:
         self.model, self.old, self.objective = model, model.point, model.problem.objective
         self.normal, self.space = model.matrix.normal, model.problem.space
         self.p = model.minimum()
-        self.curvature = self.normal.curvature(self.p)
+        self.curvature = self.space.total(self.normal.curvature(self.p))
         self.predicted = self.space.dot(self.old.g, self.p) + self.curvature / 2
 
     def tried(self) -> tuple[Point | None, float]:
@@ -169,7 +172,7 @@ class _Step:
         return min(by * self.model.matrix.damping + (by - 1) * along, 1 / LEAST_DAMPING)
 
     def _square(self, step: Vector) -> float:
-        return self.model.matrix.damper.quadratic_form(step, self.space.empty())
+        return self.space.total(self.model.matrix.damper.quadratic_form(step, self.space.empty()))
 
 
 def _scaled(matrix: Operator, factor: float) -> Operator:
@@ -183,8 +186,8 @@ def _ratios(top: Vector, bottom: Vector) -> Vector:
         return np.abs(np.where(bottom != 0, top / bottom, 1.0))
 
 
-def _has_evaporated(old: Point, new: Point) -> bool:
+def _has_evaporated(space: Space, old: Point, new: Point) -> bool:
     """An unknown has leapt onto a plateau, where it no longer matters and could not come back."""
     kept = _ratios(new.details.lengths, old.details.lengths)
     leapt = np.abs(new.x) > 2 * np.abs(old.x)
-    return bool((leapt & (kept < EVAPORATED * min(kept.max(), 1.0))).any())
+    return space.any(leapt & (kept < EVAPORATED * min(space.largest(kept), 1.0)))

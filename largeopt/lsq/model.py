@@ -12,6 +12,7 @@ from largeopt.linalg.composite.normal import Damped, undamped
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import Krylov, System
 from largeopt.linalg.precond.normal import MOST_FOR_SVD
+from largeopt.linalg.spaces.space import Space
 from largeopt.lsq.objective import nonzero, scaled_norm
 
 LOOSEST, TIGHTEST = 0.1, 5e-3  # forcing terms
@@ -51,8 +52,8 @@ class LinearModel:
 
     def solve(self, rhs: Vector, free: Mask | None) -> Vector:
         problem, space = self.problem, self.problem.space
-        free = None if free is None or free.all() else free
-        rounding = EPS * self.point.details.size * math.sqrt(space.size)  # in Jᵀr
+        free = None if free is None or space.all(free) else free
+        rounding = EPS * self.point.details.size * math.sqrt(space.dimension)  # in Jᵀr
         target = max(self.forcing * space.residual_norm(rhs * self.per_length), rounding)
 
         def enough(_: Krylov) -> bool:
@@ -65,7 +66,7 @@ class LinearModel:
                 self.matrix.on(free),
                 rhs,
                 0.0,
-                20 + 2 * space.size,
+                20 + 2 * space.dimension,
                 check_time=problem.limits.check_time,
                 free=free,
                 enough=enough,
@@ -79,9 +80,11 @@ class LinearModel:
         return cg.x if free is None else cg.x * free
 
 
-def forcing_after(old: Point, new: Point) -> float:
+def forcing_after(space: Space, old: Point, new: Point) -> float:
     """Eisenstat and Walker's choice 2."""
-    before, now = (scaled_norm(point.projected, point.details.lengths) for point in (old, new))
+    before, now = (
+        scaled_norm(space, point.projected, point.details.lengths) for point in (old, new)
+    )
     ratio = min(now / before, 1.0) if before else 1.0
     return min(max(0.9 * ratio * ratio, TIGHTEST), LOOSEST)
 
@@ -94,7 +97,7 @@ def look_further(problem: Problem, point: Point, asked: Tolerances) -> Point | N
         return None
     if asked.gtol and problem.space.largest(point.projected) <= asked.gtol:
         return None
-    share = max(share, WORTHWHILE_IF_FEW if point.x.size <= MOST_FOR_SVD else WORTHWHILE)
+    share = max(share, WORTHWHILE_IF_FEW if problem.space.dimension <= MOST_FOR_SVD else WORTHWHILE)
     return lower_point(problem, point, undamped_step(problem, point), share * point.f)
 
 

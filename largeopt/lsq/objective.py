@@ -14,6 +14,7 @@ from largeopt.core.saving.snapshot import Unsuited
 from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.linalg.arrays import EPS, Vector, as_real, as_vector, inner
 from largeopt.linalg.composite.normal import Normal
+from largeopt.linalg.distributed.matrix import as_distributed
 from largeopt.linalg.operators import (
     DenseOperator,
     OpaqueOperator,
@@ -49,12 +50,12 @@ class Linearization(NamedTuple):
 
 
 def nonzero(lengths: Vector) -> Vector:
-    return np.where(lengths > 0, lengths, lengths.max() or 1.0)
+    return np.where(lengths > 0, lengths, lengths.max(initial=0.0) or 1.0)
 
 
-def scaled_norm(gradient: Vector, lengths: Vector) -> float:
+def scaled_norm(space: Space, gradient: Vector, lengths: Vector) -> float:
     """The norm that the gradient would have if each column of J had length 1."""
-    return math.sqrt(_squared(gradient / nonzero(lengths)))
+    return math.sqrt(space.squares(gradient / nonzero(lengths)))
 
 
 class SumOfSquares(Objective):
@@ -88,24 +89,28 @@ class SumOfSquares(Objective):
         self._constant: Operator | None = None
 
     def _trial(self, x: Vector, copy: Vector) -> Trial:
-        r = self._finite(self.calls.counted(self.fun, copy))
-        terms = self.loss(r) if self.loss else None
-        f = terms.cost if terms else _squared(r) / 2
+        with self.calls.failing_as_one():
+            r = self._finite(self.calls.counted(self.fun, copy))
+            terms = self.loss(r) if self.loss else None
+            f, count = self.space.total((terms.cost if terms else inner(r, r) / 2, r.size))
+        if count == 0:
+            raise ValueError("fun must return at least one residual")
         if not math.isfinite(f):
             raise self.calls.failure("the cost is not finite")
         return Trial(x, f, None, Residuals(r, terms))
 
     def differentiate(self, trial: Trial) -> Point:
         r, terms = residuals = trial.details
-        normal = Normal(self._jacobian(trial.x, r), terms and terms.weights)
-        pull = normal.weighted(r)
-        g = self.calls.finite_gradient(normal.jacobian.transposed_times(pull), "Jᵀr")
-        lengths, size = self._lengths(normal, g), math.sqrt(inner(r, pull))
+        with self.calls.failing_as_one():
+            normal = Normal(self._jacobian(trial.x, r), terms and terms.weights)
+            pull = normal.weighted(r)
+            g = self.calls.finite_gradient(normal.jacobian.transposed_times(pull), "Jᵀr")
+            lengths, size = self._lengths(normal, g), math.sqrt(self.space.total(inner(r, pull)))
         if terms:
             projected = g if self.box is None else self.box.projected(trial.x, g)
-            slope = scaled_norm(projected, lengths) / (size or 1.0)
+            slope = scaled_norm(self.space, projected, lengths) / (size or 1.0)
             normal = Normal(normal.jacobian, _curvatures(terms, slope))
-        self._terms_size = math.sqrt(_squared(lengths * trial.x))
+        self._terms_size = math.sqrt(self.space.squares(lengths * trial.x))
         details = Linearization(residuals, normal, lengths, size, self._terms_size)
         return super().differentiate(Trial(trial.x, trial.f, g, details))
 
@@ -180,8 +185,6 @@ class SumOfSquares(Objective):
         r = as_real(answer, "the value of fun")
         is_lone_failure = r.ndim == 0 and not np.isfinite(r)
         r = as_vector(r, "the value of fun", None if is_lone_failure else self._count).copy()
-        if r.size == 0:
-            raise ValueError("fun must return at least one residual")
         if not (finite := np.isfinite(r)).all():
             raise self.calls.failure(f"residual {finite.argmin()} is {r[finite.argmin()]}")
         self._count = r.size
@@ -209,6 +212,8 @@ class SumOfSquares(Objective):
             matrix = self.source.at(self._nearby, x, r)
             return self._sparse(matrix) if sp.issparse(matrix) else DenseOperator(matrix)
         answer, shape = self.calls.uncounted(self.source, x.copy()), (r.size, x.size)
+        if self.space.ranks.is_shared:
+            return as_distributed(answer, "jac(x)", r.size, self.space)
         if isinstance(answer, np.ndarray | list | tuple) and 1 in shape:
             answer = as_vector(answer, "jac(x)", max(shape)).reshape(shape)
         if (
@@ -235,14 +240,11 @@ class SumOfSquares(Objective):
         squares = normal.diagonal()
         if squares is None:
             direction = g / (self.space.largest(g) or 1.0)
-            squares = np.full(g.size, normal.curvature(direction) / (_squared(direction) or 1.0))
+            curvature = self.space.total(normal.curvature(direction))
+            squares = np.full(g.size, curvature / (self.space.squares(direction) or 1.0))
         if not np.isfinite(squares).all():
             raise self.calls.failure("the Jacobian is not finite")
         return np.sqrt(squares)
-
-
-def _squared(v: Vector) -> float:
-    return inner(v, v)
 
 
 def _curvatures(terms: Terms, slope: float) -> Vector:

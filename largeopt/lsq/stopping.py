@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.point import Point
 from largeopt.core.problem import State
@@ -47,13 +45,15 @@ class FitConditions(MinimumConditions):
         self._slopes = 0.0, 0.0  # the last two norms of the gradient, for columns of length 1
 
     def observe(self, before: Point) -> None:
-        point = self.progress.point
-        self.last_move = self.problem.space.residual_norm(point.x - before.x)
-        self._slopes = self._slopes[1], scaled_norm(point.projected, point.details.lengths)
+        self.last_move = self.problem.space.residual_norm(self.progress.point.x - before.x)
+        self._slopes = self._slopes[1], self._slope()
 
     def revise(self) -> None:
+        self._slopes = self._slopes[0], self._slope()
+
+    def _slope(self) -> float:
         point = self.progress.point
-        self._slopes = self._slopes[0], scaled_norm(point.projected, point.details.lengths)
+        return scaled_norm(self.problem.space, point.projected, point.details.lengths)
 
     def met(self, stuck: bool) -> str | None:
         point, gtol = self.progress.point, self.tolerances.gtol
@@ -71,7 +71,7 @@ class FitConditions(MinimumConditions):
         return self.small_change()
 
     def _misfit(self) -> float:
-        return float(np.linalg.norm(self.progress.point.details.residuals.values))
+        return math.sqrt(self.problem.space.squares(self.progress.point.details.residuals.values))
 
     def _is_slanted(self, point: Point) -> bool:
         return (
@@ -109,17 +109,18 @@ class FitConditions(MinimumConditions):
     def _noise_cost(self) -> float | None:
         """The cost of the data's noise, if a large fit seems to be within it."""
         point, history, (before, slope) = self.progress.point, self.progress.history, self._slopes
+        space = self.problem.space
         if (
-            point.x.size <= MOST_FOR_SVD
+            space.dimension <= MOST_FOR_SVD
             or len(history) < 2
             or slope > ORTHOGONAL * point.details.size
         ):
             return None
         residuals = point.details.residuals.values
-        cost = min(point.f, residuals.size * float(np.quantile(np.square(residuals), INLIERS)))
+        cost = min(point.f, space.total(residuals.size) * space.quantile(residuals**2, INLIERS))
         gain = (history[-2].fun - point.f) * min(slope / (before or 1.0), 1.0) ** 2
         is_close = slope <= ORTHOGONAL * math.sqrt(2 * cost) and gain <= cost * min(
-            GAIN_FOR_EACH * point.x.size, LARGEST_GAIN
+            GAIN_FOR_EACH * space.dimension, LARGEST_GAIN
         )
         return cost if is_close else None
 
@@ -129,6 +130,7 @@ class FitConditions(MinimumConditions):
         n, m = point.x.size, point.details.residuals.values.size
         is_dense = isinstance(point.details.normal.jacobian, DenseOperator)
         is_small = n <= MOST_FOR_SVD * (1 + is_dense) and m * n <= MOST_DENSE_ENTRIES
+        is_small &= not problem.space.ranks.is_shared
         yield ByQr(problem, point) if is_small else ByCg(problem, point, self._noise_cost())
         for model in self.models_by_differences(stuck):
             model.may_be_singular = False  # It cannot tell a null vector from a light row.

@@ -8,7 +8,8 @@ import numpy as np
 
 from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import Problem, Stall
-from largeopt.linalg.arrays import Matrix, Vector, inner
+from largeopt.linalg.arrays import Matrix, Vector
+from largeopt.roots.residual import mean_eigenvalue
 from largeopt.typing import Fields
 
 DEPENDENT = 1e-13  # eigenvalue of the normalised Gram matrix
@@ -46,13 +47,14 @@ class Anderson:
     name = "anderson"
 
     def start(self, problem: Problem, point: Point) -> AndersonState:
-        depth = min(self.depth, point.x.size)
+        depth = min(self.depth, problem.space.dimension)
         return AndersonState(point, *np.zeros((2, depth, point.x.size)))
 
     def step(self, problem: Problem, state: AndersonState) -> None:
         old, mixing = state.point, state.mixing or self.mixing or _mixing(problem, state.point)
         steps, changes = state.steps[: state.count], state.changes[: state.count]
-        shares = np.linalg.lstsq(changes @ changes.T, changes @ old.g, DEPENDENT)[0]
+        gram, overlaps = problem.space.total((changes @ changes.T, changes @ old.g))
+        shares = np.linalg.lstsq(gram, overlaps, DEPENDENT)[0]
         step = mixing * (old.g - shares @ changes) - shares @ steps
         new, is_whole = _damped(problem, old, step, mixing * old.g)
         s, y = new.x - old.x, new.g - old.g
@@ -74,7 +76,8 @@ class Anderson:
 def _mixing(problem: Problem, point: Point) -> float:
     p = problem.objective.scales.for_probes(point.x) * np.sign(problem.space.random(0))
     with suppress(EvaluationFailed):
-        if 0 < abs(mean := inner(p, problem.hessian.at(point).times(p)) / inner(p, p)) < math.inf:
+        mean = mean_eigenvalue(problem.space, problem.hessian.at(point), p)
+        if 0 < abs(mean) < math.inf:
             return -1 / mean
     return 1.0
 

@@ -16,13 +16,14 @@ import numpy as np
 
 from largeopt.core.point import EvaluationFailed, Point
 from largeopt.core.problem import FEW, Problem, Stall
-from largeopt.linalg.arrays import EPS, Matrix, Vector, inner
+from largeopt.linalg.arrays import EPS, Matrix, Vector
 from largeopt.linalg.composite.held import shifted
 from largeopt.linalg.krylov.gmres import Gmres
 from largeopt.linalg.krylov.solve import Stop, System
 from largeopt.linalg.operators import DenseOperator, OpaqueOperator, Operator, row_sizes
 from largeopt.linalg.precond.kinds import described
-from largeopt.roots.residual import norm
+from largeopt.linalg.spaces.space import Space
+from largeopt.roots.residual import mean_eigenvalue, norm, row_weights
 from largeopt.typing import Fields
 
 LOOSEST, TIGHTEST = 0.03, 1e-5  # forcing terms
@@ -61,13 +62,14 @@ class NewtonState:
 class _Step(NamedTuple):
     """A solution of the linear model, and what the Jacobian has shown on the way."""
 
+    space: Space
     s: Vector
     left: float  # the share of the residual that GMRES has left
     weights: Vector
     diagonal: Vector
 
     def size(self, residual: Vector) -> float:
-        return norm(self.weights * residual)
+        return norm(self.space, self.weights * residual)
 
 
 @dataclass(frozen=True)
@@ -100,20 +102,20 @@ def _solved(
 ) -> _Step:
     point = state.point
     jacobian = problem.hessian.at(point)
-    if not (weights.size and isinstance(jacobian, OpaqueOperator)):
+    if not (isinstance(jacobian, OpaqueOperator) and problem.space.total(weights.size)):
         weights, diagonal = _scales(problem, point, jacobian)
     matrix = jacobian if time_step == math.inf else shifted(jacobian, diagonal / time_step)
     s, left = solved(problem, point.x, matrix, -point.g, weights, state.forcing)
     if isinstance(jacobian, OpaqueOperator) and jacobian.recovered:
         weights, diagonal = _scales(problem, point, jacobian.recovered)
-    return _Step(s, left, weights, diagonal)
+    return _Step(problem.space, s, left, weights, diagonal)
 
 
 def solved(
     problem: Problem, x: Vector, matrix: Operator, rhs: Vector, weights: Vector, forcing: float
 ) -> tuple[Vector, float]:
     """By GMRES. The second is the share of the weighted right side that is left."""
-    size = norm(weights * rhs) or 1.0  # A right side of size 1 can be squared.
+    size = norm(problem.space, weights * rhs) or 1.0  # A right side of size 1 can be squared.
     check_time = problem.limits.check_time
     system = System(
         problem.space, matrix, rhs / size, forcing, MOST_KRYLOV_STEPS, check_time=check_time
@@ -129,20 +131,18 @@ def solved(
 def _scales(problem: Problem, point: Point, jacobian: Operator) -> tuple[Vector, Vector]:
     """The weights, and the diagonal. An operator is taken to have a constant one."""
     sizes = problem.objective.scales.for_probes(point.x)
-    terms = row_sizes(jacobian, sizes)
-    if not np.isfinite(terms).all():
-        raise EvaluationFailed("the Jacobian is not finite")
+    space, weights = problem.space, row_weights(problem.space, row_sizes(jacobian, sizes))
     if (diagonal := jacobian.diagonal()) is None:
-        p = sizes * problem.space.random(0)
-        diagonal = np.full(p.size, inner(p, jacobian.times(p)) / inner(p, p))
-    return 1 / np.where(terms > 1e-300, terms, terms.max() or 1.0), diagonal
+        p = sizes * space.random(0)
+        diagonal = np.full(p.size, mean_eigenvalue(space, jacobian, p))
+    return weights, diagonal
 
 
 def _by_line_search(problem: Problem, state: NewtonState, step: _Step) -> bool:
     """Returns whether it has moved."""
     old, t = state.point, 1.0
     sizes = problem.objective.scales.for_probes(old.x)
-    is_short = step.left <= LOOSEST and (np.abs(step.s) <= LOST * sizes).all()
+    is_short = step.left <= LOOSEST and problem.space.all(np.abs(step.s) <= LOST * sizes)
     before, jacobian = step.size(old.g), problem.hessian.at(old)
     is_dense = isinstance(jacobian, DenseOperator) and old.x.size <= FEW
     shortened = _DampedPath(problem, old, step) if is_dense else lambda t: t * step.s

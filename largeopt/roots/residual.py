@@ -12,7 +12,7 @@ from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.derivatives.differences import DifferencedJacobian
 from largeopt.derivatives.hessians import DifferencedProducts, OncePerPoint, centrally
-from largeopt.linalg.arrays import Vector, as_real, as_vector
+from largeopt.linalg.arrays import Vector, as_real, as_vector, inner
 from largeopt.linalg.operators import DenseOperator, Operator, row_sizes
 from largeopt.linalg.spaces.space import Space
 from largeopt.typing import Fields, Unchecked
@@ -30,7 +30,14 @@ class Residual(Objective):
         super().__init__(fun, None, space, limits)
 
     def _trial(self, x: Vector, copy: Vector) -> Trial:
-        values = as_real(self.calls.counted(self.fun, copy), "the value of fun")
+        with self.calls.failing_as_one():
+            residual = self._finite(x, self.calls.counted(self.fun, copy))
+            size = norm(self.space, residual)
+        self.calls.njev += 1  # It numbers the points.
+        return Trial(x, size, residual)
+
+    def _finite(self, x: Vector, answer: object) -> Vector:
+        values = as_real(answer, "the value of fun")
         if values.size != x.size and (values.size != 1 or np.isfinite(values).all()):
             raise ValueError(
                 f"fun must return as many values as x has, {x.size}, but returned {values.size}. "
@@ -41,8 +48,7 @@ class Residual(Objective):
             residual = self.space.finite_copy(as_vector(values, "the value of fun", x.size))
         if residual is None:
             raise self.calls.failure("an equation is not finite")
-        self.calls.njev += 1  # It numbers the points.
-        return Trial(x, norm(residual), residual)
+        return residual
 
     def sharpen(self, point: Point) -> Point | None:
         jacobian = self.jacobian
@@ -60,24 +66,35 @@ class Residual(Objective):
                 image = measured.times(p)
                 allowed = WRONG * (row_sizes(given, sizes) + np.abs(image)) + 1e-6 * np.abs(point.g)
                 errors.append(np.abs(given.times(p) - image) > allowed)
-            if (wrong := errors[0] & errors[1]).any():
+            wrong = np.flatnonzero(errors[0] & errors[1])[:1] + self.space.offset
+            if rows := self.space.total(wrong.tolist()):
                 raise Halt(
                     Outcome.bad_derivative,
                     f"The Jacobian disagrees with differences of the function in row "
-                    f"{wrong.argmax()}. Check it for a wrong sign, factor or term.",
+                    f"{rows[0]}. Check it for a wrong sign, factor or term.",
                 )
 
     def report(self, point: Point) -> Fields:
         return {"x": point.x.copy(), "fun": point.g.copy(), "residual": point.f}
 
 
-def norm(vector: Vector) -> float:
+def norm(space: Space, vector: Vector) -> float:
     """It neither overflows nor underflows."""
-    largest = float(np.abs(vector).max())
+    largest = float(space.total(np.abs(vector).max(initial=0.0), np.maximum))
     if not 0 < largest < math.inf:
         return largest
-    scaled = vector / largest
-    return largest * math.sqrt(np.einsum("i,i", scaled, scaled))
+    return largest * math.sqrt(space.squares(vector / largest))
+
+
+def mean_eigenvalue(space: Space, jacobian: Operator, probe: Vector) -> float:
+    return space.total(inner(probe, jacobian.times(probe))) / space.squares(probe)
+
+
+def row_weights(space: Space, terms: Vector) -> Vector:
+    """They give each equation the same size, from the sizes of their terms."""
+    if not space.all(np.isfinite(terms)):
+        raise EvaluationFailed("the Jacobian is not finite")
+    return 1 / np.where(terms > 1e-300, terms, space.largest(terms) or 1.0)
 
 
 class DenseDifferences(OncePerPoint):

@@ -20,6 +20,7 @@ from largeopt.descent.stopping.newton import NewtonModel
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import DenseOperator, row_sizes
 from largeopt.roots.newton import solved
+from largeopt.roots.residual import row_weights
 
 # Far along a null vector, any residual is small beside its terms. So it must also have fallen this
 # much, unless x has hardly moved.
@@ -53,11 +54,9 @@ class RootModel(NewtonModel):
         return row_sizes(getattr(self.jacobian, "recovered", None) or self.jacobian, sizes)
 
     def correction(self, residual: Vector) -> Correction:
-        if not np.isfinite(units := self.units).all():
-            raise EvaluationFailed("the Jacobian is not finite")
-        weights = 1 / np.where(units > 1e-300, units, units.max() or 1.0)
-        if weights.max() < ALIKE * weights.min():  # Uneven ones would scatter the eigenvalues.
-            weights = np.full(weights.size, weights.mean())
+        space, weights = self.space, row_weights(self.space, self.units)
+        if space.all(space.largest(weights) < ALIKE * weights):  # Uneven ones scatter eigenvalues.
+            weights = np.full(weights.size, space.total(float(weights.sum())) / space.dimension)
         step, left = solved(
             self.problem, self.point.x, self.jacobian, -residual, weights, REDUCTION
         )

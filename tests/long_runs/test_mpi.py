@@ -1,3 +1,4 @@
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -6,12 +7,25 @@ import pytest
 import largeopt as lo
 from tests.launch import on_ranks
 
-SCRIPT = Path(__file__).with_name("on_ranks.py")
+SCRIPT, ROWS = (Path(__file__).with_name(name) for name in ("on_ranks.py", "rows_on_ranks.py"))
 
 
 @pytest.mark.parametrize("scenario", ["following", "counting", "deciding"])
 def test_on_three_ranks(scenario, tmp_path):
     run = on_ranks(3, SCRIPT, scenario, tmp_path)
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("scenario", ["products", "solving", "failing"])
+def test_rows_on_three_ranks(scenario, tmp_path):
+    run = on_ranks(3, ROWS, scenario, tmp_path, "False")
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.skipif(not find_spec("petsc4py"), reason="petsc4py is not installed")
+@pytest.mark.parametrize("scenario", ["solving", "failing", "matrices_of_petsc", "elastic"])
+def test_rows_with_petsc(scenario, tmp_path):
+    run = on_ranks(3, ROWS, scenario, tmp_path, "True")
     assert run.returncode == 0, run.stderr
 
 

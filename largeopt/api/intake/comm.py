@@ -74,9 +74,12 @@ def require_distributable(method: AnyMethod, functions: Functions, precond: Prec
         raise ValueError(f'"{method.name}" cannot be distributed. With comm, use one of {names}')
     if not jac or isinstance(jac, str):
         raise ValueError(f"jac={jac!r} cannot be distributed. With comm, pass a function or True")
-    if sparsity is not None or precond.needs_entries:
+    if sparsity is not None or (precond.needs_entries and functions.hess is None):
         name = f'precond="{precond.given}"' if sparsity is None else "hess_sparsity"
-        raise ValueError(
-            f"{name} cannot be distributed, since it needs the Hessian's entries. With comm, pass "
-            "hessp, and as precond an operator on the rank's slice"
-        )
+        raise ValueError(f"{name} cannot be distributed. With comm, pass the rank's rows as hess")
+
+
+def refuse_on_ranks(ranks: Ranks, given: dict[str, bool]) -> None:
+    """It says which of the arguments that cannot be distributed were given."""
+    for name in (name for name, is_given in given.items() if is_given and ranks.is_shared):
+        raise ValueError(f"{name} cannot be distributed. Leave it out, or leave out comm")

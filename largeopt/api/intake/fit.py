@@ -20,6 +20,7 @@ from largeopt.gaussian.roots import INVERTIBLE, as_root, inverse_of, on_both_par
 from largeopt.linalg.arrays import Indices, Vector
 from largeopt.linalg.composite.complex_parts import from_parts
 from largeopt.linalg.operators import DiagonalOperator, is_operator, row_sizes
+from largeopt.linalg.spaces.ranks import Ranks
 from largeopt.lsq.losses import Loss, Terms
 from largeopt.lsq.objective import SumOfSquares
 from largeopt.lsq.prior import Prior
@@ -75,10 +76,12 @@ class Fit:
         self.form = RealForm(shape, given.jac)
         self.is_linear = is_operator(given.jac) and not isinstance(given.jac, str | bool | None)
 
-    def unknowns(self, x0: object, sides: tuple[Vector, Vector], metric: object) -> Unknowns:
+    def unknowns(
+        self, x0: object, sides: tuple[Vector, Vector], metric: object, ranks: Ranks
+    ) -> Unknowns:
         if self.prior and self.prior.has_control:
             return Unknowns(self.prior.start, Shape(self.prior.start))
-        unknowns = Unknowns(x0, self.shape, metric)
+        unknowns = Unknowns(x0, self.shape, metric, ranks)
         unknowns.bound(*sides)
         return unknowns
 

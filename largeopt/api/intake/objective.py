@@ -22,7 +22,7 @@ from largeopt.derivatives.hessians import (
     HessianMatrix,
     HessianProducts,
 )
-from largeopt.linalg.operators import as_operator, is_operator, opaque
+from largeopt.linalg.operators import as_operator, is_operator
 from largeopt.linalg.sparse.matrices import as_csr
 from largeopt.typing import Unchecked
 
@@ -96,13 +96,12 @@ class Functions(NamedTuple):
             if hess not in SCHEMES:
                 raise ValueError(f'hess must be a function, a matrix or "2-point"; got {hess!r}')
         elif hess is not None:
-            constant = as_operator(hess, "hess", shape) if is_operator(hess) else None
-            at = with_args(hess, "hess", args) if constant is None else lambda _: constant
+            if not is_operator(hess):
+                return HessianMatrix(with_args(hess, "hess", args), space=objective.space)
             if objective.space.ranks.is_shared:
-                return HessianMatrix(
-                    lambda x: opaque(as_operator(at(x), "hess(x)", shape), "hess(x)")
-                )
-            return HessianMatrix(at)
+                return HessianMatrix(lambda _: hess, "hess", objective.space)
+            constant = as_operator(hess, "hess", shape)
+            return HessianMatrix(lambda _: constant)
 
         products = None if hessp is None else HessianProducts(with_args(hessp, "hessp", args))
         if sparsity is None:

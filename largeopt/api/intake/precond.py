@@ -19,7 +19,9 @@ from largeopt.linalg.precond.kinds import (
     Unpreconditioned,
     UserSupplied,
 )
+from largeopt.linalg.precond.on_ranks import named_on_ranks
 from largeopt.linalg.precond.recovering import Recovering, RecoveringAtOnce
+from largeopt.linalg.spaces.ranks import ALONE, Ranks
 from largeopt.typing import Unchecked
 
 SYMMETRIC: Named = {
@@ -38,13 +40,16 @@ class Precond(NamedTuple):
     given: Unchecked
     near_null: Matrix | None
     size: int
+    is_shared: bool
 
     @classmethod
-    def of(cls, precond: object, size: int, near_null: object = None) -> "Precond":
+    def of(
+        cls, precond: object, size: int, near_null: object = None, ranks: Ranks = ALONE
+    ) -> "Precond":
         name = str(precond).lower() if isinstance(precond, str | None) else "user"
         if near_null is not None and name not in ("auto", "amg"):
             raise ValueError('near_null is for multigrid, so precond must be "auto" or "amg"')
-        return cls(name, precond, _as_near_null(near_null, size), size)
+        return cls(name, precond, _as_near_null(near_null, size, ranks), size, ranks.is_shared)
 
     @property
     def needs_entries(self) -> bool:
@@ -58,12 +63,15 @@ class Precond(NamedTuple):
         if given is None:
             return Unpreconditioned()
         if isinstance(given, str):
+            named = named_on_ranks(named is SYMMETRIC) if self.is_shared else named
             if self.name not in named:
                 names = ", ".join(f'"{name}"' for name in named)
                 raise ValueError(
                     f"precond must be {names}, None, an operator, or a function of x that returns "
                     f"an operator; got {given!r}"
                 )
+            if self.is_shared:
+                return named[self.name](self.near_null)
             recovering = Recovering if self.name == "auto" else RecoveringAtOnce
             return recovering(partial(named[self.name], self.near_null), is_symmetric, substitutes)
         if not is_operator(given):
@@ -93,20 +101,20 @@ class Precond(NamedTuple):
         return at
 
 
-def _as_near_null(value: object, size: int) -> Matrix | None:
+def _as_near_null(value: object, size: int, ranks: Ranks) -> Matrix | None:
     """A column for each vector, scaled to a largest entry of 1."""
     if value is None:
         return None
     vectors = as_real(value, "near_null")
-    if vectors.size == size:
+    if vectors.size == size and (size or vectors.ndim < 2):
         vectors = vectors.reshape(size, 1)
-    if vectors.ndim < 2 or np.prod(vectors.shape[:-1]) != size or not vectors.size:
+    if vectors.ndim < 2 or np.prod(vectors.shape[:-1]) != size or not vectors.shape[-1]:
         raise ValueError(
             f"near_null must have a row for each of the {size} unknowns and a column for each "
             f"vector, got shape {vectors.shape}. Leave out the rows of unknowns that are fixed"
         )
-    vectors = vectors.reshape(size, -1)
-    largest = np.abs(vectors).max(axis=0)
+    vectors = vectors.reshape(size, vectors.shape[-1])
+    largest = ranks.merged(np.abs(vectors).max(axis=0, initial=0.0), np.maximum)
     if not (np.isfinite(largest).all() and largest.all()):
         raise ValueError("each vector of near_null must be finite, and not zero")
     return np.asarray(vectors / largest)

@@ -22,8 +22,9 @@ from largeopt.descent.newton.truncated import NewtonMemory, TruncatedNewton, run
 from largeopt.descent.trust.region import ModelStep
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.composite.held import DiagonalPenalty
+from largeopt.linalg.distributed.matrix import DistributedMatrix
 from largeopt.linalg.krylov.solve import Stop
-from largeopt.linalg.operators import OpaqueOperator, SparseOperator
+from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator
 from largeopt.linalg.precond.kinds import UserSupplied
 from largeopt.linalg.spaces.box import Box
 
@@ -101,7 +102,7 @@ def _improved(
     to_beat = min(model.value(clipped, gradient), 0.0)
     entries = hessian.recovered if isinstance(hessian, OpaqueOperator) else hessian
     is_ours = not isinstance(problem.preconditioning, UserSupplied)
-    if isinstance(entries, SparseOperator) and is_ours:
+    if isinstance(entries, SparseOperator | DistributedMatrix) and is_ours:
         step = _AugmentedLagrangian(problem, point, model, entries).minimised(plain)
         if step is not None and value(step) < to_beat:
             return step
@@ -113,10 +114,18 @@ class _AugmentedLagrangian:
     """The model with a penalty for its bounds."""
 
     def __init__(
-        self, problem: Problem, point: Point, model: BoxModel, hessian: SparseOperator
+        self,
+        problem: Problem,
+        point: Point,
+        model: BoxModel,
+        hessian: SparseOperator | DistributedMatrix,
     ) -> None:
         self.problem, self.point, self.model = problem, point, model
-        self.penalty, self.multipliers = DiagonalPenalty(hessian), point.g - point.projected
+        self.hessian, own = (
+            hessian,
+            hessian.own if isinstance(hessian, DistributedMatrix) else hessian,
+        )
+        self.penalty, self.multipliers = DiagonalPenalty(own), point.g - point.projected
 
     def minimised(self, step: Vector) -> Vector | None:
         """Takes one Newton step at each stiffness. None if the penalty is of no use."""
@@ -126,10 +135,8 @@ class _AugmentedLagrangian:
         while stiffness < STIFF * STIFFENING:
             rates = stiffness * self.penalty.diagonal
             force = self._force(rates, step)
-            residual, matrix = (
-                force - self.model.gradient(step),
-                self.penalty.added(rates * (force != 0)),
-            )
+            residual = force - self.model.gradient(step)
+            matrix = self._penalised(rates * (force != 0))
             cg = run_cg(self.problem, self.point, residual, PENALTY_FORCING, matrix=matrix)
             if cg is None or cg.stop != Stop.CONVERGED:
                 return None
@@ -138,6 +145,10 @@ class _AugmentedLagrangian:
             self.multipliers = self._force(rates, step) * (force != 0)
             stiffness *= STIFFENING
         return self.model.steps.clipped(step)
+
+    def _penalised(self, stiffness: Vector) -> Operator:
+        own = self.penalty.added(stiffness)
+        return self.hessian.with_own(own) if isinstance(self.hessian, DistributedMatrix) else own
 
     def _softest(self, plain: Vector) -> float:
         space, diagonal = self.problem.space, self.penalty.diagonal

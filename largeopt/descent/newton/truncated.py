@@ -102,7 +102,7 @@ def _raised_shift(problem: Problem, point: Point, cg: ConjugateGradients, shift:
     """CG stops as soon as the curvature turns negative, which tells little of how negative it is.
     But it has by then dealt with the curvatures well above that, so its step tells more."""
     space, hessian = problem.space, problem.hessian.at(point)
-    if not isinstance(hessian, SparseOperator):
+    if hessian.diagonal() is None:
         return 0.0
     pivots = 1 / jacobi(hessian).weights
     lacking = -cg.curvature / (space.dot(cg.direction, pivots * cg.direction) or math.inf)
@@ -157,10 +157,11 @@ def run_cg(
 
 def _has_the_decrease(reduction: float, cg: Krylov) -> bool:
     """Far from the solution it is the error's energy that counts, and on a fine mesh that falls
-    long before the residual does. With a near inverse M, it is about r·Mr."""
+    long before the residual does. With a near inverse M, it is about r·Mr. The more steps
+    that takes, the further M is from the inverse."""
     assert isinstance(cg, ConjugateGradients)
     is_known = cg.stop == Stop.UNFINISHED and getattr(cg.preconditioner, "is_near_inverse", False)
-    return is_known and cg.descent <= reduction**2 * 2 * cg.decrease
+    return is_known and cg.steps * cg.descent <= reduction**2 * 2 * cg.decrease
 
 
 def _free_hessian(

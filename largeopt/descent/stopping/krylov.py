@@ -109,7 +109,7 @@ class MethodsHessian(KrylovNewton):
     def _across_null_vectors(self) -> Point | None:
         """Where minima form a curved valley, as by a symmetry, rounding sends Newton's step along
         it and so up its side. A slight shift keeps the step to the way down."""
-        if not has_entries(self.problem.hessian.at(self.point)):
+        if self.problem.hessian.at(self.point).diagonal() is None:
             return None
         cg = run_cg(self.problem, self.point, -self.residual, REDUCTION, shift=SINGULAR)
         with suppress(EvaluationFailed):

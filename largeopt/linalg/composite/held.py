@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Mask, Vector
+from largeopt.linalg.distributed.matrix import DistributedMatrix
 from largeopt.linalg.kernels import csr, vectors
 from largeopt.linalg.operators import DenseOperator, OpaqueOperator, Operator, SparseOperator
 from largeopt.linalg.sparse.matrices import row_indices
@@ -20,7 +21,7 @@ class DiagonalPenalty:
     def __init__(self, plain: SparseOperator) -> None:
         self.plain, sizes = plain, np.abs(plain.diagonal())
         self.diagonal: Vector = sizes
-        if not sizes.min() > 0:
+        if not sizes.min(initial=1.0) > 0:
             self.diagonal = np.where(sizes > 0, sizes, sizes.mean() or 1.0)
 
     @cached_property
@@ -58,7 +59,7 @@ class Penalised(SparseOperator):
         self.rows, self.blocks = self.plain.rows, self.plain.blocks
 
     @cached_property
-    def matrix(self) -> SparseMatrix:  # type: ignore[override]
+    def matrix(self) -> SparseMatrix:
         return self._penalty.entries_with(self.stiffness)
 
     @cached_property
@@ -126,6 +127,8 @@ class _Shifted(Operator):
 
 def shifted(matrix: Operator, shift: Vector) -> Operator:
     """matrix + diag(shift). Known entries stay known."""
+    if isinstance(matrix, DistributedMatrix):
+        return matrix.with_own(shifted(matrix.own, shift))
     if isinstance(matrix, SparseOperator):
         return SparseOperator(DiagonalPenalty(matrix).entries_with(shift))
     if isinstance(matrix, DenseOperator):
@@ -135,6 +138,8 @@ def shifted(matrix: Operator, shift: Vector) -> Operator:
 
 def held_firmly(matrix: Operator, free: Mask) -> Operator:
     """A matrix whose solutions are zero off `free`. Known entries stay known."""
+    if isinstance(matrix, DistributedMatrix):
+        return matrix.with_own(held_firmly(matrix.own, free))
     if isinstance(matrix, SparseOperator):
         penalty = DiagonalPenalty(_finite_where_held(matrix, free))
         return penalty.added(penalty.firm(free))

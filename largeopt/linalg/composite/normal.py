@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Mask, Matrix, Vector
 from largeopt.linalg.composite.held import DiagonalPenalty
+from largeopt.linalg.distributed.matrix import DistributedMatrix
 from largeopt.linalg.kernels import vectors
 from largeopt.linalg.kernels.threads import SHORT, Span, kernel, span
 from largeopt.linalg.operators import (
@@ -31,6 +32,7 @@ class Normal(Operator):
         return y if self.weights is None else self.weights * y
 
     def curvature(self, x: Vector) -> float:
+        """Of this rank's rows."""
         image = self.jacobian.times(x)
         return vectors.dot(span(image.size), image, self.weighted(image))
 
@@ -53,7 +55,7 @@ class Normal(Operator):
     def _diagonal(self) -> Vector | None:
         if isinstance(self.jacobian, DenseOperator):
             return np.asarray(np.einsum("ij,ij->j", self.rows, self.rows))
-        if isinstance(self.jacobian, SparseJacobian | ColumnJacobian):
+        if isinstance(self.jacobian, SparseJacobian | ColumnJacobian | DistributedMatrix):
             return self.jacobian.column_squares(self.weights)
         return None
 
@@ -72,7 +74,10 @@ class Normal(Operator):
 
     @cached_property
     def formed(self) -> SparseMatrix:
-        """Dense or sparse as J is, or None for an operator. A sparse J loses its dense rows."""
+        """Dense, sparse or distributed as J is, or None for an operator. Unless J is dense, it
+        loses its dense rows."""
+        if isinstance(self.jacobian, DistributedMatrix):
+            return self.jacobian.gram(self.weights)
         if isinstance(self.jacobian, SparseJacobian):
             return self.jacobian.layout.gram.of(self.jacobian.matrix, self.weights)
         if isinstance(self.jacobian, ColumnJacobian):
@@ -129,7 +134,15 @@ class Damped(Operator):
     def entries(self) -> SparseMatrix | None:
         if self.diagonal() is None:
             return None
-        matrix, stiffness = sp.csr_array(self.normal.formed), np.zeros(self.shape[0])
+        return self._damped(sp.csr_array(self.normal.formed))
+
+    def distributed(self) -> Operator:
+        """The same, if J is spread over ranks."""
+        formed: DistributedMatrix = self.normal.formed
+        return formed.with_own(SparseOperator(self._damped(formed.own.matrix)))
+
+    def _damped(self, matrix: SparseMatrix) -> SparseMatrix:
+        stiffness = np.zeros(self.shape[0])
         if isinstance(self.damper, DiagonalOperator):
             stiffness += self.damping * self.damper.weights
         else:

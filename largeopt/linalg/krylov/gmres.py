@@ -28,7 +28,8 @@ class Gmres(Krylov):
         self.residual *= weights
         self.first_norm = self.residual_norm = system.space.residual_norm(self.residual)
         self.stop = Stop.CONVERGED if self.first_norm <= system.tolerance else Stop.UNFINISHED
-        self._most = int(np.clip(BASIS_ENTRIES / self.x.size, FEWEST_VECTORS, MOST_VECTORS))
+        affordable = BASIS_ENTRIES * system.space.ranks.count / system.space.dimension
+        self._most = int(np.clip(affordable, FEWEST_VECTORS, MOST_VECTORS))
         self._basis: list[Vector] = []
         self._directions: list[Vector] = []  # the basis, preconditioned
 
@@ -54,7 +55,7 @@ class Gmres(Krylov):
         direction = self._basis[-1]
         if self.preconditioner is not None:
             direction = self.preconditioner.times(direction / self.weights)
-            if not np.isfinite(direction).all():
+            if not self.system.space.all(np.isfinite(direction)):
                 self.stop = Stop.BAD_PRECONDITIONER
                 return
         image = self.weights * self.matrix.times(direction)

@@ -52,6 +52,11 @@ class Coarsening(Protocol):
         """What stands for a block diagonal matrix on the next level, as another such."""
 
 
+def has_drifted(before: Vector, now: Vector) -> bool:
+    """From the sizes of two diagonals."""
+    return not ((now <= DRIFT * before) & (before <= DRIFT * now)).all()
+
+
 class _Level:
     """One matrix of the hierarchy, with its smoother and work vectors."""
 
@@ -216,8 +221,7 @@ class Multigrid(Operator):
         self._is_penalised = isinstance(matrix, Penalised)
 
     def _take_in(self, matrix: SparseMatrix) -> None:
-        before, now = self.levels[0].diagonal.ravel(), np.abs(matrix.diagonal())
-        if ((now <= DRIFT * before) & (before <= DRIFT * now)).all():
+        if not has_drifted(self.levels[0].diagonal.ravel(), np.abs(matrix.diagonal())):
             self.levels[0].set_matrix(matrix)
             return
         self.levels = [_Level(matrix)]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from largeopt.linalg.arrays import Indices, Vector
+from largeopt.linalg.kernels.bsr import Index
 from largeopt.linalg.kernels.csr import Csr, as_sparse, csr_arrays
 from largeopt.linalg.kernels.jit import in_place, inlined
 from largeopt.linalg.kernels.threads import Span, on_each_block, row_blocks
@@ -33,7 +34,7 @@ def _row_by_row(
     restriction: SparseMatrix, matrix: SparseMatrix, prolongation: SparseMatrix, most_work: float
 ) -> SparseMatrix | None:
     """Neither RA nor AP is stored, which would cost more than the arithmetic."""
-    factors = tuple(map(csr_arrays, (restriction, matrix, prolongation)))
+    factors = csr_arrays(restriction), csr_arrays(matrix), csr_arrays(prolongation)
     size, fine_size = restriction.shape
     starts = np.zeros(size + 1, np.uint32)
 
@@ -83,7 +84,7 @@ def _add_row(row: Accumulator, count: np.uint64, factor: float, matrix: Csr, i: 
 @in_place
 def _rows(
     span: Span, left: Csr, middle: Csr, right: Csr, fine: Accumulator, coarse: Accumulator, out: Csr
-) -> tuple[int, int, float]:
+) -> tuple[Index, Index, float]:
     """Writes rows and their lengths while they fit. Returns the next row, the entries written, and
     the multiplications by `right`."""
     (lengths, columns, values), end, work = out, _ZERO, 0.0

@@ -32,7 +32,7 @@ class GaussSeidel:
         _split.over(self.spans, arrays, self.pivots, parts, False)
         parts = tuple(allocated(part, self.size**2) for part in parts)
         _split.over(self.spans, arrays, self.pivots, parts, True)
-        self.lower, self.upper, self.rest = (rounded((*part, *arrays[3:])) for part in parts)
+        self.lower, self.upper, self.rest = (rounded(part + arrays[3:]) for part in parts)
         self.inverses, self._work = np.empty(self.pivots.size), np.empty(matrix.shape[0])
 
     def set_penalty(self, penalty: Matrix | None) -> None:

@@ -43,7 +43,7 @@ def jacobi(matrix: Operator) -> DiagonalOperator:
     if diagonal is None:
         raise _entries_needed("jacobi")
     pivots = np.abs(diagonal)
-    if not (pivots.min() > 1e-300 and pivots.max() < math.inf):
+    if not (pivots.min(initial=1.0) > 1e-300 and pivots.max(initial=1.0) < math.inf):
         usable = (pivots > 1e-300) & (pivots < math.inf)
         pivots[~usable] = pivots[usable].mean() if usable.any() else 1.0
     return DiagonalOperator(1 / pivots)

@@ -9,6 +9,8 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.threads import add
 
@@ -38,6 +40,14 @@ class Ranks:
     def summed(self, part: Vector) -> Vector:
         """`merged` for a long vector, which it overwrites."""
         return part
+
+    def exchanged(self, parts: list[T]) -> list[T]:
+        """Sends a part to each rank, and returns those that came."""
+        return parts
+
+    def swapped(self, values: Vector, sent: list[int], received: list[int]) -> Vector:
+        """`exchanged` for runs of a vector, whose lengths both sides know."""
+        return values
 
     def meet(self) -> None:
         """Learns of any exception that another rank is announcing."""
@@ -89,7 +99,7 @@ class _Message(NamedTuple):
 
 
 class MpiRanks(Ranks):
-    """Every exchange is one `allreduce`, which also carries the time and any exception.
+    """Every exchange begins with one `allreduce`, which also carries the time and any exception.
 
     So a rank that has failed need not know what the others are about to sum: it joins whichever
     exchange is next. An exception of the `harmless` kind gives way to any other.
@@ -98,15 +108,19 @@ class MpiRanks(Ranks):
     is_shared = True
 
     def __init__(self, comm: Any, harmless: type[Exception]) -> None:
-        self._comm = comm.Dup()  # Our exchanges must never pair with the user's.
+        self.comm = comm.Dup()  # Our exchanges must never pair with the user's.
         self.rank, self.count = comm.Get_rank(), comm.Get_size()
+        self.is_world = self.count == sys.modules["mpi4py.MPI"].COMM_WORLD.size
+        self.at_close: list[Callable[[], None]] = []  # what all ranks must free together
         self._harmless, self._started = harmless, time.perf_counter()
         self._seconds = self._longest_wait = 0.0
         self._known_to_all: BaseException | None = None
         self.clock = lambda: self._seconds  # as of the last exchange, so the same everywhere
 
     def close(self) -> None:
-        self._comm.Free()
+        for free in self.at_close:
+            free()
+        self.comm.Free()
 
     def merged(self, part: T, merge: Merge = add) -> T:
         total, trouble = self._exchange(part, merge, None)
@@ -116,8 +130,18 @@ class MpiRanks(Ranks):
 
     def summed(self, part: Vector) -> Vector:
         self.meet()  # A rank that has failed could not join an exchange of buffers.
-        self._comm.Allreduce(sys.modules["mpi4py.MPI"].IN_PLACE, part)
+        self.comm.Allreduce(sys.modules["mpi4py.MPI"].IN_PLACE, part)
         return part
+
+    def exchanged(self, parts: list[T]) -> list[T]:
+        self.meet()
+        return list(self.comm.alltoall(parts))
+
+    def swapped(self, values: Vector, sent: list[int], received: list[int]) -> Vector:
+        out = np.empty(sum(received))
+        self.meet()
+        self.comm.Alltoallv((values, sent), (out, received))
+        return out
 
     def announce(self, error: BaseException, may_be_stranded: bool = True) -> None:
         if error is self._known_to_all:
@@ -150,7 +174,7 @@ class MpiRanks(Ranks):
             return _Message(total, max(a.seconds, b.seconds), worst)
 
         own = _Message(part, time.perf_counter() - self._started, trouble)
-        total, seconds, trouble = self._comm.allreduce(own, op=combined)
+        total, seconds, trouble = self.comm.allreduce(own, op=combined)
         self._longest_wait = max(self._longest_wait, seconds - self._seconds)
         self._seconds, self._known_to_all = seconds, None
         return total, trouble
@@ -170,7 +194,7 @@ class MpiRanks(Ranks):
             file=sys.stderr,
             flush=True,
         )
-        self._comm.Abort(1)
+        self.comm.Abort(1)
 
 
 def _pickled(error: BaseException) -> bytes:

@@ -2,11 +2,12 @@
 
 import math
 import weakref
+from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from largeopt.linalg.arrays import Mask, Vector
+from largeopt.linalg.arrays import Mask, Vector, inner
 from largeopt.linalg.kernels import vectors
 from largeopt.linalg.kernels.threads import SMALLEST_THREADED, add, span
 from largeopt.linalg.operators import Operator
@@ -40,8 +41,8 @@ class Space:
     def __init__(self, size: int, ranks: Ranks = ALONE) -> None:
         """This process holds `size` entries of each vector, out of `dimension`."""
         self.size, self.ranks, self.span = size, ranks, span(size)
-        sizes = ranks.gathered(size)
-        self.dimension, self._offset = sum(sizes), sum(sizes[: ranks.rank])
+        self.starts = [0, *accumulate(ranks.gathered(size))]  # of each rank's slice, and the end
+        self.dimension, self.offset = self.starts[-1], self.starts[ranks.rank]
         self._spare: list[Vector] = []
 
     def total(self, sums: T, merge: Merge = add) -> T:
@@ -57,6 +58,10 @@ class Space:
     def dot(self, gradient: Vector, step: Vector) -> float:
         """The plain pairing, which no metric changes."""
         return self.total(vectors.dot(self.span, gradient, step))
+
+    def squares(self, values: Vector) -> float:
+        """Their sum, for any number of values."""
+        return self.total(inner(values, values))
 
     def gram(self, x: Vector, y: Vector) -> tuple[float, float, float]:
         """The inner products ⟨x, x⟩, ⟨x, y⟩ and ⟨y, y⟩ of two steps."""
@@ -121,12 +126,12 @@ class Space:
         out = self.empty()
         own, nonfinite = vectors.copy_with_fingerprint(self.span, x, out)
         # The odd factor tells equal slices on different ranks apart.
-        fingerprint, nonfinite = self.total((int(own) * (2 * self._offset + 1), nonfinite))
+        fingerprint, nonfinite = self.total((int(own) * (2 * self.offset + 1), nonfinite))
         return out, None if nonfinite else fingerprint % 2**64
 
     def random(self, seed: int) -> Vector:
         """Entries uniform in (−1, 1), the same every time and however they are spread."""
-        return np.random.Generator(np.random.PCG64(seed).advance(self._offset)).uniform(
+        return np.random.Generator(np.random.PCG64(seed).advance(self.offset)).uniform(
             -1.0, 1.0, self.size
         )
 

@@ -4,11 +4,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Matrix, as_real
+from largeopt.linalg.sparse.petsc import own_rows, petsc_matrix
 from largeopt.typing import SparseMatrix, Unchecked
 
 
 def as_csr(value: Unchecked, name: str) -> SparseMatrix:
-    """A sparse or dense matrix as a float64 CSR array, which may share its memory."""
+    """A sparse or dense matrix as a float64 CSR array, which may share its memory. Of a PETSc
+    matrix, this rank's rows."""
+    if (foreign := petsc_matrix(value)) is not None:
+        value = own_rows(foreign, name)
     if not sp.issparse(value):
         dense = as_dense(value, name)
         is_stored = dense != 0  # SciPy would go by way of COO, which takes three times as long.

@@ -1,0 +1,1 @@
+"""The race against PETSc's TAO."""
