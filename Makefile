@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo quick test lint benchmark clean
+.PHONY: demo quick test test-petsc lint benchmark clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/largeopt demo
@@ -12,6 +12,9 @@ quick: .venv-test/ready
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto
+
+test-petsc: .conda-petsc/ready
+	.conda-petsc/bin/python -m pytest tests/long_runs/test_mpi.py -k petsc
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
@@ -37,5 +40,11 @@ INSTALL = .venv-$*/bin/python -m pip install --quiet --prefer-binary --editable
 		|| echo "scikit-sparse did not build: going on without CHOLMOD")
 	touch $@
 
+.conda-petsc/ready: pyproject.toml
+	micromamba create --quiet --yes --prefix ./.conda-petsc --channel conda-forge \
+		python=3.11 pip petsc4py "petsc=*=real*" mpi4py mpich
+	.conda-petsc/bin/python -m pip install --quiet --prefer-binary --editable . pytest hypothesis
+	touch $@
+
 clean:
-	rm -rf .venv-*
+	rm -rf .venv-* .conda-*

@@ -15,6 +15,7 @@ from benchmarks import (
     page,
     penalties,
     programs,
+    ranks,
     rescaled,
     startup,
     tenfold,
@@ -23,10 +24,12 @@ from benchmarks import (
 )
 from benchmarks.cutest import race
 from benchmarks.meshes import race as meshes
+from benchmarks.tao import race as tao
 
 MODULES = (
     descent,
     meshes,
+    tao,
     operators,
     startup,
     race,
@@ -41,6 +44,7 @@ MODULES = (
     assimilation,
     uncertainty,
     long_runs,
+    ranks,
     tenfold,
 )
 NEED_DATA = [each for module in MODULES for each in getattr(module, "NEED_DATA", ())]
@@ -63,7 +67,8 @@ def main() -> None:
         for row in BENCHMARKS[name]():
             lines.append(f"{row} `{name}` |")
             print(lines[-1], flush=True)
-        page.update(MODULES, name, lines)
+        if lines:
+            page.update(MODULES, name, lines)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Timing in turn, and the rows that the benchmarks print."""
 
+import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -54,6 +56,14 @@ def python(*arguments: str, env: dict[str, str] | None = None) -> str:
     """What a fresh interpreter prints."""
     command = [sys.executable, *arguments]
     return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
+
+
+def on_ranks(count: int, module: str, *arguments: str, python: str = sys.executable) -> str:
+    """What a module prints on this many MPI ranks, of one thread each."""
+    mpiexec = shutil.which("mpiexec", path=Path(python).parent) or "mpiexec"
+    command = [mpiexec, "-n", str(count), python, "-m", "mpi4py", "-m", module, *arguments]
+    env = os.environ | dict.fromkeys(("LARGEOPT_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    return subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def peak_gigabytes() -> float:

@@ -2,11 +2,6 @@
 function. The checkpoint goes to a temporary folder, and is synced.
 """
 
-import os
-import shutil
-import subprocess
-import sys
-import sysconfig
 import tempfile
 import time
 from collections.abc import Iterator
@@ -16,7 +11,7 @@ import numpy as np
 
 import largeopt as lo
 from benchmarks.descent import PAIRS, bowl
-from benchmarks.harness import Row, duration, in_turn, seconds, speedup
+from benchmarks.harness import Row, duration, in_turn, on_ranks, seconds, speedup
 
 UNKNOWNS, ITERATIONS = 10**7, 15
 
@@ -45,14 +40,10 @@ def _one_rank() -> None:
 
 
 def two_ranks() -> Iterator[Row]:
-    mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
-    threads = dict.fromkeys(("LARGEOPT_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     exchanges = {}
 
     def iteration(count: int) -> float:
-        command = [mpiexec, "-n", str(count), sys.executable, "-m", "benchmarks.long_runs"]
-        printed = subprocess.run(command, env=os.environ | threads, check=True, capture_output=True)
-        each, exchanges[count] = map(float, printed.stdout.split())
+        each, exchanges[count] = map(float, on_ranks(count, "benchmarks.long_runs").split())
         return each
 
     two, one = in_turn(lambda: iteration(2), lambda: iteration(1), rounds=3)

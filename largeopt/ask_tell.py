@@ -17,7 +17,6 @@ from scipy.optimize import Bounds, OptimizeWarning
 
 from largeopt import methods
 from largeopt.api.intake.bounds import from_pairs
-from largeopt.api.intake.methods import MethodLike
 from largeopt.api.intake.options import Options
 from largeopt.api.minimize import minimize
 from largeopt.core.calls import as_scalar
@@ -28,7 +27,7 @@ from largeopt.core.saving.archive import CheckpointError
 from largeopt.core.saving.migration import from_version_1
 from largeopt.core.saving.snapshot import Run, Snapshot, Tree
 from largeopt.linalg.arrays import Vector, as_vector, finite_vector
-from largeopt.typing import BoundsLike, OperatorLike, OperatorSource, OptionsLike
+from largeopt.typing import BoundsLike, MethodLike, OperatorLike, OperatorSource, OptionsLike
 
 KIND = "ask-tell"
 # Another machine may round a point differently. These are relative to x, and to the step.

@@ -1,6 +1,7 @@
 """The kinds of thing that users pass, for editors and type checkers."""
 
 from collections.abc import Callable, Iterable, Mapping
+from os import PathLike
 from typing import Any, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -42,6 +43,30 @@ class Communicator(Protocol):
     def allreduce(self, value: Unchecked, /) -> Unchecked: ...
 
 
+class MethodObject(Protocol):
+    """One that is built from the parts in `largeopt.methods`."""
+
+    @property
+    def name(self) -> str: ...
+
+    def step(self, problem: Any, state: Any, /) -> None: ...
+
+
+class PenaltyLike(Protocol):
+    """An `L1` or a `TotalVariation`."""
+
+    def norm(self, size: int, parts: int, /) -> object: ...
+
+
+class CheckpointObject(Protocol):
+    """A `Checkpoint`."""
+
+    @property
+    def path(self) -> str | PathLike[str]: ...
+
+
+MethodLike: TypeAlias = str | MethodObject | None
+CheckpointLike: TypeAlias = CheckpointObject | str | PathLike[str] | None
 MatrixLike: TypeAlias = ArrayLike | SparseLike
 OperatorLike: TypeAlias = MatrixLike | LinearOperatorLike
 

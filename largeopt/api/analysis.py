@@ -17,7 +17,7 @@ from largeopt.adjoint.stopping import AnalysisConditions
 from largeopt.adjoint.window import Window
 from largeopt.api.intake.callbacks import observers_of
 from largeopt.api.intake.options import Options, known_name
-from largeopt.api.intake.runs import CheckpointLike, as_checkpointer, as_display, as_limits
+from largeopt.api.intake.runs import as_checkpointer, as_display, as_limits
 from largeopt.api.intake.shapes import Shape
 from largeopt.core.distributed import SharedObjective
 from largeopt.core.driver import run
@@ -32,7 +32,7 @@ from largeopt.descent.quasi_newton.lbfgs import Lbfgs
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import row_sizes
 from largeopt.linalg.precond.kinds import Unpreconditioned
-from largeopt.typing import Callback, Fields
+from largeopt.typing import Callback, CheckpointLike, Fields
 
 METHODS = "lbfgs", "l-bfgs-b", "gauss-newton", "incremental"
 PAIR_BYTES, FEWEST_PAIRS, MOST_PAIRS = 2e8, 10, 30
@@ -78,7 +78,7 @@ def analysed(
         layout,
         lambda point: window.run(point.x).state.copy(),
     )
-    options.warn_of_unused(solver.name, stacklevel=4)
+    options.warn_of_unused(solver.name)
 
     with as_display(problem, disp, progress, tolerances.gtol) as display:
         rule = partial(kind, tolerances=tolerances)

@@ -11,12 +11,12 @@ from largeopt.api.intake.assimilation import Assimilation
 from largeopt.api.intake.comm import ranks_of, require_alike
 from largeopt.api.intake.losses import as_loss
 from largeopt.api.intake.options import Options
-from largeopt.api.intake.runs import CheckpointLike
 from largeopt.core.result import Result
 from largeopt.core.settings import as_whole
 from largeopt.typing import (
     BoundsLike,
     Callback,
+    CheckpointLike,
     Communicator,
     LossLike,
     ModelErrorLike,

@@ -13,7 +13,7 @@ from largeopt.api.analysis import Wanted, analysed
 from largeopt.api.intake.assimilation import Assimilation
 from largeopt.api.intake.losses import as_loss
 from largeopt.api.intake.options import Options
-from largeopt.api.intake.runs import CheckpointLike, as_checkpoint
+from largeopt.api.intake.runs import as_checkpoint
 from largeopt.core.display import Display
 from largeopt.core.limits import Limits, interruption, notify
 from largeopt.core.outcome import Halt, Outcome
@@ -24,6 +24,7 @@ from largeopt.linalg.spaces.ranks import ALONE
 from largeopt.typing import (
     BoundsLike,
     Callback,
+    CheckpointLike,
     LossLike,
     ModelErrorLike,
     OperatorLike,

@@ -1,13 +1,11 @@
 """`least_squares`."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeWarning
 
 from largeopt.api.intake.bounds import from_sides
 from largeopt.api.intake.callbacks import observers_of
@@ -18,7 +16,7 @@ from largeopt.api.intake.losses import as_loss
 from largeopt.api.intake.options import Options, as_number, known_name
 from largeopt.api.intake.penalty import Setup, as_penalty, check_beside_penalty
 from largeopt.api.intake.precond import Precond
-from largeopt.api.intake.runs import CheckpointLike, as_checkpointer, as_limits
+from largeopt.api.intake.runs import as_checkpointer, as_limits
 from largeopt.api.intake.shapes import Shape
 from largeopt.api.intake.unknowns import as_x_scale
 from largeopt.core.display import Display
@@ -28,6 +26,7 @@ from largeopt.core.outcome import Outcome
 from largeopt.core.problem import AnyMethod, Problem
 from largeopt.core.result import Result
 from largeopt.core.stopping.conditions import Tolerances
+from largeopt.core.warn import warn
 from largeopt.descent.descent import Descent
 from largeopt.descent.quasi_newton.first_matrix import first_matrix
 from largeopt.linalg.arrays import Vector
@@ -46,6 +45,7 @@ from largeopt.nonsmooth.penalties import Penalty
 from largeopt.typing import (
     BoundsLike,
     Callback,
+    CheckpointLike,
     Communicator,
     LossLike,
     MatrixLike,
@@ -315,4 +315,4 @@ def _check_unused(tr_solver: object, workers: object) -> None:
         raise ValueError(f'tr_solver must be None, "exact" or "lsmr", got {tr_solver!r}')
     if workers not in (None, 1, map):
         message = "workers is ignored: differences are taken one after another."
-        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        warn(message)

@@ -12,7 +12,6 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from largeopt.api.intake.bounds import from_pairs
 from largeopt.api.intake.comm import ranks_of
 from largeopt.api.intake.options import Options
-from largeopt.api.intake.runs import CheckpointLike
 from largeopt.api.solve import Call, run
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import INFINITE, Vector, as_bounds, as_real, finite_vector
@@ -22,7 +21,14 @@ from largeopt.lp.basis import Basis
 from largeopt.lp.frame import Observer
 from largeopt.lp.program import Program, matrix_or_operator
 from largeopt.lp.reports.log import Record
-from largeopt.typing import BoundsLike, Communicator, OperatorLike, OptionsLike, Unchecked
+from largeopt.typing import (
+    BoundsLike,
+    CheckpointLike,
+    Communicator,
+    OperatorLike,
+    OptionsLike,
+    Unchecked,
+)
 
 _DISCRETE = {1: "integer", 2: "semi-continuous", 3: "semi-integer"}
 

@@ -12,7 +12,7 @@ from largeopt.api.intake.comm import ranks_of, refuse_on_ranks, require_alike
 from largeopt.api.intake.functions import as_args, with_args
 from largeopt.api.intake.options import Options, as_number, known_name
 from largeopt.api.intake.precond import Precond
-from largeopt.api.intake.runs import CheckpointLike, as_checkpointer, as_display, as_limits
+from largeopt.api.intake.runs import as_checkpointer, as_display, as_limits
 from largeopt.api.intake.shapes import Shape, raveled
 from largeopt.api.intake.unknowns import Unknowns
 from largeopt.api.least_squares import least_squares
@@ -36,6 +36,7 @@ from largeopt.roots.residual import DenseDifferences, Residual
 from largeopt.roots.stopping import RootConditions, RootTolerances
 from largeopt.typing import (
     Callback,
+    CheckpointLike,
     Communicator,
     OperatorSource,
     OptionsLike,

@@ -131,21 +131,19 @@ def _by_values(
         space, objective, hessian, plain, first_matrix(plain, hessian, objective.scales), limits
     )
     iterates, disp = Iterates(options.flag("return_all")), options.flag("disp")
-    options.warn_of_unused(name, stacklevel=4)
-    rule, display = (
-        partial(BracketConditions, method=method),
-        as_display(problem, disp, False, None),
-    )
-    for x in _starts(points, bounds):
-        result = run(method, problem, np.array([x]), rule, [display, iterates])
-        if result.history.size or result.outcome != Outcome.evaluation_failed:
-            break
-    else:
-        result.message = (
-            "The function fails at every first guess. Give a bracket where it is defined."
-        )
-    result.error = np.array([result.optimality])
-    display.finish(result)
+    options.warn_of_unused(name)
+    rule = partial(BracketConditions, method=method)
+    with as_display(problem, disp, False, None) as display:
+        for x in _starts(points, bounds):
+            result = run(method, problem, np.array([x]), rule, [display, iterates])
+            if result.history.size or result.outcome != Outcome.evaluation_failed:
+                break
+        else:
+            result.message = (
+                "The function fails at every first guess. Give a bracket where it is defined."
+            )
+        result.error = np.array([result.optimality])
+        display.finish(result)
     return iterates.added_to(result)
 
 

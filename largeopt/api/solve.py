@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeWarning
 from largeopt.api.intake.basis import as_point, as_start
 from largeopt.api.intake.comm import ranks_of, require_alike
 from largeopt.api.intake.options import Options, known_name
-from largeopt.api.intake.runs import CheckpointLike, as_checkpoint, as_limits
+from largeopt.api.intake.runs import as_checkpoint, as_limits
 from largeopt.core.display import Display
 from largeopt.core.result import Result
 from largeopt.linalg.arrays import checksum, finite_vector
@@ -26,7 +26,7 @@ from largeopt.lp.frame import AIM, ENOUGH, Observer, Pdhg, Route, Settings
 from largeopt.lp.program import Program, checked
 from largeopt.lp.reports.log import Printer
 from largeopt.lp.solver import reason_for_pdhg, solve_program
-from largeopt.typing import Communicator, OptionsLike, Unchecked
+from largeopt.typing import CheckpointLike, Communicator, OptionsLike, Unchecked
 
 # How each method comes to a vertex, if one is wanted.
 ROUTES = {
@@ -188,7 +188,7 @@ def _solved(program: Program, barrier: Barrier | None, settings: Settings, call:
     options.known.update(_WITHOUT_EFFECT)
     is_pdhg = settings.pdhg == Pdhg.always or reason_for_pdhg(program, settings)
     name = "pdhg" if is_pdhg else "simplex" if settings.route == Route.simplex else "interior-point"
-    options.warn_of_unused(barrier.name if barrier else name, stacklevel=5)
+    options.warn_of_unused(barrier.name if barrier else name)
 
     printer: Unchecked = (print if barrier else Printer()) if disp else None
     goal = enough if is_pdhg else aim

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
-from largeopt.api.intake.methods import MethodLike
 from largeopt.api.minimize import minimize
 from largeopt.core.result import Result
-from largeopt.typing import Unchecked
+from largeopt.typing import MethodLike, Unchecked
 
 _OURS = (
     "precond",

@@ -9,9 +9,6 @@ import scipy.sparse as sp
 from largeopt.core.limits import Limits, pass_on_halt
 from largeopt.linalg.arrays import AnyMatrix, Vector
 from largeopt.linalg.direct.active_set import solve_qp
-from largeopt.lp.frame import Settings
-from largeopt.lp.program import Program
-from largeopt.lp.solver import solve_program
 
 AIM, ENOUGH, MOST_ITERATIONS = 1e-9, 1e-5, 100  # for the interior point
 ROUNDING = 1e-14
@@ -34,6 +31,11 @@ class ScaledQp(NamedTuple):
         n = g.size
         if isinstance(rows, np.ndarray):
             return solve_qp(hessian, g, np.concatenate([np.eye(n), rows]), lower, upper)
+        # These are a fifth of the package, which most calls of `minimize` have no use for.
+        from largeopt.lp.frame import Settings
+        from largeopt.lp.program import Program
+        from largeopt.lp.solver import solve_program
+
         program = Program(g, rows, lower[n:], upper[n:], lower[:n], upper[:n], Q=hessian)
         settings = Settings(AIM, ENOUGH, limits=limits.for_inner_solve(MOST_ITERATIONS))
         pass_on_halt(found := solve_program(program, settings))

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from largeopt.core.limits import Limits
 from largeopt.core.report import report
+from largeopt.linalg.kernels.jit import allowance
 from largeopt.linalg.stopwatch import Stopwatch
 
 log = logging.getLogger("largeopt")
@@ -43,6 +44,7 @@ class Display:
 
     def __exit__(self, *_: object) -> None:
         self._stopwatch.__exit__()
+        allowance.solves -= 1
         if self._bar is not None:
             self._bar.close()
 

@@ -9,7 +9,6 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from largeopt.core.extras import optional
-from largeopt.core.report import report, report_html
 from largeopt.typing import Fields
 
 # Fields that SciPy has for some methods.
@@ -47,10 +46,14 @@ class Result(OptimizeResult):  # type: ignore[misc]
         raise AttributeError(f"this result has no {name}" + _INSTEAD.get(name, ""))
 
     def __repr__(self) -> str:
+        from largeopt.core.report import report
+
         # One that a callback gets has no outcome yet.
         return report(self) if "outcome" in self else str(super().__repr__())
 
     def _repr_html_(self) -> str | None:
+        from largeopt.core.report import report_html
+
         return report_html(self) if "outcome" in self else None
 
     def __reduce__(self) -> tuple[type, tuple[Fields]]:

@@ -1,16 +1,15 @@
 """An objective whose gradient comes from differences of f, or from complex steps."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from largeopt.core.limits import Limits
 from largeopt.core.objective import Objective
 from largeopt.core.point import EvaluationFailed, Point, Trial
 from largeopt.core.scales import TINY
+from largeopt.core.warn import warn
 from largeopt.derivatives.differences import DifferencedJacobian, Differences
 from largeopt.linalg.arrays import EPS, Vector
 from largeopt.linalg.spaces.box import Box
@@ -50,7 +49,7 @@ class DifferencedObjective(Objective):
                 f"No jac was given, so each gradient costs at least {space.size:,} evaluations of "
                 "fun by finite differences. Pass jac to make it cost about one."
             )
-            warnings.warn(message, OptimizeWarning, stacklevel=5)
+            warn(message)
 
     def take_x_scale(self, x_scale: Vector | None) -> None:
         super().take_x_scale(x_scale)

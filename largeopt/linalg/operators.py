@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from largeopt.linalg.arrays import Matrix, Vector, as_vector
 from largeopt.linalg.kernels import csr, vectors
-from largeopt.linalg.kernels.threads import row_blocks, span
+from largeopt.linalg.kernels.jit import R
+from largeopt.linalg.kernels.threads import Kernel, row_blocks, span
 from largeopt.linalg.sparse.matrices import as_csr, as_dense, canonical, require_real
 from largeopt.linalg.sparse.petsc import petsc_matrix
 from largeopt.typing import Fields, SparseMatrix, Unchecked
@@ -86,15 +87,20 @@ class SparseOperator(Operator):
         self.blocks = row_blocks(matrix.shape[0], matrix.data.size)
 
     def apply(self, x: Vector, out: Vector) -> None:
-        csr.multiply.over(self.blocks, self.arrays, x, out)
+        self.by_rows(csr.multiply, x, out)
 
     def quadratic_form(self, x: Vector, out: Vector) -> float:
-        return csr.quadratic_form.over(self.blocks, self.arrays, x, out)
+        return self.by_rows(csr.quadratic_form, x, out)
 
     def diagonal(self) -> Vector:
         out = np.empty(self.shape[0])
-        csr.diagonal.over(self.blocks, self.arrays, out)
+        self.by_rows(csr.diagonal, out)
         return out
+
+    def by_rows(self, kernel: Kernel[..., R], *vectors: Vector) -> R:
+        if len(self.blocks) == 1:
+            return kernel(self.rows, self.arrays, *vectors)
+        return kernel.over(self.blocks, self.arrays, *vectors)
 
     def entries(self) -> SparseMatrix:
         return self.matrix

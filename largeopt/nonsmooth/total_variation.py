@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Indices, Matrix, Vector
 from largeopt.linalg.kernels.jit import inlined
-from largeopt.linalg.kernels.threads import Span, kernel, row_blocks
+from largeopt.linalg.kernels.threads import Span, allocating_kernel, kernel, row_blocks
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.nonsmooth.norms import Coupled, Norm, Proximal
 
@@ -127,7 +127,7 @@ def _primal_point(
                     out[i] = upper[i] if value > upper[i] else value
 
 
-@kernel
+@allocating_kernel
 def _dual_step(
     lines: Span,
     after: Indices,
@@ -158,7 +158,7 @@ def _dual_step(
                 free[i], own[i] = value + momentum * (value - own[i]), value
 
 
-@kernel
+@allocating_kernel
 def _gap(lines: Span, after: Indices, weights: Matrix, x: Matrix, y: Matrix) -> float:
     slope, squares = np.empty(x.shape[2]), np.zeros(x.shape[2])
     value = paired = 0.0

@@ -1,15 +1,14 @@
 """The intake for `constraints`."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from largeopt.api.intake.functions import as_jacobian, as_pattern, unpacked, with_args
 from largeopt.api.intake.options import nearest
 from largeopt.constrained.constraints import Constraint, Constraints
+from largeopt.core.warn import warn
 from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.derivatives.automatic.differentiated import MOST_DENSE_COLUMNS, Differentiated
 from largeopt.linalg.arrays import Vector
@@ -68,7 +67,7 @@ def _from_dict(
             message = f'{name} has the unknown key "{key}".{nearest(key, _KEYS)}'
             if "fun" not in given:
                 raise ValueError(message)
-            warnings.warn(message, OptimizeWarning, stacklevel=6)
+            warn(message)
     kind = str(given.get("type")).lower()
     if kind not in ("eq", "ineq"):
         raise ValueError(f'{name}["type"] must be "eq" or "ineq", got {given.get("type")!r}')

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 from largeopt.api.intake.options import Options, known_name
 from largeopt.constrained.interior import InteriorPoint
@@ -27,7 +27,6 @@ from largeopt.descent.trust.models import BfgsModel, ExactModel, Sr1Model
 from largeopt.descent.trust.region import TrustModel, TrustRegion
 from largeopt.typing import Unchecked
 
-MethodLike: TypeAlias = str | Descent[Any] | TrustRegion[Any] | BlockCoordinate | None
 Builder = Callable[[Options], AnyMethod]
 HessianKind = Literal["given", "automatic", "none"]
 

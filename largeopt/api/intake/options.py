@@ -2,13 +2,12 @@
 
 import difflib
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from numbers import Real
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
+from largeopt.core.warn import warn
 from largeopt.typing import Fields, Unchecked
 
 
@@ -74,7 +73,7 @@ class Options:
             raise ValueError(f'options["{key}"] must be a whole number, got {value!r}')
         return int(value)
 
-    def warn_of_unused(self, method: str, stacklevel: int = 3) -> None:
+    def warn_of_unused(self, method: str) -> None:
         for key in [key for key in self.given if key not in self.known]:
             message = f'Unknown option "{key}" for method "{method}" is ignored.'
-            warnings.warn(message + nearest(key, self.known), OptimizeWarning, stacklevel)
+            warn(message + nearest(key, self.known))

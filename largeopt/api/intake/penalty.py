@@ -1,18 +1,17 @@
 """The intake for `penalty`, which takes a method, a problem and conditions of its own."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from largeopt.api.intake.shapes import Shape
 from largeopt.core.point import Point
 from largeopt.core.problem import AnyMethod, Problem
 from largeopt.core.stopping.conditions import Conditions, Tolerances
 from largeopt.core.stopping.progress import Progress
+from largeopt.core.warn import warn
 from largeopt.nonsmooth.discrepancy import WeightSearch
 from largeopt.nonsmooth.norms import Norm
 from largeopt.nonsmooth.penalties import Penalty, TotalVariation
@@ -80,4 +79,4 @@ def check_beside_penalty(refused: dict[str, bool], ignored: dict[str, bool]) -> 
     for name in (name for name, is_given in refused.items() if is_given):
         raise ValueError(f"{name} cannot be used with a penalty")
     for name in (name for name, is_given in ignored.items() if is_given):
-        warnings.warn(f"{name} has no effect with a penalty.", OptimizeWarning, stacklevel=3)
+        warn(f"{name} has no effect with a penalty.")

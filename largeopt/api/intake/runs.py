@@ -3,7 +3,6 @@
 import math
 import os
 from pathlib import Path
-from typing import TypeAlias
 
 from largeopt.api.intake.options import Options
 from largeopt.core.display import Display
@@ -14,9 +13,7 @@ from largeopt.core.saving.archive import method_in
 from largeopt.core.saving.checkpoint import Checkpoint, Checkpointer, FileCheckpointer
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.spaces.ranks import Ranks
-from largeopt.typing import Unchecked
-
-CheckpointLike: TypeAlias = Checkpoint | str | os.PathLike[str] | None
+from largeopt.typing import CheckpointLike, Unchecked
 
 
 def saved_method(checkpoint: CheckpointLike) -> str | None:

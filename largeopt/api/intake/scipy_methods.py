@@ -4,16 +4,15 @@ docs/coming_from_scipy.md lists them.
 """
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from largeopt.api.intake.options import Options, as_number
 from largeopt.constrained.constraints import Constraints
 from largeopt.core.stopping.conditions import Tolerances
+from largeopt.core.warn import warn
 from largeopt.typing import Fields, Unchecked
 
 DERIVATIVE_FREE = "nelder-mead", "powell", "cobyla", "cobyqa"
@@ -57,7 +56,7 @@ def translate(options: Options, scipy_method: str) -> None:
     options.known.update(_WITHOUT_EFFECT.get(scipy_method, ()))
     for key, advice in _ADVICE.items():
         if options.raw(key) not in (None, 0, 1, map):
-            warnings.warn(f'Option "{key}" is ignored: {advice}.', OptimizeWarning, stacklevel=3)
+            warn(f'Option "{key}" is ignored: {advice}.')
     if scipy_method == "tnc":  # There a negative value asks for the default.
         for key in "ftol", "xtol", "gtol", "maxCGit":
             if options.number(key, 0, least=-math.inf) < 0:

@@ -11,7 +11,7 @@ from largeopt.descent.descent import BEYOND, Proposal
 from largeopt.descent.newton.projected import NewtonCg
 from largeopt.descent.newton.truncated import NewtonMemory
 from largeopt.linalg.arrays import Matrix
-from largeopt.linalg.direct.active_set import solve_qp
+from largeopt.linalg.direct.active_set import solve_box_qp
 from largeopt.linalg.direct.definite import densified
 from largeopt.linalg.operators import has_entries
 
@@ -42,14 +42,13 @@ class FactoredIfSmall(NewtonCg):
         scaled, is_modified = _definite(matrix / roots / roots[:, None])
         g = point.g[free] / roots
         size = np.abs(g).max() or 1.0
-        rows, sides = np.empty((0, g.size)), np.empty((2, 0))
+        sides = None
         if box is not None:
-            rows = np.eye(g.size)
             sides = BEYOND * (np.array([box.lower, box.upper]) - x)[:, free] * roots / size
-        if (found := solve_qp(scaled, g / size, rows, sides[0], sides[1])) is None:
+        if (unit_step := solve_box_qp(scaled, g / size, sides)) is None:
             return None
         step = np.zeros(x.size)
-        step[free] = found[0] * size / roots
+        step[free] = unit_step * size / roots
         length = problem.space.largest(step / problem.objective.scales.for_probes(x))
         t = FURTHEST / max(length, FURTHEST) if is_modified else 1.0
         return Proposal(step, float(point.g @ step), t)

@@ -24,6 +24,8 @@ Update = Callable[[Matrix, Vector, Vector], None]
 
 SKEW = 1e-8  # SR1 skips an update whose denominator is this small, as a cosine.
 FAR_TOO_SMALL = 1e4  # An inverse Hessian that is, along y, is scaled up before its update.
+# Up to this size, waking SciPy's BLAS between calls of NumPy's costs more than it saves.
+FEW_FOR_NUMPY = 500
 
 
 def by_projection(matrix: Matrix, u: Vector, v: Vector) -> None:
@@ -51,7 +53,10 @@ def by_rank_one(matrix: Matrix, u: Vector, v: Vector) -> None:
 
 
 def _add_outer(matrix: Matrix, a: Vector, b: Vector) -> None:
-    dger(1.0, b, a, a=matrix.T, overwrite_a=True)
+    if a.size <= FEW_FOR_NUMPY:
+        matrix += np.outer(a, b)
+    else:
+        dger(1.0, b, a, a=matrix.T, overwrite_a=True)
 
 
 def secant_pair(old: Point, new: Point) -> tuple[Vector, Vector]:

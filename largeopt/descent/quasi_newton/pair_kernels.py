@@ -3,9 +3,9 @@
 import numpy as np
 
 from largeopt.linalg.arrays import Matrix, Vector
-from largeopt.linalg.kernels.jit import inlined, jit
-from largeopt.linalg.kernels.threads import SHORT, Span, kernel, tallying_kernel
-from largeopt.linalg.kernels.vectors import gram
+from largeopt.linalg.kernels.jit import inlined, small
+from largeopt.linalg.kernels.threads import Span, kernel, tallying_kernel
+from largeopt.linalg.kernels.vectors import sums_in_order
 
 TILE = np.uint64(1024)
 
@@ -21,7 +21,7 @@ def record_pair(
         y[i] = change = 0.0 if bounded & (step == 0) else g1[i] - g0[i]
         sy += step * change
         yy += change * change
-    return gram(span, s, y)[1:] if span[1] < SHORT else (sy, yy)
+    return sy, yy
 
 
 @tallying_kernel
@@ -72,7 +72,7 @@ def _three_after(a: int, count: int) -> tuple[int, int, int]:
     return b, c, c + (c + 1 < count)
 
 
-@jit
+@small
 def replace_pair(R_inverse: Matrix, slot: int, Sy: Vector, pivot: float) -> None:
     """Drops the oldest pair, in `slot`, and adds a newest with 1/s·y = `pivot`.
 
@@ -88,7 +88,7 @@ def replace_pair(R_inverse: Matrix, slot: int, Sy: Vector, pivot: float) -> None
     R_inverse[slot, slot] = pivot
 
 
-@jit
+@small
 def weights_of_y(R_inverse: Matrix, Sg: Vector, a: Vector) -> None:
     """a = −R⁻¹Sg."""
     for i in range(a.size):
@@ -97,7 +97,7 @@ def weights_of_y(R_inverse: Matrix, Sg: Vector, a: Vector) -> None:
             a[i] -= R_inverse[i, j] * Sg[j]
 
 
-@jit
+@small
 def weights_of_s(
     R_inverse: Matrix, D: Vector, a: Vector, gamma: float, Yr: Vector, b: Vector
 ) -> None:
@@ -106,3 +106,54 @@ def weights_of_s(
         b[j] = 0.0
         for i in range(b.size):
             b[j] += R_inverse[i, j] * (D[i] * a[i] + gamma * Yr[i])
+
+
+# The same in NumPy, for use until they are compiled.
+
+
+@record_pair.in_numpy
+def _record_pair(
+    span: Span, x0: Vector, x1: Vector, g0: Vector, g1: Vector, bounded: bool, s: Vector, y: Vector
+) -> tuple[float, float]:
+    s[:] = x1 - x0
+    y[:] = np.where(s == 0, 0.0, g1 - g0) if bounded else g1 - g0
+    return float(sums_in_order(s * y)), float(sums_in_order(y * y))
+
+
+@combine_and_project.in_numpy
+def _combine_and_project(
+    span: Span,
+    scale: float,
+    weights: Vector,
+    rows: Matrix,
+    v: Vector,
+    out: Vector,
+    onto: Matrix,
+    sums: Vector,
+) -> None:
+    if count := weights.size:
+        terms = np.zeros((count + -count % 4, v.size))
+        np.multiply(weights[:, None], rows[:count], out=terms[:count])
+        fours = terms[::4] + terms[1::4] + terms[2::4] + terms[3::4]
+        fours[0] += scale * v
+        out[:] = np.add.accumulate(fours)[-1]
+    sums += sums_in_order(onto[: sums.size] * out)
+
+
+@replace_pair.in_numpy
+def _replace_pair(R_inverse: Matrix, slot: int, Sy: Vector, pivot: float) -> None:
+    R_inverse[slot] = R_inverse[:, slot] = 0.0
+    R_inverse[: Sy.size, slot] = -pivot * sums_in_order(R_inverse[: Sy.size, : Sy.size] * Sy)
+    R_inverse[slot, slot] = pivot
+
+
+@weights_of_y.in_numpy
+def _weights_of_y(R_inverse: Matrix, Sg: Vector, a: Vector) -> None:
+    a[:] = sums_in_order(R_inverse[: a.size, : a.size] * -Sg[: a.size])
+
+
+@weights_of_s.in_numpy
+def _weights_of_s(
+    R_inverse: Matrix, D: Vector, a: Vector, gamma: float, Yr: Vector, b: Vector
+) -> None:
+    b[:] = sums_in_order(R_inverse[: b.size, : b.size].T * (D[: b.size] * a + gamma * Yr))

@@ -18,6 +18,7 @@ from largeopt.descent.quasi_newton.pairs import Pairs
 from largeopt.descent.quasi_newton.secants import FADING, diagonal_power, stretch
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.threads import Span, in_order_kernel
+from largeopt.linalg.kernels.vectors import sums_in_order
 from largeopt.typing import Fields
 
 FIRST_REACH = 0.5  # of the first step, relative to x
@@ -124,4 +125,25 @@ def _weigh(
         ss += s[i] * s[i] / weights[i]
         yy += y[i] * y[i] * weights[i]
         surplus += s[i] * s[i] - (SHORT * x[i]) ** 2
+    return slope, ss, yy, surplus
+
+
+@_weigh.in_numpy
+def _weigh_in_numpy(
+    span: Span,
+    s: Vector,
+    y: Vector,
+    x: Vector,
+    g: Vector,
+    sy: float,
+    typical: Vector,
+    power: float,
+    squares: Vector,
+    weights: Vector,
+) -> tuple[float, float, float, float]:
+    squares[:] = FADING * squares + np.square([s, y]) / sy
+    ratios = (squares[0] + typical[0]) / (squares[1] + typical[1])
+    weights[:] = [ratio**power for ratio in ratios.tolist()]  # NumPy's power may round otherwise.
+    terms = g * s, s * s / weights, y * y * weights, s * s - np.square(SHORT * x)
+    slope, ss, yy, surplus = sums_in_order(np.array(terms)).tolist()
     return slope, ss, yy, surplus

@@ -74,7 +74,7 @@ class Penalised(SparseOperator):
         self.quadratic_form(x, out)
 
     def quadratic_form(self, x: Vector, out: Vector) -> float:
-        return csr.shifted_form.over(self.blocks, self.plain.arrays, self.stiffness, x, out)
+        return self.plain.by_rows(csr.shifted_form, self.stiffness, x, out)
 
     def diagonal(self) -> Vector:
         return self.plain.diagonal() + self.stiffness

@@ -9,7 +9,7 @@ from largeopt.linalg.arrays import Mask, Matrix, Vector
 from largeopt.linalg.composite.held import DiagonalPenalty
 from largeopt.linalg.distributed.matrix import DistributedMatrix
 from largeopt.linalg.kernels import vectors
-from largeopt.linalg.kernels.threads import SHORT, Span, kernel, span
+from largeopt.linalg.kernels.threads import Span, kernel, span
 from largeopt.linalg.operators import (
     DenseOperator,
     DiagonalOperator,
@@ -164,7 +164,7 @@ def _add_pull(span: Span, damping: float, weights: Vector, x: Vector, out: Vecto
         pull = damping * weights[i] * x[i]
         out[i] += pull
         total += pull * x[i]
-    return damping * vectors.squares(span, x, weights)[1] if span[1] < SHORT else total
+    return total
 
 
 def undamped(normal: Normal) -> Damped:

@@ -8,7 +8,7 @@ the triangle R and the rows of QᵀL⁻¹.
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 
 from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.kernels.jit import jit
@@ -16,6 +16,7 @@ from largeopt.linalg.kernels.jit import jit
 VIOLATED = 1e-13  # relative to a row's terms
 DEPENDENT = 1e-11  # A normal is, if this little of it lies outside the span of the active ones.
 CHANGES_FOR_EACH = 10  # constraint, after which the method must be cycling
+MOST_GUESSES = 20
 
 
 def solve_qp(
@@ -33,6 +34,26 @@ def solve_qp(
         if not y.size or _solve(basis, np.ascontiguousarray(rows), lower, upper, d, y)
         else None
     )
+
+
+def solve_box_qp(hessian: Matrix, g: Vector, sides: Matrix | None) -> Vector | None:
+    """The same for bounds on d alone, if there are any. Guessing which of them hold mostly ends in
+    a few rounds (Hintermüller, Ito and Kunisch 2002), and needs no compiled code."""
+    d: Vector
+    _, d, failed = dposv(hessian, -g)
+    if failed or sides is None:
+        return None if failed else d
+    (lower, upper), held, pulls = sides, np.zeros(g.size, bool), np.zeros(g.size)
+    for _ in range(MOST_GUESSES):
+        is_outside, is_pulled_in = (d < lower) | (d > upper), np.where(d > lower, pulls, -pulls) > 0
+        if not (is_outside.any() or is_pulled_in.any()):
+            return d
+        d, held = np.clip(d, lower, upper), is_outside | (held & ~is_pulled_in)
+        if (free := ~held).any():
+            d[free] = dposv(hessian[free][:, free], -(g + hessian @ (d * held))[free])[1]
+        pulls = (g + hessian @ d) * held
+    found = solve_qp(hessian, g, np.eye(g.size), lower, upper)
+    return None if found is None else found[0]
 
 
 @jit

@@ -25,9 +25,9 @@ SMALLEST_THREADED = 2 * SMALLEST_BLOCK
 FEWEST_THREADED_NONZEROS = 400_000
 LARGEST_BLOCK = 1 << 18
 PREFERRED_BLOCKS = 8
-# A loop that writes is vectorised only if its arrays lie some way apart, which short ones may not.
-# So that the bits do not depend on addresses, it then takes its sums in a loop that only reads.
-SHORT = 128
+# Up to this span a kernel runs strictly. That also keeps its bits from depending on addresses: a
+# loop that writes is vectorised only if its arrays lie some way apart, which short ones may not.
+SHORT = 256
 THREAD_VARIABLES = ("LARGEOPT_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
 
@@ -133,7 +133,7 @@ def add(left: Any, right: Any) -> Any:
 class Kernel(Jittable[P, R]):
     """A compiled loop over the span that is its first argument, which starts at zero.
 
-    It allocates nothing, and so need not count references to its arrays.
+    Unless it `allocates`, it need not count references to its arrays.
     """
 
     def __init__(
@@ -141,12 +141,15 @@ class Kernel(Jittable[P, R]):
         function: Callable[P, R],
         merge: Callable[[R, R], R] = add,
         fastmath: frozenset[str] = REORDER,
+        allocates: bool = False,
     ) -> None:
-        super().__init__(function, fastmath, _nrt=False)
+        super().__init__(function, fastmath, _nrt=allocates)
         self.merge = merge
 
     def __call__(self, *args: P.args, **_: P.kwargs) -> R:
         size = int(args[0][1])  # type: ignore[index]
+        if size <= SHORT:
+            return self.on_small(*args)
         if size < SMALLEST_THREADED:
             return self.runnable(*args)  # type: ignore[call-arg]
         return self.over(blocks(size), *args[1:])
@@ -167,6 +170,8 @@ class TallyingKernel(Kernel[P, None]):
 
     def __call__(self, *args: P.args, **_: P.kwargs) -> None:
         size = int(args[0][1])  # type: ignore[index]
+        if size <= SHORT:
+            return self.on_small(*args)
         compiled: Callable[..., None] = self.compiled
         if size < SMALLEST_THREADED:
             return compiled(*args)
@@ -194,6 +199,10 @@ def tallying_kernel(function: Callable[P, None]) -> TallyingKernel[P]:
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A kernel whose results add up over the blocks."""
     return Kernel(function)
+
+
+def allocating_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    return Kernel(function, allocates=True)
 
 
 def in_order_kernel(function: Callable[P, R]) -> Kernel[P, R]:

@@ -1,5 +1,7 @@
 """Fused kernels on vectors. Memory traffic is the cost, so each does all it can in one pass."""
 
+from typing import Any
+
 import numpy as np
 
 from largeopt.linalg.arrays import Vector
@@ -10,12 +12,24 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _HALF_WORD = np.uint64(32)
 
 
+def sums_in_order(terms: Vector) -> Vector:
+    """Along the last axis, rounded as a loop would round them."""
+    if not terms.size:
+        return np.zeros(terms.shape[:-1])
+    return np.add.accumulate(terms, axis=-1)[..., -1] + 0.0
+
+
 @kernel
 def dot(span: Span, x: Vector, y: Vector) -> float:
     total = 0.0
     for i in range(*span):
         total += x[i] * y[i]
     return total
+
+
+@dot.in_numpy
+def _dot(span: Span, x: Vector, y: Vector) -> float:
+    return float(sums_in_order(x * y))
 
 
 @kernel
@@ -27,16 +41,6 @@ def gram(span: Span, x: Vector, y: Vector) -> tuple[float, float, float]:
         xy += x[i] * y[i]
         yy += y[i] * y[i]
     return xx, xy, yy
-
-
-@kernel
-def squares(span: Span, x: Vector, weights: Vector | None) -> tuple[float, float]:
-    """x·x and x·Wx."""
-    plain = weighted = 0.0
-    for i in range(*span):
-        plain += x[i] * x[i]
-        weighted += x[i] * (x[i] if weights is None else weights[i] * x[i])
-    return plain, weighted
 
 
 @kernel
@@ -55,8 +59,15 @@ def copy_counting_nonfinite(span: Span, x: Vector, out: Vector) -> int:
     return nonfinite
 
 
+@copy_counting_nonfinite.in_numpy
+def _copy_counting_nonfinite(span: Span, x: Vector, out: Vector) -> int:
+    out[:] = x
+    return x.size - int(np.count_nonzero(np.isfinite(x)))
+
+
 @inlined
-def _hashed(value: float, place: int) -> np.uint64:
+def _hashed(value: Any, place: Any) -> Any:
+    """It takes arrays of them too."""
     bits = np.float64(value + 0.0).view(np.uint64)  # Adding zero turns −0 into 0.
     bits += np.uint64(place) * _GOLDEN
     bits = (bits ^ (bits >> _HALF_WORD)) * _GOLDEN
@@ -81,6 +92,16 @@ def copy_with_fingerprint(span: Span, x: Vector, out: Vector) -> tuple[int, int]
         nonfinite += not abs(x[i]) < np.inf
         total += _hashed(x[i], i)
     return total, nonfinite  # type: ignore[return-value]
+
+
+@fingerprint.in_numpy
+def _fingerprint(span: Span, x: Vector) -> int:
+    return int(_hashed(x, np.arange(x.size)).sum())
+
+
+@copy_with_fingerprint.in_numpy
+def _copy_with_fingerprint(span: Span, x: Vector, out: Vector) -> tuple[int, int]:
+    return _fingerprint(span, x), _copy_counting_nonfinite(span, x, out)
 
 
 Survey = tuple[float, float, float, float]
@@ -109,3 +130,11 @@ def survey(span: Span, before: Vector, x: Vector, g: Vector, unit: float) -> Sur
         np.int64(change).view(np.float64),
         sensitivity,
     )
+
+
+@survey.in_numpy
+def _survey(span: Span, before: Vector, x: Vector, g: Vector, unit: float) -> Survey:
+    sizes, slopes = np.abs(x), np.abs(g)
+    moved = np.abs(x - before) / np.maximum(np.maximum(sizes, np.abs(before)), unit)
+    steepest, largest, change = np.array([slopes, sizes, moved]).max(axis=1, initial=0.0).tolist()
+    return steepest, largest, change, float(sums_in_order(slopes * sizes))

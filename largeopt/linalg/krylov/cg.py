@@ -56,7 +56,9 @@ class ConjugateGradients(Krylov):
         tolerance, allowed = system.tolerance, min(burst, most_steps)
         if system.at_least_two_steps and self.steps == 0:
             tolerance, allowed = min(tolerance, 1e-14 * self.first_norm), 1
-        iterate: Callable[..., Any] = _iterate.compiled if entries else _iterate
+        iterate: Callable[..., Any] = _iterate
+        if entries:
+            iterate = _iterate.on_small if space.size <= SHORT else _iterate.compiled
         operands = (None, None) if entries else (space, self.matrix)
         work = self.x, self.residual, self._preconditioned, self.direction, self._product
         stop, steps, self.descent, self.curvature, decrease, self.residual_norm = iterate(
@@ -162,7 +164,7 @@ def _update_residual(
         r[i] = value = r[i] - alpha * q[i]
         rr += value * value
         rz += value * (value if weights is None else weights[i] * value)
-    return vectors.squares(span, r, weights) if span[1] < SHORT else (rr, rz)
+    return rr, rz
 
 
 @kernel

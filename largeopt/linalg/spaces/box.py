@@ -1,13 +1,13 @@
 """Bounds on the unknowns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.kernels.jit import inlined
-from largeopt.linalg.kernels.threads import SHORT, Span, kernel, kernel_merged_by
-from largeopt.linalg.kernels.vectors import dot
+from largeopt.linalg.kernels.threads import Span, kernel, kernel_merged_by
+from largeopt.linalg.kernels.vectors import sums_in_order
 from largeopt.linalg.spaces.space import Space
 
 INSET = 1e-12
@@ -95,7 +95,8 @@ class Box:
 
 
 @inlined
-def _is_blocked(lower: float, upper: float, x: float, move: float) -> bool:
+def _is_blocked(lower: Any, upper: Any, x: Any, move: Any) -> Any:
+    """Of numbers or of arrays."""
     return ((x <= lower) & (move < 0)) | ((x >= upper) & (move > 0))
 
 
@@ -130,7 +131,6 @@ def _trim(
         bits = np.float64(reach).view(np.int64)
         first = bits if (move != 0) & (bits < first) else first
         last = bits if (move != 0) & (bits > last) else last
-    slope = dot(span, g, d) if span[1] < SHORT else slope
     return slope, np.int64(first).view(np.float64), np.int64(last).view(np.float64)
 
 
@@ -154,3 +154,39 @@ def _chord(
         onward += 0.0 if blocked else g1[i] * d[i]
         clipped += blocked
     return first, last, onward, clipped
+
+
+# The longest in NumPy, for use until they are compiled.
+
+
+@_project.in_numpy
+def _project_in_numpy(
+    span: Span, lower: Vector, upper: Vector, x: Vector, g: Vector, out: Vector
+) -> None:
+    out[:] = np.where(_is_blocked(lower, upper, x, -g), 0.0, g)
+
+
+@_trim.in_numpy
+def _trim_in_numpy(
+    span: Span, lower: Vector, upper: Vector, x: Vector, g: Vector, d: Vector
+) -> tuple[float, float, float]:
+    d[_is_blocked(lower, upper, x, d) | _is_blocked(lower, upper, x, -g)] = 0.0
+    reach = np.abs((np.where(d > 0, upper, lower) - x) / d)[d != 0]
+    return float(sums_in_order(g * d)), np.fmin.reduce(reach, initial=np.inf), reach.max(initial=0)
+
+
+@_chord.in_numpy
+def _chord_in_numpy(
+    span: Span,
+    lower: Vector,
+    upper: Vector,
+    x0: Vector,
+    g0: Vector,
+    x1: Vector,
+    g1: Vector,
+    d: Vector,
+) -> tuple[float, float, float, int]:
+    blocked, step = _is_blocked(lower, upper, x1, d), x1 - x0
+    terms = np.array([g0 * step, g1 * step, np.where(blocked, 0.0, g1 * d)])
+    first, last, onward = sums_in_order(terms).tolist()
+    return first, last, onward, int(np.count_nonzero(blocked))
