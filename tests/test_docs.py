@@ -21,7 +21,12 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    if "mpi4py" in code:
+        (script := tmp_path / "page.py").write_text(code, encoding="utf-8")
+        assert (run := on_ranks(2, script)).returncode == 0, run.stderr
+    else:
+        exec(code, {})
     for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
         path = page.parent / target if target else page
         assert path.exists()

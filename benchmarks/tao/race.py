@@ -1,7 +1,7 @@
 """The problems are six of MINPACK-2, at 10⁶ unknowns, from their standard starts. Both solvers get
 the same NumPy functions for f, g and the sparse Hessian. Each time is that to bring the 2-norm of
 the projected gradient to 10⁻⁸, which is TAO's default, and the two must agree in f to 10⁻⁶. Ours
-runs on its defaults and on two threads. It then goes on to check its answer, which is "its own end".
+runs on its defaults and on two threads. It then goes on to check its answer, to "its own end".
 
 TAO is that of Debian's PETSc 3.18, in a process of its own. Its settings were searched at 62,500
 and 250,000 unknowns: `nls`, `ntr`, `bnls`, `bntr`, `tron`, `gpcg`, `bqpip`, `lmvm` and `blmvm`;
