@@ -1,6 +1,7 @@
 """`cycle`."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
@@ -102,11 +103,15 @@ def cycle(
     saved = as_checkpoint(checkpoint)
     file = CycleFile(saved, schedule, cycles, numbered, diagnostics) if saved else None
 
+    timings: dict[str, float] = defaultdict(float)
+
     def analyse(number: int, own: Window) -> Result:
         time_left = max(limits.time_limit - limits.elapsed(), 0)
         left = Options(settings.given | {"time_limit": time_left})
         saver = file.within(number) if file else None
         result = analysed(own, given.layout, method, left, wanted, checkpoint=saver)
+        for work, seconds in result.timings.items():
+            timings[work] += seconds
         # An unknown option is warned of once.
         settings.given = {key: value for key, value in settings.given.items() if key in left.known}
         if result.outcome not in _USABLE:
@@ -139,7 +144,8 @@ def cycle(
         whole = Result(halt.fields(), **cycles.fields(given.layout, schedule))
         whole.update(method=f"{method or 'lbfgs'}, cycled", time=limits.elapsed())
         display.finish(whole)
-    del whole["timings"]  # Each window has its own.
+    whole.timings["rest"] -= sum(timings.values())  # Each window has kept its own.
+    whole.timings = {work: own + timings[work] for work, own in whole.timings.items()}
     return whole
 
 

@@ -20,6 +20,7 @@ from largeopt.linalg.precond.automatic import Automatic
 from largeopt.linalg.precond.kinds import ASKED_FOR, Preconditioning, described
 from largeopt.linalg.precond.recovering import Recovering
 from largeopt.linalg.spaces.space import Space
+from largeopt.linalg.stopwatch import Stopwatch
 from largeopt.typing import OperatorLike, OperatorSource, Unchecked
 
 NULL = 1e-6  # A product this small, relative to its factors, is zero but for rounding.
@@ -152,8 +153,9 @@ class _LinearSolve:
             raise ValueError("b is too large or too small to square. Scale the system")
         tolerance = max(as_number(rtol, "rtol") * norm, as_number(atol, "atol"))
         try:
-            while not self.history[-1].optimality <= tolerance:
-                self._restart(preconditioning, tolerance)
+            with Stopwatch() as stopwatch:
+                while not self.history[-1].optimality <= tolerance:
+                    self._restart(preconditioning, tolerance)
             halt = Halt(Outcome.converged, "The true residual is within the tolerance.")
         except Halt as raised:
             halt = raised
@@ -175,6 +177,7 @@ class _LinearSolve:
             ncg=self.steps,
             time=self.limits.elapsed(),
             history=as_table(self.history),
+            timings=stopwatch.seconds(),
         )
 
     def _restart(self, preconditioning: Preconditioning, tolerance: float) -> None:

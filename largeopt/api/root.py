@@ -170,6 +170,7 @@ def root(
             with as_display(problem, disp, progress, None) as display:
                 result = run(solver, problem, start, rule, [display, *observers], checkpointer)
                 result.update(njev=result.pop("nhev"), status=_STATUS.get(result.outcome, 5))
+                result.is_differenced = not functions.jacobian and name != "anderson"
                 display.finish(result)
         except _Overdetermined:
             result = least_squares(

@@ -42,6 +42,10 @@ def _is_minimum(run: Run) -> bool:
     return "nhev" in run and not {"control", "residual", "penalty", "factorization"} & run.keys()
 
 
+def _is_program(run: Run) -> bool:
+    return "certificate" in run
+
+
 def _for_many_iterations(run: Run) -> str | None:
     if run["nit"] < MANY_ITERATIONS or run.get("ncg") or not _is_minimum(run):
         return None
@@ -52,24 +56,36 @@ def _for_many_iterations(run: Run) -> str | None:
 
 
 def _for_function(run: Run) -> str:
-    if run["is_differenced"]:
-        pattern = "" if _is_minimum(run) else " Failing that, pass its pattern as jac_sparsity."
+    if run.get("is_differenced"):
+        pattern = " Failing that, pass its pattern as jac_sparsity." if "cost" in run else ""
         return f'Pass jac, or jac="jax". Differences take many calls for each derivative.{pattern}'
     if _is_minimum(run) and run["ncg"] and not run["nhev"]:
         return "Pass hess or hessp. Each CG step now takes a gradient."
     return _for_many_iterations(run) or _FASTER.format("function")
 
 
+def _for_hessian(run: Run) -> str:
+    if run["nhev"] > run["nit"] + 1:
+        return "Pass the Hessian as a sparse matrix, or a closer inverse of it as precond."
+    return _FASTER.format("Hessian's assembly")
+
+
 def _for_products(run: Run) -> str:
-    precond, steps = run.get("precond", "none"), run["ncg"] / max(run["nit"], 1)
+    if _is_program(run):
+        return _for_program(run)
+    is_one_solve = "nfev" not in run
+    precond, steps = (
+        run.get("precond", "none"),
+        run["ncg"] / (1 if is_one_solve else max(run["nit"], 1)),
+    )
     if "subproblems" in run:
         return "Pass gtol=1e-4, if that is accurate enough. The last digits take the longest."
     if steps < MANY_PRODUCTS:
         return (
             "The solves are short already. Only a cheaper product or a better x0 would help much."
         )
-    many = f"Each iteration takes {steps:.0f} products."
-    if "control" in run:
+    many = f"Each solve takes about {steps:.0f} products."
+    if "control" in run or "forecasts" in run:
         return f'{many} Try the other method, or options={{"ftol": 1e-6}}.'
     if precond == "amg":
         return f"{many} For a system of fields, pass near_null. Or try a factor as precond."
@@ -89,19 +105,29 @@ def _for_setup(run: Run) -> str:
 def _for_factors(run: Run) -> str:
     if not is_available() and run.get("precond") != "lu":
         return 'Install CHOLMOD, which factors most matrices faster: pip install ".[cholmod]".'
-    if "factorization" in run and "nfev" not in run:
-        return 'If four digits will do, try method="pdhg", which takes no factor.'
+    if _is_program(run):
+        return _for_program(run)
     return 'If the matrix is from a mesh, try precond="amg".'
 
 
+def _for_program(run: Run) -> str:
+    if "pdhg" in run["method"]:
+        return 'If its factor fits in memory, try method="interior-point". Or ask for fewer digits.'
+    return (
+        'If the model is large and four digits will do, try method="pdhg", which takes no factor.'
+    )
+
+
 def _for_rest(run: Run) -> str:
+    if _is_program(run):
+        return _for_program(run)
     return _for_many_iterations(run) or "Nothing stands out. A better start would help most."
 
 
 _FASTER = "Make your {} faster. The solver has little of the time to give back."
 _ADVICE: dict[str, Callable[[Run], str]] = {
     Work.function: _for_function,
-    Work.hessian: lambda _: _FASTER.format("Hessian's assembly"),
+    Work.hessian: _for_hessian,
     Work.products: _for_products,
     Work.setup: _for_setup,
     Work.factors: _for_factors,

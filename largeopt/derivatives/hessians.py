@@ -73,6 +73,7 @@ class HessianProducts(OncePerPoint):
     def _built(self, point: Point) -> Operator:
         x = point.x
 
+        @counts_as(Work.hessian)
         def product(p: Vector) -> object:
             self.evaluations += 1
             return self.hessp(x.copy(), p)

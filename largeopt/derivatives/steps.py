@@ -12,7 +12,7 @@ import numpy as np
 from largeopt.core.noise import line_within, noise_samples
 from largeopt.core.point import EvaluationFailed
 from largeopt.derivatives.stencils import Entries, Parabola, Stencil, parabola
-from largeopt.linalg.arrays import EPS, Mask, Vector
+from largeopt.linalg.arrays import EPS, Mask, Matrix, Vector
 
 TABLE, ORDERS = 8, (4, 6)  # the points at which noise is measured, and the differences of them
 ROUGHEST, SINGLE = 0.05, 1e-6  # Noise is under this share of a table's range, or of its values.
@@ -21,6 +21,7 @@ SHORT, AIMED, LONG = 3.0, 30.0, 300.0  # third differences, over the noise
 ACCURATE = 3e-5
 SHORTEST = 100 * EPS  # step, relative to its unknown
 MOST_TRIALS = 12
+WIDENING = 10.0  # of a table that shows no change
 
 
 class Tuned(NamedTuple):
@@ -34,7 +35,7 @@ class Tuned(NamedTuple):
 def tuned(stencil: Stencil, steps: Vector, longest: Vector) -> Tuned:
     """The noise is measured again if the steps prove to have been far out."""
     for _ in range(4):
-        found = _bisected(stencil, steps, longest, _noise(stencil, np.minimum(steps, longest)))
+        found = _bisected(stencil, steps, longest, _noise(stencil, steps, longest))
         was_long = (10 * found.steps < steps) & found.noise.any() & ~found.is_flat
         if not (was_long | (found.steps > LONG * steps) & ~found.is_flat).any():
             break
@@ -44,19 +45,24 @@ def tuned(stencil: Stencil, steps: Vector, longest: Vector) -> Tuned:
     return found
 
 
-def _noise(stencil: Stencil, steps: Vector) -> Vector:
+def _noise(stencil: Stencil, steps: Vector, longest: Vector) -> Vector:
     """What is rough on the scale of the steps may be the function itself, if they are too long.
     Then only what remains on a far finer scale is noise."""
-    x, noise = stencil.x, np.zeros(stencil.value.size)
+    x, noise, steps = stencil.x, np.zeros(stencil.value.size), np.minimum(steps, longest)
     direction = np.random.default_rng(0).uniform(0.5, 1, x.size) * (-1.0) ** np.arange(x.size)
     if (box := stencil.box) is not None:  # A singular slope at a bound would pass for noise.
         has_room = np.minimum(x - box.lower, box.upper - x) > steps
         direction *= has_room if has_room.any() else 1.0
-    is_open = np.ones(noise.size, bool)
+    is_open, is_first = np.ones(noise.size, bool), True
     for spacing in steps / TABLE, np.maximum(EPS**0.5 * steps, SHORTEST * np.abs(x) * (steps > 0)):
         with suppress(EvaluationFailed):
-            line = line_within(stencil.box, x, direction * spacing, TABLE)
-            table = np.array([stencil.value, *map(stencil.function, line[1:])])
+            table = _table(stencil, direction * spacing)
+            # Values that are all the same may be one level of a rounding, as to single precision.
+            while is_first and not np.ptp(table, axis=0).any() and (spacing > 0).any():
+                if (TABLE * (spacing := WIDENING * spacing) > longest).any():
+                    break
+                table = _table(stencil, direction * spacing)
+            is_first = False
             # Noise is alike in differences of every order, and the smooth part falls away.
             low, high = (3 * np.abs(noise_samples(table, order)).mean(axis=0) for order in ORDERS)
             level, spread = np.minimum(low, 10 * high), np.ptp(table, axis=0)
@@ -65,6 +71,11 @@ def _noise(stencil: Stencil, steps: Vector) -> Vector:
         if not is_open.any():
             break
     return noise
+
+
+def _table(stencil: Stencil, spacing: Vector) -> Matrix:
+    line = line_within(stencil.box, stencil.x, spacing, TABLE)
+    return np.array([stencil.value, *map(stencil.function, line[1:])])
 
 
 class _Trial(NamedTuple):

@@ -194,7 +194,8 @@ class TestTolerances:
         classic = CLASSICS["brown-dennis"]
         result = minimize(classic.fun_and_grad, classic.x0, jac=True, options={"gtol": gtol})
         assert result.outcome == "stalled"
-        assert result.optimality < 1e-8
+        # A linear method is idle once 20 steps move x by 1e-13, which is at a gradient near 1e-8.
+        assert result.optimality < (1e-7 if method in SLOW else 1e-8)
         assert result.nit < (1000 if method in SLOW else 200)
 
     @pytest.mark.parametrize("key", ["ftol", "xtol"])

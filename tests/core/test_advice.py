@@ -39,6 +39,14 @@ RUNS = {
     "root": lambda: lo.root(lambda x: np.exp(x) - 2, [0.0, 1.0]),
     "sqp": lambda: lo.minimize(lo.rosen, [0, 0], constraints={"type": "eq", "fun": np.sum}),
     "fourdvar": lambda: lo.fourdvar(None, [0.0], 1.0, lo.Observation(0, [1.0])),
+    "cycle": lambda: lo.cycle(
+        lo.Model(lambda t, x: x, None, lambda t, x, a: a), [0.0], 1.0, [lo.Observation(2, [1.0])], 1
+    ),
+    "cg": lambda: lo.cg(np.diag(np.arange(1.0, 99)), np.ones(98), precond=None),
+    "hessp": lambda: lo.minimize(
+        lo.rosen, np.ones(40) / 2, jac=lo.rosen_der, hessp=lo.rosen_hess_prod
+    ),
+    "pdhg": lambda: lo.linprog([1, 2], [[-1, -1]], [-1], method="pdhg"),
     "lp": lambda: lo.linprog([1, 2], [[-1, -1]], [-1]),
 }
 
@@ -57,6 +65,11 @@ def test_every_solver_has_advice_wherever_its_time_went(name):
     [
         ("differences", "function", "Pass jac"),
         ("fit", "function", "jac_sparsity"),
+        ("root", "function", "Pass jac"),
+        ("hessp", "hessian", "sparse matrix"),
+        ("cg", "products", "as precond"),
+        ("lp", "rest", "pdhg"),
+        ("pdhg", "rest", "interior-point"),
         ("gradients", "function", "Pass hess"),
         ("plain", "products", "as precond"),
         ("amg", "products", "short already"),

@@ -42,9 +42,10 @@ def test_a_large_constant_costs_few_digits():
     assert lo.minimize(lambda x: 1e8 + (x - 1) @ (x - 1), np.zeros(3)).x == pytest.approx(1, 1e-5)
 
 
-def test_single_precision_is_not_mistaken_for_a_minimum():
-    result = lo.minimize(lambda x: float(np.float32((x - 0.3) @ (x - 0.3) + 1)), np.zeros(3))
-    assert result.x == pytest.approx(0.3, abs=1e-3)
+@pytest.mark.parametrize("c", 0.3 + 0.013 * np.arange(20))
+def test_single_precision_is_not_mistaken_for_a_minimum(c):
+    result = lo.minimize(lambda x: float(np.float32((x - c) @ (x - c) + 1)), np.zeros(3))
+    assert result.x == pytest.approx(c, abs=1e-3)
 
 
 @pytest.mark.parametrize("powers", [(2,), (2, 3), (2, 5, 6)])

@@ -14,7 +14,7 @@ def test_compiles_where_nothing_can_be_cached():
 
 SOLVES = """
 import hashlib, sys
-import numpy as np, largeopt as lo
+import numpy as np, scipy.sparse as sp, largeopt as lo
 from largeopt.linalg.kernels import jit
 jit.allowance.seconds = jit.allowance.solves = float(sys.argv[1])
 digest = hashlib.sha256()
@@ -26,6 +26,8 @@ for n in 1, 2, 7, 100:
         jumps = np.diff(x, prepend=0, append=0)
         return weights @ np.cosh(x - 0.3) + jumps @ jumps / 2, gradient(x)
     results = [lo.root(gradient, x0), lo.least_squares(gradient, x0, bounds=(-1, 1))]
+    matrix = sp.csr_array(np.diag(weights) + np.eye(n, k=1) + np.eye(n, k=-1) / 2)
+    results.append(lo.root(lambda x: matrix @ x - 1, x0, jac=lambda x: matrix))
     for given in (
         {},
         {"method": "lbfgs", "bounds": (-1, 0.25)},

@@ -6,6 +6,7 @@ import largeopt as lo
 from largeopt.linalg.krylov.cg import ConjugateGradients
 from largeopt.linalg.krylov.solve import System
 from largeopt.linalg.multigrid.cycle import Multigrid
+from largeopt.linalg.multigrid.galerkin import galerkin
 from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.operators import as_operator
 from largeopt.linalg.precond.kept import KeptMultigrid
@@ -38,6 +39,23 @@ def test_the_cycle_is_symmetric_and_positive(side):
     u, v = np.random.default_rng(1).normal(size=(2, side**2))
     assert u @ (cycle @ v) == pytest.approx(v @ (cycle @ u), rel=1e-9)
     assert u @ (cycle @ u) > 0
+
+
+@pytest.mark.parametrize(("size", "entries"), [(40, 3), (300, 40), (70_000, 2)])
+def test_the_coarse_matrix_is_scipys_product(size, entries):
+    a = sp.random_array((size, size), density=entries / size, format="csr", rng=0)
+    p = sp.random_array((size, size // 2), density=2 * entries / size, format="csr", rng=1)
+    coarse = galerkin(p.T.tocsr(), a, p, np.inf)
+    assert coarse.has_sorted_indices
+    assert abs(coarse - p.T @ a @ p).max() <= 1e-14 * coarse.max()
+    assert galerkin(p.T.tocsr(), a, p, size / 10) is None
+
+
+def test_a_kept_hierarchy_follows_a_matrix_that_has_grown():
+    matrix, b = laplacian(50, 2), np.ones(2500)
+    before = (cycle := Multigrid(as_operator(matrix, "A"))) @ b
+    cycle.follow(as_operator(8 * matrix, "A"))
+    np.testing.assert_allclose(cycle @ b, before / 8)
 
 
 @pytest.mark.parametrize(("side", "dim"), [(40, 2), (300, 2), (30, 3)])

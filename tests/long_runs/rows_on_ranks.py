@@ -124,7 +124,16 @@ def solving(folder):
         half = lambda x, part=part: part.own(np.cos(np.roll(part.whole(x), 7)) / 2) - x  # noqa: E731
         assert_allclose(part.root(fun=half, jac=None, method="anderson").x, 0.450183611)
 
-    part = Part(EVEN)
+    part, gale = Part(EVEN), sp.csr_array(STIFFNESS + 5 * (SLOPES[N:] - SLOPES[N:].T))
+    blown = part.root(fun=lambda x: part.own(gale @ part.whole(x)) - 1, jac=part.rows(gale))
+    assert (blown.outcome, blown.nit < 10) == ("converged", True), blown
+    own = part.own(sp.eye_array(N, format="csr"))
+    kinked = part.least_squares(  # A correction of its step has a right side of zero.
+        fun=lambda x: np.append(x - 2, 10 * np.maximum(x - 1, 0) ** 2),
+        jac=lambda x: sp.vstack([own, sp.diags_array(20 * np.maximum(x - 1, 0)) @ own]),
+        precond="amg",
+    )
+    assert kinked.success
     for solver, first in (part.root, "root"), (part.least_squares, "fit"):
         assert not solver(checkpoint=folder / first, options={"maxiter": 1}).success
         assert_allclose(solver(checkpoint=folder / first).x, solver().x, atol=1e-4)

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from largeopt.linalg.kernels.jit import IN_ORDER, REORDER, Jittable, P, R
+from largeopt.linalg.kernels.jit import IN_ORDER, MOST_INTERPRETED, REORDER, Jittable, P, R
 
 # A half-open range of indices. They are unsigned, which spares Numba a test for negative ones.
 Span: TypeAlias = tuple[np.uint64, np.uint64]
@@ -144,11 +144,11 @@ class Kernel(Jittable[P, R]):
         allocates: bool = False,
     ) -> None:
         super().__init__(function, fastmath, _nrt=allocates)
-        self.merge = merge
+        self.merge, self._most_strict = merge, SHORT if fastmath else MOST_INTERPRETED
 
     def __call__(self, *args: P.args, **_: P.kwargs) -> R:
         size = int(args[0][1])  # type: ignore[index]
-        if size <= SHORT:
+        if size <= self._most_strict:
             return self.on_small(*args)
         if size < SMALLEST_THREADED:
             return self.runnable(*args)  # type: ignore[call-arg]
@@ -199,6 +199,11 @@ def tallying_kernel(function: Callable[P, None]) -> TallyingKernel[P]:
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A kernel whose results add up over the blocks."""
     return Kernel(function)
+
+
+def exact_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """One that rounds nothing, and so has only its strict version."""
+    return Kernel(function, fastmath=frozenset())
 
 
 def allocating_kernel(function: Callable[P, R]) -> Kernel[P, R]:

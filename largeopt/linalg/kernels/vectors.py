@@ -6,7 +6,7 @@ import numpy as np
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.jit import inlined
-from largeopt.linalg.kernels.threads import Span, kernel, kernel_merged_by
+from largeopt.linalg.kernels.threads import Span, exact_kernel, kernel, kernel_merged_by
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _HALF_WORD = np.uint64(32)
@@ -50,7 +50,7 @@ def add_scaled(span: Span, x: Vector, alpha: float, y: Vector, out: Vector) -> N
         out[i] = x[i] + alpha * y[i]
 
 
-@kernel
+@exact_kernel
 def copy_counting_nonfinite(span: Span, x: Vector, out: Vector) -> int:
     nonfinite = 0
     for i in range(*span):
@@ -75,7 +75,7 @@ def _hashed(value: Any, place: Any) -> Any:
     return bits ^ (bits >> _HALF_WORD)
 
 
-@kernel
+@exact_kernel
 def fingerprint(span: Span, x: Vector) -> int:
     total = np.uint64(0)
     for i in range(*span):
@@ -83,7 +83,7 @@ def fingerprint(span: Span, x: Vector) -> int:
     return total  # type: ignore[return-value]
 
 
-@kernel
+@exact_kernel
 def copy_with_fingerprint(span: Span, x: Vector, out: Vector) -> tuple[int, int]:
     """Copies x. Returns a 64-bit hash of it, and how many entries are not finite."""
     total, nonfinite = np.uint64(0), 0

@@ -18,7 +18,7 @@ from largeopt.linalg.multigrid.convective import ConvectiveMultigrid
 from largeopt.linalg.multigrid.cycle import Multigrid, Unsuitable
 from largeopt.linalg.multigrid.smoother import Indefinite
 from largeopt.linalg.operators import Operator
-from largeopt.linalg.precond.automatic import FIRST_JACOBI_STAGE, SMALLEST_FOR_MULTIGRID
+from largeopt.linalg.precond.automatic import FIRST_JACOBI_STAGE, RACE, SMALLEST_FOR_MULTIGRID
 from largeopt.linalg.precond.cholesky import Cholesky
 from largeopt.linalg.precond.forecast import CLASSICAL, QUICK, Pace
 from largeopt.linalg.precond.kept import KeptFactor, KeptMultigrid
@@ -78,9 +78,12 @@ class KeptOnRanks:
         self.name = self._kind = name
         self.near_null, self.is_symmetric = near_null, is_symmetric
         self._cycle: Cycle | None = None
+        self._may_use_petsc = True
         self._pace_when_new, self._wasted = Pace(), 0.0
 
     def solve(self, krylov: Krylov, x: Vector) -> None:
+        if not krylov.wants_more:
+            return
         matrix, cycle = _rows_of(krylov.known, self._kind), self._cycle
         if cycle and self._wasted < SETUP and cycle.follows(matrix):
             assert isinstance(cycle, Operator)
@@ -90,11 +93,21 @@ class KeptOnRanks:
             krylov.run(cycle, when_new + SETUP - self._wasted)
             self._wasted += max(krylov.steps - steps - when_new, 0)
         if krylov.wants_more:
-            new = self.build(matrix)
-            self._pace_when_new.run(krylov, new, math.inf)
+            self._run_new(krylov, matrix)
         if krylov.stop == Stop.BAD_PRECONDITIONER:
             self.name, self.reason, self._wasted = "jacobi", "the matrix is not definite", math.inf
             krylov.run(jacobi(matrix))
+
+    def _run_new(self, krylov: Krylov, matrix: DistributedMatrix) -> None:
+        """Strong convection defeats PETSc's smoothers. The ranks' own hierarchies upwind it."""
+        new = self.build(matrix)
+        if isinstance(new, PetscMultigrid) and not self.is_symmetric:
+            if not (diverges := _diverges(new, matrix)):
+                self._pace_when_new.run(krylov, new, RACE)
+            if diverges or (krylov.wants_more and self._pace_when_new.steps_per_decade > RACE):
+                self._may_use_petsc = False
+                new = self.build(matrix)
+        self._pace_when_new.run(krylov, new, math.inf)
 
     @counts_as(Work.setup)
     def build(self, matrix: Operator) -> Operator:
@@ -115,7 +128,7 @@ class KeptOnRanks:
             return BlockJacobi(rows, KeptFactor(Lu if self.name == "lu" else Cholesky))
         assert isinstance(space.ranks, MpiRanks)
         can_smooth = space.all(np.isfinite(diagonal) & ((diagonal > 0) | (not self.is_symmetric)))
-        if can_smooth and (petsc := library(space.ranks)):
+        if can_smooth and self._may_use_petsc and (petsc := library(space.ranks)):
             return PetscMultigrid(petsc, rows, near_null)
         kind = Multigrid if self.is_symmetric else ConvectiveMultigrid
         return BlockJacobi(rows, KeptMultigrid(near_null, kind))
@@ -150,6 +163,15 @@ class AutomaticOnRanks:
                 return
             is_dear = krylov.wants_more and pace.steps >= patience
             self._is_slow = is_dear and pace.steps_per_decade > QUICK
+
+
+def _diverges(cycle: Operator, matrix: DistributedMatrix) -> bool:
+    """On a random error, with each entry weighed by its diagonal."""
+    space, roots = matrix.space, np.sqrt(jacobi(matrix).weights)
+    error = space.random(0)
+    with np.errstate(all="ignore"):
+        left = error - cycle.times(matrix.times(roots * error)) / roots
+        return not space.squares(left) < space.squares(error)
 
 
 def _patience(krylov: Krylov) -> float:

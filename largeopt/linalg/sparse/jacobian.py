@@ -1,6 +1,5 @@
 """A sparse Jacobian, with threaded products by its transpose that never build the transpose."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +8,8 @@ import scipy.sparse as sp
 
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.kernels.csr import Csr, row_dot
-from largeopt.linalg.kernels.jit import jit
-from largeopt.linalg.kernels.threads import Span, blocks, in_order_kernel, on_each_block
+from largeopt.linalg.kernels.jit import Jitted, jit
+from largeopt.linalg.kernels.threads import SHORT, Span, blocks, in_order_kernel, on_each_block
 from largeopt.linalg.operators import Operator, SparseOperator
 from largeopt.linalg.spaces.space import Space
 from largeopt.linalg.sparse.gram import SparseGram
@@ -69,9 +68,11 @@ class SparseJacobian(SparseOperator):
         self._squares = out if weights is None else self._squares
         return out
 
-    def _scatter(self, kernel: Callable[..., float], out: Vector, *inputs: Any) -> float:
+    def _scatter(self, kernel: Jitted[..., float], out: Vector, *inputs: Any) -> float:
         """Each block adds into its own copy of `out`, and these are summed in order."""
         out[:] = 0.0
+        if self.shape[0] <= SHORT:
+            return kernel.on_small(self.rows, self.arrays, *inputs, out)
         if not self.layout.is_threaded:
             return kernel(self.rows, self.arrays, *inputs, out)
 
