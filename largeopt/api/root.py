@@ -134,17 +134,14 @@ def root(
     with ranks_of(comm) as ranks:
         alike = {"method": method, "jac": jac, "tol": tol, "precond": precond}
         require_alike(ranks, options, checkpoint, **alike, near_null=near_null is None)
-        refuse_on_ranks(ranks, {f"jac={jac!r}": True} if is_automatic(jac) else {})
         shape, settings = Shape(x0), Options(options)
         unknowns = Unknowns(x0, shape, ranks=ranks)
-        start, name = (
-            unknowns.start,
-            "newton-krylov" if method is None else known_name(method, METHODS),
-        )
+        start = unknowns.start
+        name = "newton-krylov" if method is None else known_name(method, METHODS)
         if name == "lm" and settings.raw("maxiter") == 0:  # SciPy's word for its default
             del settings.given["maxiter"]
         is_transposed, may_be_tall = settings.flag("col_deriv"), name == "lm" and comm is None
-        refuse_on_ranks(ranks, {"col_deriv": is_transposed})
+        refuse_on_ranks(ranks, {"col_deriv": is_transposed, "an automatic jac": is_automatic(jac)})
         functions = _Functions(fun, jac, as_args(args), shape, is_transposed, may_be_tall, ranks)
         inner = Options(settings.raw("jac_options"))
         choice = Precond.of(shape.function(precond), start.size, near_null, ranks)
@@ -160,10 +157,8 @@ def root(
             shape,
             second=lambda result: shape.fields(result, "fun")["fun"],
         )
-        checkpointer, disp = (
-            as_checkpointer(checkpoint, "root", solver, problem, start),
-            settings.flag("disp"),
-        )
+        checkpointer = as_checkpointer(checkpoint, "root", solver, problem, start)
+        disp = settings.flag("disp")
         settings.picked(*_SCIPYS_OWN)
         settings.warn_of_unused(name)
         try:

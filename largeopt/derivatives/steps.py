@@ -53,16 +53,10 @@ def _noise(stencil: Stencil, steps: Vector, longest: Vector) -> Vector:
     if (box := stencil.box) is not None:  # A singular slope at a bound would pass for noise.
         has_room = np.minimum(x - box.lower, box.upper - x) > steps
         direction *= has_room if has_room.any() else 1.0
-    is_open, is_first = np.ones(noise.size, bool), True
-    for spacing in steps / TABLE, np.maximum(EPS**0.5 * steps, SHORTEST * np.abs(x) * (steps > 0)):
+    is_open, fine = np.ones(noise.size, bool), np.maximum(EPS**0.5 * steps, SHORTEST * np.abs(x))
+    for spacing, widest in (steps / TABLE, longest / TABLE), (fine * (steps > 0), 0.0):
         with suppress(EvaluationFailed):
-            table = _table(stencil, direction * spacing)
-            # Values that are all the same may be one level of a rounding, as to single precision.
-            while is_first and not np.ptp(table, axis=0).any() and (spacing > 0).any():
-                if (TABLE * (spacing := WIDENING * spacing) > longest).any():
-                    break
-                table = _table(stencil, direction * spacing)
-            is_first = False
+            table = _table(stencil, direction * spacing, widest)
             # Noise is alike in differences of every order, and the smooth part falls away.
             low, high = (3 * np.abs(noise_samples(table, order)).mean(axis=0) for order in ORDERS)
             level, spread = np.minimum(low, 10 * high), np.ptp(table, axis=0)
@@ -73,9 +67,13 @@ def _noise(stencil: Stencil, steps: Vector, longest: Vector) -> Vector:
     return noise
 
 
-def _table(stencil: Stencil, spacing: Vector) -> Matrix:
-    line = line_within(stencil.box, stencil.x, spacing, TABLE)
-    return np.array([stencil.value, *map(stencil.function, line[1:])])
+def _table(stencil: Stencil, spacing: Vector, widest: Vector | float) -> Matrix:
+    """Values that are all the same may be one level of a rounding, as to single precision. The
+    table is then widened."""
+    line, wider = line_within(stencil.box, stencil.x, spacing, TABLE), WIDENING * spacing
+    table = np.array([stencil.value, *map(stencil.function, line[1:])])
+    may_widen = wider.any() and (np.abs(wider) <= widest).all()
+    return _table(stencil, wider, widest) if may_widen and (table == table[0]).all() else table
 
 
 class _Trial(NamedTuple):

@@ -18,6 +18,7 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
 import largeopt as lo
+from benchmarks.tao.minpack2 import built
 from largeopt.api.intake.methods import METHODS
 from tests.long_runs.calls import BOUNDS, CALLS, LATER_CALLS, NAMES, X0, jacobian, residuals, valley
 
@@ -92,6 +93,14 @@ def test_a_file_of_each_version_still_opens(name, version, path):
     assert len(stored) == 3
     assert resumed.history[:3].tolist() == stored.tolist()
     assert_allclose(resumed.x, call(options={}).x, atol=1e-5)
+
+
+def test_the_shift_of_an_indefinite_hessian_is_carried_on(path):
+    p = built("ginzburg_landau", 1600)
+    call = partial(lo.minimize, p.fun_and_grad, p.x0, jac=True, hess=p.hess, precond="jacobi")
+    for maxiter in range(1, 9):
+        resumed = call(options={"maxiter": maxiter}, checkpoint=path)
+    assert resumed.history.fun.tolist() == call(options={"maxiter": 8}).history.fun.tolist()
 
 
 def test_a_saved_run_keeps_the_method_that_was_the_default(path):

@@ -78,10 +78,12 @@ def restored(fresh: Any, data: Any, points: list[Point]) -> Any:
     if isinstance(data, dict) and "$point" in data:
         return points[data["$point"]]
     if names := _saved_names(fresh):
-        if not isinstance(data, dict) or set(data) != set(names):
+        optional = getattr(fresh, "may_be_unsaved", set())
+        if not isinstance(data, dict) or set(data) | optional != set(names):
             raise Unsuited
         for key, name in names.items():
-            setattr(fresh, name, restored(getattr(fresh, name), data[key], points))
+            if key in data:
+                setattr(fresh, name, restored(getattr(fresh, name), data[key], points))
         return fresh
     if isinstance(fresh, tuple) and isinstance(data, list):
         return getattr(fresh, "_make", tuple)(data)

@@ -28,13 +28,15 @@ class NewtonMemory:
     forcing: float
     gradient_norm: float
     steps_without_model: int = 0
-    shift: float = 0.0  # μ. It is not saved, since a step or two finds it again.
+    shift: float = 0.0  # μ
 
     saved = {
         "forcing": "forcing",
         "gradient_norm": "gradient_norm",
         "steps_without_model": "steps_without_model",
+        "shift": "shift",
     }
+    may_be_unsaved = frozenset({"shift"})
 
 
 @dataclass(frozen=True)
@@ -124,9 +126,7 @@ def run_cg(
     """Preconditioned CG with `matrix`, or the Hessian of the free variables. None if that fails."""
     space, cg = problem.space, None
     is_rough = reduction >= ROUGH and space.dimension > FEW
-    max_steps = (
-        max_steps or 20 + 10 * space.dimension
-    )  # In rounded arithmetic n steps are not enough.
+    max_steps = max_steps or 20 + 10 * space.dimension  # With rounding, n steps are not enough.
     try:
         hessian, free = (matrix, None) if matrix else _free_hessian(problem, point, free, shift)
         if space.size <= SMALL and isinstance(hessian, SparseOperator | DenseOperator):

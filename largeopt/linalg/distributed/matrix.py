@@ -30,11 +30,9 @@ class DistributedMatrix(Operator):
         """`rows` has the columns of the whole, and is copied."""
         super().__init__((rows.shape[0], space.size))
         self.space, self.near_null, first = space, near_null, space.offset
-        is_own = (first <= rows.indices[: rows.nnz]) & (
-            rows.indices[: rows.nnz] < first + space.size
-        )
         (starts, columns, values), count = csr.csr_arrays(rows), rows.shape[0]
         entries = starts, columns[: rows.nnz], values[: rows.nnz]
+        is_own = (first <= entries[1]) & (entries[1] < first + space.size)
         own, across = csr.only(entries, is_own), csr.only(entries, ~is_own)
         ghosts, places = np.unique(across[1], return_inverse=True)
         own[1][:] -= columns.dtype.type(first)
