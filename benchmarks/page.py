@@ -17,7 +17,7 @@ HEADER = "| Benchmark | Ours | Peer | Figure | Target | | Name |\n" + "| --- " *
 INTRODUCTION = """\
 # Benchmarks
 
-`make benchmark` runs them all, in about three hours, and writes this page. With `NAMES="newton
+`make benchmark` runs them all, in about four hours, and writes this page. With `NAMES="newton
 startup"` it runs some, and keeps the other rows. Ours and the peer run in turn in one process,
 warm, and a time is a median unless its section says otherwise. The speed of a shared machine
 drifts, so trust the ratios more than the times. The public test sets are read from the folder that

@@ -13,9 +13,11 @@ times our time, so that figure is a lower bound. Runs over three seconds are sin
 
 import json
 import os
+import re
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from glob import glob
 from pathlib import Path
 from statistics import geometric_mean
@@ -25,11 +27,13 @@ import numpy as np
 
 import largeopt as lo
 from benchmarks.harness import Row, duration
+from benchmarks.page import PAGE
 from benchmarks.tao.minpack2 import built
 
 UNKNOWNS, GRADIENT, PATIENCE, LEAST_PATIENCE = 10**6, 1e-8, 3, 180
 SYSTEM_PYTHON, SYSTEM_MPIEXEC = "/usr/bin/python3", "/usr/bin/mpiexec.openmpi"
 PETSC4PY = "/usr/lib/petscdir/*/*-real/lib/python3/dist-packages"
+TWO_RANKS = "The same, against two ranks"
 
 
 def _hypre(prefix: str, rtol: float) -> str:
@@ -111,29 +115,38 @@ def _against(our: Run, peer: Run) -> tuple[str, str]:
     return f"`{peer.note}` {state}{duration(peer.seconds)}", figure
 
 
-def minpack2() -> Iterator[Row]:
+def _race(name: str) -> Iterator[Row]:
     if not glob(PETSC4PY):
-        print("minpack2 is skipped: it needs Debian's python3-petsc4py and python3-scipy")
+        print(f"{name} is skipped: it needs Debian's python3-petsc4py and python3-scipy")
         return
-    ratios = []
-    for name in SETTINGS:
-        ours(name, 70_000)
-        own = [ours(name, UNKNOWNS)]
-        limit = max(PATIENCE * own[0].seconds, LEAST_PATIENCE)
-        peers = [_best(name, 1, limit)]
-        while own[0].seconds < 3 and len(own) < 5:
-            own, peers = [*own, ours(name, UNKNOWNS)], [*peers, _best(name, 1, limit)]
-        our, one = (sorted(runs)[len(runs) // 2] for runs in (own, peers))
-        two = _best(name, 2, limit)
-        what = name.capitalize().replace("_landau", "–Landau").replace("_", " ")
-        ratios.append([peer.seconds / our.seconds for peer in (one, two)])
-        both = f"{duration(our.seconds)}; its own end {our.note}"
-        yield Row(what, both, *_against(our, one), "≥ 1.5×", ratios[-1][0] >= 1.5)
-        yield Row("The same, against two ranks", duration(our.seconds), *_against(our, two))
-    one, two = (geometric_mean(column) for column in zip(*ratios, strict=True))
-    yield Row("Their geometric mean", "", "", f"{one:.2f}× the speed", "≥ 3×", one >= 3)
-    yield Row("The same, against two ranks", "", "", f"{two:.2f}× the speed")
+    ours(name, 70_000)
+    own = [ours(name, UNKNOWNS)]
+    limit = max(PATIENCE * own[0].seconds, LEAST_PATIENCE)
+    peers = [_best(name, 1, limit)]
+    while own[0].seconds < 3 and len(own) < 5:
+        own, peers = [*own, ours(name, UNKNOWNS)], [*peers, _best(name, 1, limit)]
+    our, one = (sorted(runs)[len(runs) // 2] for runs in (own, peers))
+    what = name.capitalize().replace("_landau", "–Landau").replace("_", " ")
+    both = f"{duration(our.seconds)}; its own end {our.note}"
+    yield Row(what, both, *_against(our, one), "≥ 1.5×", one.seconds >= 1.5 * our.seconds)
+    yield Row(TWO_RANKS, duration(our.seconds), *_against(our, _best(name, 2, limit)))
+
+
+def _benchmark(name: str) -> Callable[[], Iterator[Row]]:
+    race = partial(_race, name)
+    race.__name__ = f"tao_{name}"
+    return race
+
+
+def tao_mean() -> Iterator[Row]:
+    """Of the rows on the page, so that one problem can be raced again alone."""
+    row = rf"([\d.]+)× the speed.*`tao_(?:{'|'.join(SETTINGS)})`"
+    ratios = list(map(float, re.findall(row, PAGE.read_text("utf-8"))))
+    if len(ratios) == 2 * len(SETTINGS):
+        one, two = geometric_mean(ratios[::2]), geometric_mean(ratios[1::2])
+        yield Row("Their geometric mean", "", "", f"{one:.2f}× the speed", "≥ 3×", one >= 3)
+        yield Row(TWO_RANKS, "", "", f"{two:.2f}× the speed")
 
 
 TITLE = "Against TAO"
-ALL = [minpack2]
+ALL = [*map(_benchmark, SETTINGS), tao_mean]

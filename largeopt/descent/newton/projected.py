@@ -23,6 +23,7 @@ from largeopt.descent.trust.region import ModelStep
 from largeopt.linalg.arrays import Mask, Vector
 from largeopt.linalg.composite.held import DiagonalPenalty
 from largeopt.linalg.distributed.matrix import DistributedMatrix
+from largeopt.linalg.kernels.threads import Span, kernel
 from largeopt.linalg.krylov.solve import Stop
 from largeopt.linalg.operators import OpaqueOperator, Operator, SparseOperator
 from largeopt.linalg.precond.kinds import UserSupplied
@@ -165,5 +166,29 @@ class _AugmentedLagrangian:
         return max(SLIGHTEST * softest, SOFTEST_BY_PRESSURE * typical / space.largest(plain))
 
     def _force(self, rates: Vector, step: Vector) -> Vector:
-        pressed = step - self.multipliers / rates
-        return rates * (self.model.steps.clipped(pressed) - pressed)
+        space, steps = self.problem.space, self.model.steps
+        _push_back(
+            space.span,
+            steps.lower,
+            steps.upper,
+            self.multipliers,
+            rates,
+            step,
+            force := space.empty(),
+        )
+        return force
+
+
+@kernel
+def _push_back(
+    span: Span,
+    lower: Vector,
+    upper: Vector,
+    multipliers: Vector,
+    rates: Vector,
+    step: Vector,
+    out: Vector,
+) -> None:
+    for i in range(*span):
+        pressed = step[i] - multipliers[i] / rates[i]
+        out[i] = rates[i] * (min(max(pressed, lower[i]), upper[i]) - pressed)

@@ -17,6 +17,8 @@ class ConvectiveMultigrid(Multigrid):
     So each level gets the least diffusion that upwinds it (Kuzmin and Turek 2002). Equations
     may be written with either sign."""
 
+    unfelt = 0.0  # Convection can change while the diagonal does not.
+
     def __init__(
         self,
         matrix: SparseOperator,

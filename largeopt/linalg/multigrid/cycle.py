@@ -2,7 +2,6 @@
 
 import math
 from copy import copy
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -52,9 +51,13 @@ class Coarsening(Protocol):
         """What stands for a block diagonal matrix on the next level, as another such."""
 
 
-def has_drifted(before: Vector, now: Vector) -> bool:
+def _diagonal_sizes(matrix: SparseMatrix) -> Vector:
+    return np.abs((SparseOperator(matrix) if matrix.format == "csr" else matrix).diagonal())
+
+
+def has_drifted(before: Vector, now: Vector, factor: float = DRIFT) -> bool:
     """From the sizes of two diagonals."""
-    return not ((now <= DRIFT * before) & (before <= DRIFT * now)).all()
+    return not ((now <= factor * before) & (before <= factor * now)).all()
 
 
 class _Level:
@@ -64,19 +67,15 @@ class _Level:
         self.plain, self.block_size = matrix, bsr.block_shape(matrix)[0]
         self.x: Vector
         self.rhs, self.x, self.smoothed, self.residual = np.empty((4, matrix.shape[0]))
+        self.diagonal: Matrix = _diagonal_sizes(matrix).reshape(-1, self.block_size)  # by node
         self.units = np.ones(1)
         if self.block_size > 1:
             self.units = np.sqrt(self.diagonal.mean(axis=0) + 1e-300)
-        self.set_matrix(matrix)
+        self.set_matrix(matrix, self.diagonal.ravel())
         self.set_penalty(None)
 
-    @cached_property
-    def diagonal(self) -> Matrix:
-        """A row for each node."""
-        return np.asarray(np.abs(self.plain.diagonal()).reshape(-1, self.block_size))
-
-    def set_matrix(self, matrix: SparseMatrix) -> None:
-        self.exact = BlockOperator(matrix)
+    def set_matrix(self, matrix: SparseMatrix, diagonal: Vector) -> None:
+        self.exact, self.smoothed_diagonal = BlockOperator(matrix), diagonal
         self.smoother = GaussSeidel(self.exact, self.units)
 
     def set_penalty(self, penalty: Matrix | None) -> None:
@@ -120,6 +119,7 @@ class Multigrid(Operator):
     """
 
     is_near_inverse = True
+    unfelt = 1.001  # a drift of the diagonal for which the smoother is left as it is
 
     def __init__(
         self,
@@ -221,8 +221,10 @@ class Multigrid(Operator):
         self._is_penalised = isinstance(matrix, Penalised)
 
     def _take_in(self, matrix: SparseMatrix) -> None:
-        if not has_drifted(self.levels[0].diagonal.ravel(), np.abs(matrix.diagonal())):
-            self.levels[0].set_matrix(matrix)
+        finest, now = self.levels[0], _diagonal_sizes(matrix)
+        if not has_drifted(finest.diagonal.ravel(), now):
+            if has_drifted(finest.smoothed_diagonal, now, self.unfelt):
+                finest.set_matrix(matrix, now)
             return
         self.levels = [_Level(matrix)]
         for _ in self.transfers:
