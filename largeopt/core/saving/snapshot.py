@@ -78,7 +78,7 @@ def restored(fresh: Any, data: Any, points: list[Point]) -> Any:
     if isinstance(data, dict) and "$point" in data:
         return points[data["$point"]]
     if names := _saved_names(fresh):
-        optional = getattr(fresh, "may_be_unsaved", set())
+        optional: frozenset[str] = getattr(fresh, "may_be_unsaved", frozenset())
         if not isinstance(data, dict) or set(data) | optional != set(names):
             raise Unsuited
         for key, name in names.items():
