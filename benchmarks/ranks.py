@@ -1,6 +1,6 @@
 """Each rank has one thread, and gives its own rows of the Hessian or the Jacobian. The problems are
 MINPACK-2's steady combustion, as an energy and as equations, and torsion, which has bounds, at
-250,000 unknowns. Four ranks share two cores, so only their steps are counted. The difference is the
+250,000 unknowns. Four ranks share two cores, so only Krylov steps are counted. The difference is the
 largest from one rank's answer, relative to its largest entry. The runs with PETSc use the Python
 that `LARGEOPT_PETSC_PYTHON` names, or else this one.
 """
@@ -16,14 +16,14 @@ from pathlib import Path
 import numpy as np
 
 import largeopt as lo
-from benchmarks.harness import Row, duration, on_ranks
+from benchmarks.harness import Row, on_ranks
 from benchmarks.tao.minpack2 import built
 
 UNKNOWNS, COUNTS = 250_000, (1, 2, 4)
 CASES = "Combustion by `minimize`", "Combustion by `root`", "Torsion"
 
 
-def _solved(case: str, unknowns: int) -> tuple[np.ndarray, int, float, str]:
+def _solved(case: str, unknowns: int) -> tuple[np.ndarray, int, str]:
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD
@@ -45,10 +45,10 @@ def _solved(case: str, unknowns: int) -> tuple[np.ndarray, int, float, str]:
         bounds = problem.bounds and lo.Bounds(*problem.bounds)
         result = lo.minimize(energy, problem.x0, jac=True, hess=rows, bounds=bounds, comm=comm)
     assert result.success, result
-    return whole(result.x), result.ncg, result.time, result.precond_reason
+    return whole(result.x), result.ncg, result.precond_reason
 
 
-def _runs(python: str, count: int, *flags: str) -> list[tuple[np.ndarray, int, float, str]]:
+def _runs(python: str, count: int, *flags: str) -> list[tuple[np.ndarray, int, str]]:
     with tempfile.NamedTemporaryFile() as file:
         on_ranks(count, "benchmarks.ranks", file.name, *flags, python=python)
         return pickle.load(file)
@@ -62,13 +62,13 @@ def rows_on_ranks() -> Iterator[Row]:
     for label, (own, *flags) in set_ups.items():
         by_count = [_runs(own, count, *flags) for count in COUNTS]
         for case, runs in zip(CASES, zip(*by_count, strict=True), strict=True):
-            answers, steps, times, reasons = zip(*runs, strict=True)
+            answers, steps, reasons = zip(*runs, strict=True)
             assert all(("PETSc" in reason) != bool(flags) for reason in reasons), reasons
             apart = max(np.abs(x - answers[0]).max() for x in answers) / np.abs(answers[0]).max()
             growth, target = max(steps) / steps[0], "the same" + ("" if flags else ", ≤ 1.5×")
             yield Row(
                 f"{case} {label}, steps on 1, 2 and 4 ranks",
-                ", ".join(map(str, steps)) + f"; {duration(times[0])}, {duration(times[1])}",
+                ", ".join(map(str, steps)),
                 "",
                 f"{growth:.2f}×; difference {apart:.0e}",
                 target,
