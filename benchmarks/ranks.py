@@ -1,6 +1,6 @@
 """Each rank has one thread, and gives its own rows of the Hessian or the Jacobian. The problems are
 MINPACK-2's steady combustion, as an energy and as equations, and torsion, which has bounds, at
-250,000 unknowns. Four ranks share two cores, so only Krylov steps are counted. The difference is the
+250,000 unknowns. Four ranks share two cores, so only steps are counted. The difference is the
 largest from one rank's answer, relative to its largest entry. The runs with PETSc use the Python
 that `LARGEOPT_PETSC_PYTHON` names, or else this one.
 """
