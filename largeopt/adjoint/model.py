@@ -10,10 +10,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from largeopt.core.point import EvaluationFailed
+from largeopt.core.settings import as_whole
 from largeopt.derivatives.automatic.by_jax import compiled, library
-from largeopt.linalg.arrays import Vector, as_real, as_vector
+from largeopt.linalg.arrays import Vector, as_real, as_vector, finite_vector
 from largeopt.typing import UserFunction
 
 DIFFERENCE = 1e-4  # of a parameter's size
@@ -44,6 +46,19 @@ class Model:
                 object.__setattr__(self, name, function)
         elif self.adjoint is None:
             raise TypeError("a Model with a tangent needs an adjoint too")
+
+    def run(
+        self, x0: ArrayLike, steps: int, *, start: int = 0, parameters: ArrayLike | None = None
+    ) -> Vector:
+        """Runs the model forward."""
+        state, steps = as_real(x0, "x0"), as_whole(steps, "steps", 0)
+        stepper = Stepper(self, first=as_whole(start, "start", 0), shape=state.shape)
+        if parameters is not None:
+            stepper = stepper.with_parameters(finite_vector(parameters, "parameters"))
+        states = np.empty((steps + 1, state.size))
+        for t, x in Trajectory(stepper, finite_vector(state.ravel(), "x0"), steps, 0).forward():
+            states[t] = x
+        return states.reshape(steps + 1, *state.shape)
 
 
 def _by_jax(step: UserFunction) -> dict[str, UserFunction]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
+from types import EllipsisType
 
 import numpy as np
 import scipy.sparse as sp
@@ -98,25 +99,15 @@ class Misfit:
                     f'{name} is a function, so it needs jac: a function, "jax" or "torch"'
                 )
             return self._on_vectors(given), self._on_vectors(seen.jac)
-        every = np.arange(self.shape[1])
-        given = [given] if isinstance(given, Integral) else given
-        if (
-            isinstance(given, np.ndarray)
-            and given.dtype == bool
-            and given.shape == self.state_shape
-        ):
-            given = given.ravel()
-        if isinstance(given, list | tuple | range | np.ndarray) and np.ndim(given) == 1:
-            if len(given) == 0:
-                given = sp.csr_array((0, every.size))
-            elif np.asarray(given).dtype.kind == "f":
-                given = np.atleast_2d(given)
-            else:
-                try:
-                    given = sp.eye_array(every.size, format="csr")[every[np.asarray(given)]]
-                except IndexError as error:
-                    raise ValueError(f"{name} is outside the state: {error}") from None
-        matrix = as_operator(sp.eye_array(every.size) if given is None else given, name, self.shape)
+        try:
+            picked = _picked(slice(None) if given is None else given, self.shape, self.state_shape)
+        except IndexError as error:
+            raise ValueError(f"{name} is outside the state: {error}") from None
+        if picked is not None:
+            given = sp.eye_array(self.shape[1], format="csr")[picked]
+        elif isinstance(given, list | tuple | np.ndarray):
+            given = np.atleast_2d(given)
+        matrix = as_operator(given, name, self.shape)
         return matrix.times, lambda _: matrix
 
     def _on_vectors(self, function: UserFunction) -> UserFunction:
@@ -150,3 +141,27 @@ class Misfit:
         whitening = self.errors.whitening
         weights = self.loss.terms(whitening.times(self.residual(x))).weights
         return whitening.transposed_times(weights * whitening.times(change))
+
+
+def _picked(given: Unchecked, shape: tuple[int, int], state_shape: tuple[int, ...]) -> Unchecked:
+    """The entries of the flattened state that it picks, or None if it is no index."""
+    every = np.arange(shape[1])
+    if isinstance(given, slice) or (isinstance(given, tuple) and _is_by_axis(given, shape)):
+        return np.ravel(every.reshape(state_shape)[given])
+    if not isinstance(given, Integral | range | list | tuple | np.ndarray):
+        return None
+    index = np.atleast_1d(given)
+    if isinstance(given, np.ndarray) and index.dtype == bool and index.shape == state_shape:
+        return every[index.ravel()]
+    if index.ndim > 1 or (index.dtype.kind == "f" and index.size):
+        return None
+    return every[index] if index.size else every[:0]
+
+
+def _is_by_axis(given: tuple[Unchecked, ...], shape: tuple[int, int]) -> bool:
+    """As in `state[rows, columns]`. A tuple that fits as flat indices or as a matrix is that."""
+    if any(isinstance(part, slice | EllipsisType) for part in given):
+        return True
+    parts = [np.asarray(part) for part in given]
+    fits = len(parts) == shape[0] and {part.shape for part in parts} in ({()}, {shape[1:]})
+    return bool(parts) and not fits and all(part.dtype.kind in "iu" for part in parts)

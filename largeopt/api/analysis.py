@@ -32,6 +32,7 @@ from largeopt.descent.quasi_newton.lbfgs import Lbfgs
 from largeopt.linalg.arrays import Vector
 from largeopt.linalg.operators import row_sizes
 from largeopt.linalg.precond.kinds import Unpreconditioned
+from largeopt.linalg.stopwatch import Work, counts_as
 from largeopt.typing import Callback, CheckpointLike, Fields
 
 METHODS = "lbfgs", "l-bfgs-b", "gauss-newton", "incremental"
@@ -168,6 +169,7 @@ def _estimates(result: Result, window: Window, layout: Shape) -> Fields:
     return fields
 
 
+@counts_as(Work.uncertainty)
 def _extras(result: Result, window: Window, layout: Shape, wanted: Wanted) -> Fields:
     v, fields = result.control, Fields()
     if wanted.trajectory:

@@ -17,6 +17,7 @@ _LABELS = {
     Work.products: "products and preconditioning",
     Work.setup: "setting up preconditioners",
     Work.factors: "factorisations",
+    Work.uncertainty: "the posterior and the diagnostics",
     Work.compiling: "compiling, or loading kernels",
     Work.rest: "the solver's other work",
 }
@@ -131,6 +132,9 @@ _ADVICE: dict[str, Callable[[Run], str]] = {
     Work.products: _for_products,
     Work.setup: _for_setup,
     Work.factors: _for_factors,
+    Work.uncertainty: lambda _: (
+        "Leave out posterior and diagnostics until you need them. Each runs the model many times."
+    ),
     Work.compiling: lambda _: (
         "Solve again in the same process. Kernels are compiled and loaded once."
     ),

@@ -18,6 +18,7 @@ class Work(StrEnum):
     products = "products"
     setup = "setup"
     factors = "factors"
+    uncertainty = "uncertainty"
     compiling = "compiling"
     rest = "rest"
 

@@ -169,6 +169,32 @@ class TestFourDVar:
             lo.fourdvar(None, [0, 0, 0], [0, 1, 1], seen, method=method).x, [0, 1, 1], atol=1e-6
         )
 
+    @pytest.mark.parametrize(
+        "index",
+        [
+            ([0, 2], [1, 3]),
+            (np.array([0, 2, -1]), np.array([1, 3, 0])),
+            (1, 2),
+            (1, [0, 3]),
+            np.ix_([0, 2], [1, 2]),
+            np.s_[::2, 1:],
+            np.s_[..., 0],
+            np.s_[1:],
+            np.eye(3, 4, dtype=bool),
+        ],
+        ids=str,
+    )
+    def test_whatever_indexes_the_state_is_an_operator(self, index):
+        truth, expected = np.arange(1.0, 13).reshape(3, 4), np.zeros((3, 4))
+        expected[index] = truth[index] / 2  # The background and the data weigh alike.
+        result = lo.fourdvar(None, np.zeros((3, 4)), 1.0, lo.Observation(0, truth[index], index))
+        assert_allclose(result.x, expected, atol=1e-6)
+
+    @pytest.mark.parametrize("operator", [(1, 2), ((0, 1, 0, 0), (0, 0, 1, 0))], ids=str)
+    def test_a_tuple_that_fits_as_flat_indices_or_as_a_matrix_is_that(self, operator):
+        result = lo.fourdvar(None, np.zeros((2, 2)), 1.0, lo.Observation(0, [2, 4], operator))
+        assert_allclose(result.x, [[0, 1], [2, 0]], atol=1e-6)
+
     def test_a_wrong_adjoint_is_named(self):
         _, (model, *rest) = lorenz96.twin(40)
         result = lo.fourdvar(lo.Model(model.step, model.tangent, model.tangent), *rest)
@@ -268,3 +294,26 @@ class TestReduced:
             0 * m,
         )
         assert_allclose(a @ (a.T @ p.fun_and_grad(m)[1]), m, atol=1e-11)
+
+
+class TestRun:
+    drift = lo.Model(lambda t, x, p=0: np.roll(x, 1, axis=1) + t * p, None, lambda t, x, a: a)
+
+    def test_it_keeps_every_state_in_its_shape(self):
+        assert_array_equal(self.drift.run(np.eye(3), 2), [np.roll(np.eye(3), t, 1) for t in range(3)])
+        assert_array_equal(self.drift.run(np.eye(3), 0), [np.eye(3)])
+
+    def test_the_model_sees_the_times_and_the_parameters(self):
+        states = self.drift.run([[0]], 3, start=5, parameters=[2])
+        assert_array_equal(states.ravel(), [0, 10, 22, 36])
+
+    def test_it_gives_the_analysed_trajectory(self):
+        _, call = lorenz96.twin(40)
+        result = lo.fourdvar(*call, trajectory=True)
+        assert_array_equal(call[0].run(result.x, len(result.trajectory) - 1), result.trajectory)
+
+    def test_bad_input_is_named(self):
+        with pytest.raises(ValueError, match="steps"):
+            self.drift.run(np.eye(3), -1)
+        with pytest.raises(ValueError, match="x0"):
+            self.drift.run([[np.nan]], 1)

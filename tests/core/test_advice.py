@@ -39,6 +39,7 @@ RUNS = {
     "root": lambda: lo.root(lambda x: np.exp(x) - 2, [0.0, 1.0]),
     "sqp": lambda: lo.minimize(lo.rosen, [0, 0], constraints={"type": "eq", "fun": np.sum}),
     "fourdvar": lambda: lo.fourdvar(None, [0.0], 1.0, lo.Observation(0, [1.0])),
+    "posterior": lambda: lo.fourdvar(None, [0.0], 1.0, lo.Observation(0, [1.0]), posterior=True),
     "cycle": lambda: lo.cycle(
         lo.Model(lambda t, x: x, None, lambda t, x, a: a), [0.0], 1.0, [lo.Observation(2, [1.0])], 1
     ),
@@ -73,6 +74,7 @@ def test_every_solver_has_advice_wherever_its_time_went(name):
         ("gradients", "function", "Pass hess"),
         ("plain", "products", "as precond"),
         ("amg", "products", "short already"),
+        ("posterior", "uncertainty", "Leave out posterior"),
         ("amg", "setup", "a factor"),
         ("cholesky", "hessian", "assembly"),
     ],
