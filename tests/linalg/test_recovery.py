@@ -79,16 +79,18 @@ def test_a_dense_row_comes_by_symmetry():
     assert recovery.coloring.count <= 6
 
 
-def test_a_misread_row_is_read_again(monkeypatch):
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_a_misread_row_is_read_again(monkeypatch, is_symmetric):
+    """It happens to about one row in a million. Without its diagonal, multigrid cannot serve."""
     as_read = Peeling.matrix
 
     def misread(self):
         matrix = as_read(self).tolil()
-        matrix[700, 700], matrix[700, 9] = 0.0, 1.0
+        matrix[700, 700], matrix[700, 9] = 0.0, float(not is_symmetric)
         return matrix.tocsr()
 
     monkeypatch.setattr(Peeling, "matrix", misread)
-    assert error(recovered(GRID, False), GRID) < 1e-9
+    assert error(recovered(GRID, is_symmetric), GRID) < 1e-9
 
 
 def test_a_refill_takes_in_a_few_new_entries_and_refuses_many():

@@ -193,7 +193,7 @@ class Recovery:
         if is_whole and self._mirrors == self.is_symmetric:
             if (pattern := peeling.significant(found)).nnz < found.nnz:
                 found = canonical(found.multiply(pattern + pattern.T if self._mirrors else pattern))
-            is_accepted = self._accept(probed, found, low_rank, NOISY_SHARE)
+            is_accepted = self._accept_mended(probed, found, low_rank, NOISY_SHARE)
             if self.is_symmetric or m != n or not self.wrong_rows.size:
                 return is_accepted
             unread = self.wrong_rows
@@ -218,16 +218,22 @@ class Recovery:
 
     def refill(self, probed: Probed, low_rank: LowRank | None) -> bool:
         """Returns whether the pattern still holds, but for a few entries that it can add."""
-        matrix = self._filled(probed, low_rank)
-        if self._accept(probed, matrix, low_rank) and not self.wrong_rows.size:
-            return True
-        if self._mirrors and low_rank is None and 0 < self.wrong_rows.size <= WRONG_ROWS:
-            matrix, self._coloring = (
-                _with_columns(matrix, probed.without(None), self.wrong_rows),
-                None,
-            )
-            return self._accept(probed, matrix, None)
+        self._accept_mended(probed, self._filled(probed, low_rank), low_rank)
         return probed.operator.recovered is not None
+
+    def _accept_mended(
+        self,
+        probed: Probed,
+        matrix: SparseMatrix,
+        low_rank: LowRank | None,
+        wrong_share: float = 0.0,
+    ) -> bool:
+        """A few wrong rows are read again, since one is enough to make a matrix indefinite."""
+        is_accepted = self._accept(probed, matrix, low_rank, wrong_share)
+        if not (self._mirrors and low_rank is None and 0 < self.wrong_rows.size <= WRONG_ROWS):
+            return is_accepted
+        matrix, self._coloring = _with_columns(matrix, probed.without(None), self.wrong_rows), None
+        return self._accept(probed, matrix, None, wrong_share) or is_accepted
 
     def _filled(self, probed: Probed, low_rank: LowRank | None) -> SparseMatrix:
         operator, weights = probed.without(low_rank), self._balanced(probed)
