@@ -10,7 +10,7 @@ from largeopt.core.history import Record, as_table
 from largeopt.core.limits import interruption, notify
 from largeopt.core.outcome import Halt, Outcome
 from largeopt.core.point import EvaluationFailed, Point
-from largeopt.core.probes import check_pole, check_slope, spot_check
+from largeopt.core.probes import check_kink, check_pole, check_slope, spot_check
 from largeopt.core.problem import AnyMethod, Method, Problem, S, Stall
 from largeopt.core.result import Result
 from largeopt.core.saving.checkpoint import Checkpointer
@@ -186,6 +186,8 @@ class _Driver(Generic[S]):
             return
         nit = self.progress.last.nit
         check_pole(self.problem, self.state.point)
+        if self.rule.verdict:  # The tests that the user asked for hold at a kink too.
+            check_kink(self.problem, self.state.point, self.progress.first_gradient_norm)
         spot_check(self.problem, self.state.point, self.progress.first_gradient_norm)
         if not self.method.escape(self.problem, self.state):
             raise Halt(Outcome.converged, reason)

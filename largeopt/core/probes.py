@@ -17,6 +17,7 @@ from largeopt.linalg.spaces.box import Box
 
 _NEARBY = (1.0, -1.0, 0.61, -0.61, 0.037, -0.037, 0.0011, -0.0011)
 _DIFFERENCE_STEPS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_KINK_STEPS, _SAME_JUMP = (1e-2, *_DIFFERENCE_STEPS), 1.5
 _SPOT_STEP = 1e-7
 _SPOT_ERROR = 1e-4  # An error below this share of the first gradient is let pass.
 # A step tries the gradient if it ends this near to x, and an error would show this many times over.
@@ -66,6 +67,34 @@ def check_pole(problem: Problem, point: Point) -> None:
                 "f seems to fall to −∞ towards a bound at which it has no value. x is just "
                 "inside it. If that is not the answer wanted, move the bound inward.",
             )
+
+
+def check_kink(problem: Problem, point: Point, first_gradient_norm: float) -> None:
+    """Ends the run if differences of f straddle a kink. To them it looks like noise beside a huge
+    curvature, which would make any point on it seem a minimum.
+
+    A second difference shrinks as h² where f is smooth, as h at a kink, and not at all in noise.
+    """
+    space, objective = problem.space, problem.objective
+    doubts = objective.gradient_error(point)
+    if doubts is None or space.residual_norm(doubts) <= _SPOT_ERROR * first_gradient_norm:
+        return
+    direction = probing_direction(space, point.serial) * objective.scales.for_probes(point.x)
+    if (box := objective.box) is not None:
+        reach = _KINK_STEPS[0] * direction
+        direction *= box.allows(point.x + reach) & box.allows(point.x - reach)
+    jumps = np.full(len(_KINK_STEPS), np.nan)  # of the slope
+    for k, h in enumerate(_KINK_STEPS):
+        with suppress(EvaluationFailed):
+            if (bend := _slopes(problem, point, h, direction).bend) > ROUNDING * abs(point.f):
+                jumps[k] = bend / h
+    in_a_row = np.lib.stride_tricks.sliding_window_view(jumps, 3)
+    if (in_a_row.max(axis=1) <= _SAME_JUMP * in_a_row.min(axis=1)).any():
+        raise Halt(
+            Outcome.stalled,
+            "f has a kink at x, as from abs or max, so differences cannot tell whether x is a "
+            "minimum. Put a penalty or a constraint in its place, or round it off.",
+        )
 
 
 def spot_check(problem: Problem, point: Point, first_gradient_norm: float) -> None:

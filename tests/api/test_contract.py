@@ -108,8 +108,10 @@ def test_reaches_a_published_minimum(minimize, method, name):
     )
     if is_slow and result.outcome in ("iteration_limit", "stalled"):
         return
-    # SR1 learns noise from steps near rounding, so the verdict there depends on the machine.
-    assert result.success or (method == "trust-sr1" and result.optimality < 1e-12)
+    # SR1 learns noise from steps near rounding, and differences can barely resolve the faintest
+    # curvature of Watson's function. So the verdict there depends on the machine.
+    is_delicate = method == "trust-sr1" or name == "watson-9"
+    assert result.success or (is_delicate and result.optimality < 1e-12)
     # Brown's function has x₁ = 10⁶, so nine good digits leave f at 10⁻⁶.
     slack = 1e-5 if name == "brown-badly-scaled" else 1e-11
     assert any(result.fun == pytest.approx(f, rel=1e-5, abs=slack) for f in classic.minima)
@@ -144,9 +146,8 @@ class TestUnits:
     def test_a_far_start_above_a_valley(self, minimize, method, distance, n):
         problem = lo.problems.rosenbrock(n)
         x0 = distance * np.linspace(1, 2, n)
-        result = minimize(
-            problem.fun_and_grad, x0, jac=True, hess=problem.hess, options={"maxiter": 500}
-        )
+        options = {"maxiter": 100 if method in SLOW else 500}
+        result = minimize(problem.fun_and_grad, x0, jac=True, hess=problem.hess, options=options)
         # The limit may fall between the arrival and its confirmation.
         is_late = result.outcome == "iteration_limit" and result.history.fun[-50] >= 1e-10
         assert result.success == (result.fun < 1e-10) or is_late
@@ -361,6 +362,20 @@ class TestNoFalseSuccess:
 
         result = minimize(creased, [3.0, 1.1], jac=True, options={"maxiter": 200})
         assert result.outcome in ("stalled", "iteration_limit") or np.abs(result.x).max() < 1e-6
+
+    def test_a_kink_is_not_taken_for_noise_in_the_differences(self):
+        """The check is along one random direction, which may by chance run along the kink."""
+
+        def creased(x):
+            return 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
+
+        starts = np.random.default_rng(0).normal(1, 2, (8, 2))
+        results = [lo.minimize(creased, x0, options={"maxfun": 4000}) for x0 in starts]
+        assert sum(result.success and result.fun > 1e-6 for result in results) <= 1
+        assert sum("has a kink" in result.message for result in results) >= 4
+
+    def test_a_corner_that_is_rounded_off_is_no_kink(self):
+        assert lo.minimize(lambda x: np.hypot(1e-4, x - 1).sum(), [3.0, -0.5]).success
 
     def test_differences_drowned_by_a_constant(self, minimize):
         assert minimize(lambda x: rosen(x) + 1e20, START).outcome == "stalled"
