@@ -1,20 +1,35 @@
 PYTHON ?= python3
 
-.PHONY: demo quick test test-petsc lint benchmark clean
+.PHONY: demo quick test test-slow test-petsc docs test-site lint benchmark clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/largeopt demo
 
+# Each worker starts in its own part of the tests, so that they do not compile the same kernels.
+PYTEST = .venv-test/bin/python -m pytest -n auto --dist worksteal -m "not slow"
+
 # It leaves out the tests that start other processes, and the contract of every method.
 quick: .venv-test/ready
-	.venv-test/bin/python -m pytest -n auto --ignore tests/long_runs --ignore tests/test_docs.py \
+	$(PYTEST) --ignore tests/long_runs --ignore tests/manual \
 		--ignore tests/api/test_contract.py --ignore tests/linalg/test_threads.py
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest -n auto
+	$(PYTEST)
+
+test-slow: .venv-test/ready
+	.venv-test/bin/python -m pytest -m slow
 
 test-petsc: .conda-petsc/ready
 	.conda-petsc/bin/python -m pytest tests/long_runs/test_mpi.py -k petsc
+
+docs: .venv-docs/ready
+	rm -rf build/site docs/api docs/scripts
+	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees \
+		docs build/site
+	@echo "Open build/site/index.html"
+
+test-site: docs
+	.venv-docs/bin/python -m pytest --noconftest tests/manual/test_site.py
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
@@ -26,17 +41,22 @@ benchmark: .venv-benchmark/ready
 	.venv-benchmark/bin/python -m benchmarks $(NAMES)
 
 EXTRAS_test = [test]
+EXTRAS_docs = [docs]
 EXTRAS_lint = [lint]
 EXTRAS_benchmark = [benchmark]
 
 # CHOLMOD is taken in where SuiteSparse's headers are. `make clean test CHOLMOD=` leaves it out.
 CHOLMOD ?= $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h)
-INSTALL = .venv-$*/bin/python -m pip install --quiet --prefer-binary --editable
+# uv is several times quicker than pip, but does not read pip's settings, such as a mirror.
+BY_UV = .venv-$*/bin/uv pip install --quiet --python .venv-$* --compile-bytecode --editable
+BY_PIP = .venv-$*/bin/python -m pip install --quiet --prefer-binary --editable
+install = $(BY_UV) "$(1)" || $(BY_PIP) "$(1)"
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	$(INSTALL) ".$(EXTRAS_$*)"
-	$(if $(and $(CHOLMOD),$(filter test benchmark,$*)),$(INSTALL) ".[cholmod]" \
+	.venv-$*/bin/python -m pip install --quiet uv
+	$(call install,.$(EXTRAS_$*))
+	$(if $(and $(CHOLMOD),$(filter test benchmark,$*)),$(call install,.[cholmod]) \
 		|| echo "scikit-sparse did not build: going on without CHOLMOD")
 	touch $@
 
@@ -47,4 +67,4 @@ INSTALL = .venv-$*/bin/python -m pip install --quiet --prefer-binary --editable
 	touch $@
 
 clean:
-	rm -rf .venv-* .conda-*
+	rm -rf .venv-* .conda-* build docs/api docs/scripts

@@ -17,6 +17,7 @@ from benchmarks import (
     programs,
     ranks,
     rescaled,
+    results,
     startup,
     tenfold,
     uncertainty,
@@ -58,17 +59,19 @@ def main() -> None:
     if unknown := [name for name in names if name not in BENCHMARKS]:
         parser.error(f"no benchmark is called {unknown[0]}")
 
-    print(f"{page.machine()}\n\n{page.HEADER}")
+    machine, commit = results.machine(), results.commit()
+    print(f"{machine}; commit {commit}\n\n{page.HEADER}")
     for name in names:
         if BENCHMARKS[name] in NEED_DATA and not data.FOLDER.is_dir():
             print(f"{name} is skipped, as {data.ABSENT}")
             continue
-        lines = []
+        rows = []
         for row in BENCHMARKS[name]():
-            lines.append(f"{row} `{name}` |")
-            print(lines[-1], flush=True)
-        if lines:
-            page.update(MODULES, name, lines)
+            rows.append(row)
+            print(row, flush=True)
+        if rows:
+            results.save(results.load() | {name: results.Measured(machine, commit, rows)})
+            page.write(MODULES, results.load())
 
 
 if __name__ == "__main__":

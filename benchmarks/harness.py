@@ -1,6 +1,7 @@
 """Timing in turn, and the rows that the benchmarks print."""
 
 import os
+import re
 import shutil
 import statistics
 import subprocess
@@ -22,8 +23,22 @@ class Row(NamedTuple):
     met: bool | None = None
 
     def __str__(self) -> str:
-        verdict = {True: "met", False: "**missed**", None: ""}[self.met]
-        return "| " + " | ".join([*self[:-1], verdict]) + " |"
+        verdict = {True: ", met", False: ", **missed**", None: ""}[self.met]
+        return "| " + " | ".join([*self[:-2], self.target + verdict]) + " |"
+
+    @property
+    def speed(self) -> float | None:
+        """Ours over the peer's, if the figure gives that. Of several peers, the fastest counts."""
+        if found := re.search(r"([\d.]+)× the (speed|time)", self.figure):
+            ratio = float(found[1])
+            return ratio if found[2] == "speed" else 1 / ratio if self.peer else None
+        if self.what.endswith(", time"):
+            return 1 / max(map(float, re.findall(r"([\d.]+)×", self.figure)))
+        return None
+
+    @property
+    def is_lost(self) -> bool:
+        return (self.met is not None and not self.met) or (self.speed or 1) < 1
 
 
 def seconds(function: Callable[[], Any]) -> float:

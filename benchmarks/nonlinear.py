@@ -115,7 +115,10 @@ def control_from_products() -> Iterator[Row]:
     plain, *others = in_turn(*(lambda way=way: timed(way) for way in ways), rounds=3)
     assert np.ptp(values) <= TOLERANCE * values[0]
     for how, own, most in zip(("operators", "JAX"), others, (2, 3), strict=True):
-        what, figure = f"The same by {how} alone, against matrices", f"{own / plain:.2f}× the time"
+        what, figure = (
+            f"Semilinear control by {how} alone, against matrices",
+            f"{own / plain:.2f}× the time",
+        )
         yield Row(what, duration(own), duration(plain), figure, f"≤ {most}×", own <= most * plain)
 
 

@@ -1,6 +1,6 @@
 """The stiffest cantilever from 40% of the material, by SIMP with a smoothing filter.
 
-Each evaluation solves for the displacements, which give the gradient too.
+Saves beam.png. Each evaluation solves for the displacements, which give the gradient too.
 
 Usage: python examples/beam.py [elements along the beam]
 """

@@ -1,10 +1,11 @@
-"""Bratu's equation −Δu = λeᵘ on the unit square, as the minimum of its energy.
+"""Bratu's equation −Δu = λeᵘ on the unit square, as the minimum of its energy. Saves bratu.png.
 
 Usage: python examples/bratu.py [unknowns along a side]
 """
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 
@@ -27,3 +28,7 @@ def hessian(u):
 
 result = lo.minimize(energy, np.zeros(side**2), jac=True, hess=hessian, options={"disp": True})
 print(f"\nThe peak of u is {result.x.max():.4f}.")
+
+figure, axes = plt.subplots(figsize=(5, 4), layout="constrained")
+figure.colorbar(axes.imshow(result.x.reshape(side, side), extent=(0, 1, 0, 1)), label="u")
+figure.savefig("bratu.png")

@@ -1,10 +1,11 @@
-"""A peak on a background, fitted to data with outliers, with standard errors.
+"""A peak on a background, fitted to data with outliers, with standard errors. Saves curve_fit.png.
 
 Usage: python examples/curve_fit.py [samples]
 """
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import largeopt as lo
@@ -22,7 +23,7 @@ seen[::20] += 3.0
 
 result = lo.least_squares(
     lambda x: curve(*x) - seen,
-    [1.0, 5.0, 1.0, 0.0],
+    [3.0, 5.5, 1.0, np.median(seen)],  # A fit is local, so read a first guess off the data.
     bounds=([0, 0, 0.1, 0], 10),
     loss="cauchy",
     f_scale=0.3,
@@ -31,3 +32,9 @@ result = lo.least_squares(
 print(result, end="\n\n")
 for name, value, error in zip(truth, result.x, result.standard_errors, strict=True):
     print(f"{name:>10} = {value:.3f} ± {error:.3f}, and is truly {truth[name]}")
+
+figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
+axes.plot(t, seen, ".", color="0.6", label="data")
+axes.plot(t, curve(*result.x), label="fit")
+axes.legend()
+figure.savefig("curve_fit.png")

@@ -1,10 +1,13 @@
-"""−Δu + 10u³ = 100 on the unit square, in strips of rows: mpiexec -n 3 python halo_exchange.py 500
+"""−Δu + 10u³ = 100 on the unit square, in strips of rows. Saves halo_exchange.png.
 
 Each rank holds a strip of u. It swaps one row with each neighbour, and sums the energy with all.
+
+Usage: mpiexec -n 3 python examples/halo_exchange.py [unknowns along a side]
 """
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 from mpi4py import MPI
 
@@ -39,6 +42,10 @@ def hessp(u, p):
 result = lo.minimize(
     energy, np.zeros(rows * side), jac=True, hessp=hessp, comm=comm, options={"disp": True}
 )
-peak = comm.allreduce(result.x.max(initial=0.0), MPI.MAX)
+strips = comm.gather(result.x.reshape(rows, side))
 if comm.rank == 0:
-    print(f"The peak of u is {peak:.6f}.")
+    print(f"The peak of u is {np.vstack(strips).max():.6f}.")
+    figure, axes = plt.subplots(figsize=(5, 4), layout="constrained")
+    figure.colorbar(axes.imshow(np.vstack(strips)), label="u")
+    axes.hlines(np.cumsum([len(strip) for strip in strips[:-1]]), 0, side - 1, "white")
+    figure.savefig("halo_exchange.png")

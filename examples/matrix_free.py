@@ -1,10 +1,13 @@
 """Denoising a periodic signal with no matrix at all: products and a preconditioner by FFT.
 
+Saves matrix_free.png.
+
 Usage: python examples/matrix_free.py [samples]
 """
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
@@ -29,3 +32,11 @@ smoother = LinearOperator((n, n), lambda g: filtered(g, 1 / (1 + roughness)), dt
 result = lo.minimize(cost, np.zeros(n), jac=True, precond=smoother)
 print(result)
 print(f"\nRMS error: {np.std(data - truth):.3f} before, {np.std(result.x - truth):.3f} after.")
+
+shown = np.arange(0, n, 1 + n // 2000)
+figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
+axes.plot(shown, data[shown], ".", color="0.6", markersize=3, label="some of the data")
+axes.plot(shown, result.x[shown], label="estimate")
+axes.set(ylim=(-3, 3), xlabel="sample")
+axes.legend()
+figure.savefig("matrix_free.png")

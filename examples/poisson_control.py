@@ -1,4 +1,4 @@
-"""Control of Poisson's equation through operators alone, by MINRES with multigrid.
+"""Control of Poisson's equation through operators alone, by MINRES. Saves poisson_control.png.
 
 min ½‖y − ŷ‖² + ½α‖u‖² with Ky = Mu. The Schur complement of its KKT matrix is close to
 (K + M/√α) M⁻¹ (K + M/√α), whatever the mesh and α (Pearson and Wathen 2012).
@@ -8,6 +8,7 @@ Usage: python examples/poisson_control.py [unknowns along a side]
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pyamg
 import scipy.sparse as sp
@@ -58,5 +59,12 @@ def solve(side, alpha=1e-3):
 
 
 if __name__ == "__main__":
-    result = solve(int(sys.argv[1]) if len(sys.argv) > 1 else 300)
+    side = int(sys.argv[1]) if len(sys.argv) > 1 else 300
+    result = solve(side)
     print(result)
+    figure, panels = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+    fields = result.x.reshape(2, side, side)
+    for axes, title, field in zip(panels, ("The state y", "The control u"), fields, strict=True):
+        figure.colorbar(axes.imshow(field, extent=(0, 1, 0, 1)))
+        axes.set_title(title)
+    figure.savefig("poisson_control.png")

@@ -1,7 +1,11 @@
-"""A long-only portfolio with a factor model of risk: a sparse QP. The argument is the assets."""
+"""A long-only portfolio with a factor model of risk: a sparse QP. Saves portfolio.png.
+
+Usage: python examples/portfolio.py [assets]
+"""
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 
@@ -25,3 +29,10 @@ program = lo.Program(
 result = lo.solve(program)
 print(result)
 print(f"{np.count_nonzero(result.x[:assets] > 1e-5)} of {assets} assets are held")
+
+figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
+weights = result.x[:assets]
+axes.plot(own_risk, returns, ".", color="0.8", markersize=2)
+axes.scatter(own_risk, returns, 100 * weights / weights.max(), zorder=2)
+axes.set(xlabel="own risk", ylabel="return", title="The assets, by how much of each is held")
+figure.savefig("portfolio.png")

@@ -3,7 +3,7 @@
 Each rank owns a slab of the nodes. It assembles the triangles that touch them, and gives largeopt
 its own entries of the gradient and its own rows of the Hessian.
 
-Usage: mpiexec -n 3 python tent.py [the rings of nodes]
+Usage: mpiexec -n 3 python examples/tent.py [the rings of nodes]
 """
 
 import sys

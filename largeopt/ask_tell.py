@@ -36,9 +36,34 @@ _YOURS_TO_DO = "time_limit", "disp", "verbose", "iprint", "return_all"
 
 
 class AskTell:
-    """`ask()` gives a point, and `tell(f, g)` its value and gradient, until `done`.
+    """Minimises a function that cannot be called, such as a simulator in a batch queue.
 
-    The arguments are those of `minimize`, which visits the same points.
+    You ask for a point, and tell its value and gradient. The points are those that `minimize` would
+    visit, so Newton's methods also ask for the gradients that they difference.
+
+    Parameters
+    ----------
+    x0, method, bounds, tol, options, precond, metric
+        As for `minimize`.
+
+    Attributes
+    ----------
+    done : bool
+        Whether the run has ended.
+    result : Result
+        Until the run is done, its outcome is `interrupted` and `x` is the best point so far.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> run = lo.AskTell([2.0, 3.0])
+    >>> while not run.done:
+    ...     x = run.ask()
+    ...     run.save("run.ask")
+    ...     run = lo.AskTell.load("run.ask")  # perhaps in tomorrow's job
+    ...     run.tell((x - 1) @ (x - 1), 2 * (x - 1))
+    >>> print(run.result.x.round(6))
+    [1. 1.]
     """
 
     def __init__(
@@ -68,7 +93,13 @@ class AskTell:
         self._result: Result | None = self._run()
 
     def ask(self) -> Vector:
-        """The point whose value and gradient are needed. It stays the same until `tell`."""
+        """Gives the point whose value and gradient are needed.
+
+        Returns
+        -------
+        ndarray
+            It stays the same until `tell`.
+        """
         x = self._wanted().copy()
         self._is_answered = False
         return x
@@ -76,9 +107,16 @@ class AskTell:
     def tell(
         self, f: float | None, g: ArrayLike | None = None, *, x: ArrayLike | None = None
     ) -> None:
-        """An f of None, NaN or infinity says that the evaluation failed, and needs no g.
+        """Takes in the evaluation of the point that was asked for.
 
-        `x` is the point that was evaluated. Pass it, and a job that is run twice is caught.
+        Parameters
+        ----------
+        f : float or None
+            The value. None, NaN or infinity says that the evaluation failed.
+        g : array_like, optional
+            The gradient, which a failure does not need.
+        x : array_like, optional
+            The point that was evaluated. Pass it, and a job that is run twice is caught.
         """
         wanted, value = self._wanted(), math.nan if f is None else as_scalar(f)
         if self._is_answered:
@@ -105,7 +143,14 @@ class AskTell:
         return self._result
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Atomically, and with no pickle. `precond` and `metric` are left out."""
+        """Writes the run to a file, atomically and with no pickle.
+
+        Parameters
+        ----------
+        path : path
+            The file. `precond` and `metric` are left out of it, and functions among the options
+            cannot be saved.
+        """
         is_done, replay = self.done, self._replay
         content = {
             "call": _encoded(self._call),
@@ -124,7 +169,20 @@ class AskTell:
         precond: OperatorSource = None,
         metric: OperatorLike | None = None,
     ) -> Self:
-        """If the run had a `precond` or a `metric`, pass it again."""
+        """Reads a run that was saved.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        precond, metric : optional
+            If the run had either, pass it again.
+
+        Returns
+        -------
+        AskTell
+            The run, as it was.
+        """
         content, self = archive.read(Path(path), KIND), cls.__new__(cls)
         self._call, self._operators = (
             _decoded(content["call"]),

@@ -36,10 +36,34 @@ CyIpoptEvaluationError = EvaluationFailed
 
 
 class Problem:
-    """min objective(x), with lb ≤ x ≤ ub and cl ≤ constraints(x) ≤ cu.
+    """cyipopt's `Problem`: minimise objective(x), with lb ≤ x ≤ ub and cl ≤ constraints(x) ≤ cu.
 
-    `problem_obj`, or else a subclass, has `objective` and `gradient`; `constraints` and `jacobian`
-    if m > 0; and any of `jacobianstructure`, `hessian`, `hessianstructure` and `intermediate`.
+    Parameters
+    ----------
+    n, m : int
+        The numbers of unknowns and of constraints.
+    problem_obj : object, optional
+        It has the methods `objective` and `gradient`, and if m > 0 `constraints` and `jacobian`. It
+        may have `jacobianstructure`, `hessian`, `hessianstructure` and `intermediate`. A subclass
+        may have them in its place. `intermediate` gets the iteration, the objective and the two
+        infeasibilities, and its other arguments are zero.
+    lb, ub, cl, cu : array_like, optional
+        The bounds on x and on the constraints.
+
+    Examples
+    --------
+    >>> import largeopt.ipopt as cyipopt
+    >>> class Bowl:
+    ...     def objective(self, x):
+    ...         return x @ x
+    ...
+    ...     def gradient(self, x):
+    ...         return 2 * x
+    >>> problem = cyipopt.Problem(2, 0, Bowl(), lb=[1, 2])
+    >>> problem.add_option("max_iter", 50)
+    >>> x, info = problem.solve([5, 5])
+    >>> print(info["status"], x.round(5))
+    0 [1. 2.]
     """
 
     def __init__(
@@ -66,6 +90,15 @@ class Problem:
         self.__x_scale: Vector | None = None
 
     def add_option(self, keyword: str | bytes, val: object) -> None:
+        """Sets one of Ipopt's options. One that has no meaning here warns, and has no effect.
+
+        Parameters
+        ----------
+        keyword : str
+            Its name.
+        val : object
+            Its value.
+        """
         self.__options[keyword.decode() if isinstance(keyword, bytes) else keyword] = val
 
     def set_problem_scaling(
@@ -74,7 +107,17 @@ class Problem:
         x_scaling: ArrayLike | None = None,
         g_scaling: ArrayLike | None = None,
     ) -> None:
-        """The cost and the rows are scaled anyway. A negative `obj_scaling` maximises."""
+        """Says in what units the problem is best solved.
+
+        Parameters
+        ----------
+        obj_scaling : float, optional
+            Only its sign counts. A negative one maximises.
+        x_scaling : array_like, optional
+            The factor that brings each unknown to a size of about 1.
+        g_scaling : array_like, optional
+            It has no effect, since the rows are scaled anyway.
+        """
         self.__sign = -1.0 if obj_scaling < 0 else 1.0
         if x_scaling is not None:
             self.__x_scale = 1 / as_vector(x_scaling, "x_scaling", self.__shape[1])
@@ -87,7 +130,20 @@ class Problem:
     def solve(
         self, x: ArrayLike, lagrange: ArrayLike = (), zl: ArrayLike = (), zu: ArrayLike = ()
     ) -> tuple[Vector, Fields]:
-        """x, and cyipopt's `info`, which also has our `result`. Multipliers start it warm."""
+        """Solves the problem.
+
+        Parameters
+        ----------
+        x : array_like
+            The start.
+        lagrange, zl, zu : array_like, optional
+            The multipliers of the constraints and of the lower and upper bounds, for a warm start.
+
+        Returns
+        -------
+        tuple
+            x, and cyipopt's `info`, with Ipopt's `status` and signs. It also has our own `result`.
+        """
         m, n = self.__shape
         duals = (
             _side(lagrange, "lagrange", m, 0.0),
@@ -102,13 +158,35 @@ class Problem:
         return result.x, _info(result, g, y, z) | {"obj_val": settings.sign * result.fun}
 
     def get_current_iterate(self, scaled: bool = False) -> Fields | None:
-        """Inside `intermediate`, and None outside it. Nothing is scaled."""
+        """Gives the present point, inside `intermediate`.
+
+        Parameters
+        ----------
+        scaled : bool, optional
+            It has no effect.
+
+        Returns
+        -------
+        dict or None
+            It has cyipopt's keys. Outside `intermediate` it is None.
+        """
         if (now := self.__now) is None:
             return None
         return _iterate(now.x, *values_and_duals(now, self.__shape[0]))
 
     def get_current_violations(self, scaled: bool = False) -> Fields | None:
-        """Likewise."""
+        """Gives the present errors in the optimality conditions, inside `intermediate`.
+
+        Parameters
+        ----------
+        scaled : bool, optional
+            It has no effect.
+
+        Returns
+        -------
+        dict or None
+            It has cyipopt's keys. Outside `intermediate` it is None.
+        """
         if (now := self.__now) is None:
             return None
         g, y, z = values_and_duals(now, self.__shape[0])
@@ -193,9 +271,31 @@ def minimize_ipopt(
     callback: Callback | None = None,
     options: OptionsLike = None,
 ) -> Result:
-    """`minimize`, with `kwargs` for the functions, Ipopt's `options` and `status`, and `info`.
+    """cyipopt's `minimize_ipopt`, which is `largeopt.minimize` with Ipopt's options and status.
 
-    With a `method`, the options are that method's.
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback
+        As for `largeopt.minimize`.
+    kwargs : dict, optional
+        Further keywords of the functions.
+    method : str, optional
+        One of the methods of `largeopt.minimize`. The options are then that method's.
+    options : dict, optional
+        Ipopt's options.
+
+    Returns
+    -------
+    Result
+        `status` is Ipopt's, and `info` is cyipopt's.
+
+    Examples
+    --------
+    >>> import largeopt.ipopt as cyipopt
+    >>> disc = {"type": "ineq", "fun": lambda x: 2 - x @ x}
+    >>> result = cyipopt.minimize_ipopt(sum, [1, 0], constraints=disc, options={"max_iter": 50})
+    >>> print(result.status, result.x.round(4))
+    0 [-1. -1.]
     """
     settings = Settings(dict(options or {}), tol, True)
     if method is None:

@@ -1,4 +1,4 @@
-"""The parts from which a method of `minimize` is built. See docs/methods.md."""
+"""The parts from which a method of `minimize` is built."""
 
 from largeopt.descent.blocks import BlockCoordinate
 from largeopt.descent.descent import Descent

@@ -37,10 +37,28 @@ _NINETY_FIVE = 1.96  # standard deviations
 def convergence(
     runs: Foreign, y: str = "optimality", x: str = "nit", *, ax: Foreign = None
 ) -> Foreign:
-    """One column of `history` against another, for a result, a list of them, or a dict by name.
+    """Draws how one or several runs converged.
 
-    With `y="fun"` it shows how far f is from the lowest value at which a run ended. The scale is
-    logarithmic, so zeros are drawn as triangles below the rest.
+    Parameters
+    ----------
+    runs : Result, list or dict
+        One result, a list of them, or a dict of them by name.
+    y, x : str, optional
+        Two columns of the `history`. For `y="fun"` it shows how far f is above the lowest value at
+        which a run ended. The scale is logarithmic, so zeros are drawn as triangles below the rest.
+    ax : matplotlib axes, optional
+        Where to draw. By default it makes a new figure.
+
+    Returns
+    -------
+    matplotlib axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> runs = [lo.minimize(lo.rosen, [-1.2, 1], method=name) for name in ("lbfgs", "cg")]
+    >>> lo.plot.convergence(runs, x="nfev").figure.savefig("convergence.png")
     """
     histories = {name: result.history for name, result in _named(runs).items()}
     for history in histories.values():
@@ -72,8 +90,33 @@ def line(
     *,
     ax: Foreign = None,
 ) -> Foreign:
-    """The slice f(x + t·direction), with gaps where f fails. If `fun` gives the gradient, also the
-    tangent at x."""
+    """Draws the slice f(x + t·direction), which shows noise and kinks.
+
+    There are gaps where f fails. If `fun` gives the gradient, the tangent at x is drawn too.
+
+    Parameters
+    ----------
+    fun : callable
+        It returns the value, or the value and the gradient.
+    x, direction : array_like
+        The line.
+    span : (float, float), optional
+        The range of t.
+    points : int, optional
+        How many values to take.
+    ax : matplotlib axes, optional
+        Where to draw. By default it makes a new figure.
+
+    Returns
+    -------
+    matplotlib axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> lo.plot.line(lo.rosen, [0, 0], [1, 1], span=(-0.5, 1.5)).figure.savefig("line.png")
+    """
     origin = finite_vector(x, "x")
     d, ts = finite_vector(direction, "direction", origin.size), np.linspace(*span, points)
     ax, (f, g) = _axes(ax), _evaluated(fun, origin)
@@ -97,10 +140,32 @@ def path(
     *,
     ax: Foreign = None,
 ) -> Foreign:
-    """The iterates over the contours of f, in the plane of two entries of x.
+    """Draws the iterates over the contours of f, in the plane of two entries of x.
 
-    `runs` are results of `options={"return_all": True}` or arrays of iterates: one, a list, or a
-    dict by name. The other entries are held where the first run ended.
+    Parameters
+    ----------
+    fun : callable
+        It returns the value, or the value and the gradient.
+    runs : Result, array_like, list or dict
+        Results of `options={"return_all": True}`, or arrays of iterates: one, a list, or a dict by
+        name.
+    entries : (int, int), optional
+        The two entries. The others are held where the first run ended.
+    points : int, optional
+        The contours take the square of this many evaluations.
+    ax : matplotlib axes, optional
+        Where to draw. By default it makes a new figure.
+
+    Returns
+    -------
+    matplotlib axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> run = lo.minimize(lo.rosen, [-1.2, 1], options={"return_all": True})
+    >>> lo.plot.path(lo.rosen, run, points=40).figure.savefig("path.png")
     """
     tracks = {name: _iterates(run) for name, run in _named(runs).items()}
     base, plane = next(iter(tracks.values()))[-1], list(entries)
@@ -139,10 +204,37 @@ def posterior(
     seed: int | None = None,
     ax: Foreign = None,
 ) -> Foreign:
-    """A map of the standard deviation, the mean or a sample. Or the spectrum that set the rank.
+    """Draws the uncertainty of an estimate.
 
-    Unknowns of two dimensions make an image, and `points` with two columns a mesh. A vector is
-    drawn as its mean with a 95% band, against `points` if given, and "sample" adds samples to that.
+    Unknowns of two dimensions make an image. A vector is drawn as its mean with a 95% band, unless
+    `points` puts it on a mesh.
+
+    Parameters
+    ----------
+    distribution : Posterior
+        That of a result.
+    show : {"std", "mean", "sample", "spectrum"}, optional
+        What to draw. The last is how much the data tell in each direction that they inform.
+    points : array_like, optional
+        The place of each unknown: one number, or two for a mesh.
+    triangles : array_like, optional
+        The mesh's cells. By default they are Delaunay's.
+    seed : int, optional
+        For the samples.
+    ax : matplotlib axes, optional
+        Where to draw. By default it makes a new figure.
+
+    Returns
+    -------
+    matplotlib axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> seen = lo.Observation(0, [1.0], [20], variance=0.01)
+    >>> result = lo.fourdvar(None, [0.0] * 50, lo.sqrt_covariance(50, 5), seen, posterior=True)
+    >>> lo.plot.posterior(result.posterior, "sample").figure.savefig("posterior.png")
     """
     if not isinstance(distribution, Posterior):
         raise TypeError("pass the posterior of a result, which posterior=True asks for")
@@ -207,10 +299,35 @@ def taylor(
     *,
     ax: Foreign = None,
 ) -> Foreign:
-    """What is left of f(x + hd) − f(x) after each term of its Taylor series.
+    """Draws what is left of f(x + hd) − f(x) after each term of its Taylor series.
 
     Until rounding takes over, a right gradient leaves a slope of 2, and a right Hessian one of 3.
-    `jac` is a function, or True if `fun` returns the gradient too. d is random by default.
+
+    Parameters
+    ----------
+    fun : callable
+        It returns the value, or the value and the gradient.
+    x : array_like
+        The point.
+    jac : callable or True, optional
+        The gradient, or True if `fun` returns it too.
+    hess : callable, matrix or LinearOperator, optional
+        The Hessian.
+    direction : array_like, optional
+        d, which is random by default.
+    ax : matplotlib axes, optional
+        Where to draw. By default it makes a new figure.
+
+    Returns
+    -------
+    matplotlib axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> axes = lo.plot.taylor(lo.rosen, [0.3, -0.8], lo.rosen_der, lo.rosen_hess)
+    >>> axes.figure.savefig("taylor.png")
     """
     at, hs = finite_vector(x, "x"), np.logspace(-9, -1, 33)
     d = (

@@ -14,7 +14,7 @@ quickly. largeopt was tuned on these, so M to Z are left for an independent chec
   problems SciPy passes the test on a plateau beside the start, and ours goes on to the minimum.
 - On Hock and Schittkowski's problems SLSQP gets `ftol=1e-12`, with which it passes more often.
 
-![Performance profiles](profiles.png)
+![Performance profiles](pictures/profiles.png)
 """
 
 import math
@@ -131,7 +131,7 @@ def _draw_profiles(results: dict[str, Runs]) -> None:
             ax.grid(alpha=0.3)
         row[0].set_ylabel("share solved")
     figure.axes[0].legend(loc="lower right")
-    figure.savefig(DOCS / "profiles.png", dpi=90)
+    figure.savefig(DOCS / "pictures" / "profiles.png", dpi=90)
 
 
 ALL = [cutest, cutest_larger, hock_schittkowski]

@@ -13,7 +13,6 @@ times our time, so that figure is a lower bound. Runs over three seconds are sin
 
 import json
 import os
-import re
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -26,8 +25,8 @@ from typing import NamedTuple
 import numpy as np
 
 import largeopt as lo
+from benchmarks import results
 from benchmarks.harness import Row, duration
-from benchmarks.page import PAGE
 from benchmarks.tao.minpack2 import built
 
 UNKNOWNS, GRADIENT, PATIENCE, LEAST_PATIENCE = 10**6, 1e-8, 3, 180
@@ -139,9 +138,9 @@ def _benchmark(name: str) -> Callable[[], Iterator[Row]]:
 
 
 def tao_mean() -> Iterator[Row]:
-    """Of the rows on the page, so that one problem can be raced again alone."""
-    row = rf"([\d.]+)× the speed.*`tao_(?:{'|'.join(SETTINGS)})`"
-    ratios = list(map(float, re.findall(row, PAGE.read_text("utf-8"))))
+    """Of the stored rows, so that one problem can be raced again alone."""
+    races = [each for name, each in results.load().items() if name[len("tao_") :] in SETTINGS]
+    ratios = [row.speed for each in races for row in each.rows]
     if len(ratios) == 2 * len(SETTINGS):
         one, two = geometric_mean(ratios[::2]), geometric_mean(ratios[1::2])
         yield Row("Their geometric mean", "", "", f"{one:.2f}× the speed", "≥ 3×", one >= 3)

@@ -24,13 +24,29 @@ NEAR_ZERO = 1e-6  # of its change
 
 @dataclass(frozen=True)
 class Model:
-    """`step(t, x)` gives state t + 1 from state t. `tangent(t, x, dx)` and `adjoint(t, x, a)`
-    linearise that step at that same x. Given `step` alone, JAX derives the other two.
+    """A model that steps a state through time, with its derivatives.
 
-    Where parameters or controls p enter, they come last: `step(t, x, p)`, `tangent(t, x, dx, p)`
-    and `adjoint(t, x, a, p)`, which then returns a pair: the parts for x and for p.
-    A tangent with a further argument `dp` adds the change that this causes. Without one, that
-    change is taken by a difference of `step`.
+    Where parameters or controls p enter, each function takes p last. The adjoint then returns a
+    pair, its parts for x and for p. A tangent with a further argument named `dp` adds the change
+    that this causes. Without one, that change costs two more steps, for a difference.
+
+    Parameters
+    ----------
+    step : callable
+        `step(t, x)` gives state t + 1 from state t. If you give it alone, write it with
+        `jax.numpy`, and JAX derives the other two.
+    tangent : callable, optional
+        `tangent(t, x, dx)` is the product of that step's Jacobian at x with dx. Only "gauss-newton"
+        and a posterior need it.
+    adjoint : callable, optional
+        `adjoint(t, x, a)` is the product of the transposed Jacobian with a.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> square = lo.Model(lambda t, x: x**2, lambda t, x, dx: 2 * x * dx, lambda t, x, a: 2 * x * a)
+    >>> bool(lo.check_derivatives(square, [0.9, 1.1], steps=3))
+    True
     """
 
     step: UserFunction
@@ -50,7 +66,31 @@ class Model:
     def run(
         self, x0: ArrayLike, steps: int, *, start: int = 0, parameters: ArrayLike | None = None
     ) -> Vector:
-        """Runs the model forward."""
+        """Runs the model forward, as for a forecast.
+
+        Parameters
+        ----------
+        x0 : array_like
+            The first state, of any shape.
+        steps : int
+            How many steps to take.
+        start : int, optional
+            The time of the first state.
+        parameters : array_like, optional
+            The model's p, if it takes one.
+
+        Returns
+        -------
+        ndarray
+            The `steps` + 1 states, along a new first axis.
+
+        Examples
+        --------
+        >>> import largeopt as lo
+        >>> halve = lo.Model(lambda t, x: x / 2, adjoint=lambda t, x, a: a / 2)
+        >>> print(halve.run([8.0], 3).ravel())
+        [8. 4. 2. 1.]
+        """
         state, steps = as_real(x0, "x0"), as_whole(steps, "steps", 0)
         stepper = Stepper(self, first=as_whole(start, "start", 0), shape=state.shape)
         if parameters is not None:

@@ -20,12 +20,35 @@ from largeopt.typing import Unchecked, UserFunction
 
 @dataclass(frozen=True)
 class Observation:
-    """`values` ≈ `operator`(state `time`). NaN marks a missing value.
+    """What was measured of the state at one time.
 
-    The operator is a matrix or `LinearOperator`, integer indices into the state, None for all of
-    it, or a function. A function needs `jac`: a function that returns its Jacobian, "jax" or
-    "torch".
-    `variance` is one number, one for each value, or their covariance as a matrix or an operator.
+    Parameters
+    ----------
+    time : int
+        The step at which it was measured, counted from 0.
+    values : array_like or xarray field
+        The measurements. NaN marks a missing one. A field whose coordinates lie on the background's
+        grid needs no operator.
+    operator : index, matrix, LinearOperator or callable, optional
+        What gives the values from the state. By default they are the whole state. An index is what
+        would go in `state[...]`, such as (rows, columns), slices or a mask, except that a plain
+        list of integers counts through the flattened state. A matrix acts on the flattened state.
+    variance : float, array_like, matrix or LinearOperator, optional
+        The variance of all the errors, or of each, or their covariance R. Pass the same object to
+        observations that share a covariance, and it is factored once.
+    jac : callable or str, optional
+        If the operator is a function, one that returns its Jacobian, or "jax" or "torch".
+
+    Examples
+    --------
+    One cell of a grid is measured as 4, with as much doubt as the background of 0 has.
+
+    >>> import largeopt as lo
+    >>> import numpy as np
+    >>> seen = lo.Observation(0, [4.0], ([0], [1]), variance=1.0)
+    >>> print(lo.fourdvar(None, np.zeros((2, 2)), 1.0, seen).x.round(6))
+    [[0. 2.]
+     [0. 0.]]
     """
 
     time: int
@@ -150,7 +173,7 @@ def _picked(given: Unchecked, shape: tuple[int, int], state_shape: tuple[int, ..
         return np.ravel(every.reshape(state_shape)[given])
     if not isinstance(given, Integral | range | list | tuple | np.ndarray):
         return None
-    index = np.atleast_1d(given)
+    index = np.atleast_1d(np.asarray(given))
     if isinstance(given, np.ndarray) and index.dtype == bool and index.shape == state_shape:
         return every[index.ravel()]
     if index.ndim > 1 or (index.dtype.kind == "f" and index.size):

@@ -33,23 +33,50 @@ class _Solved(NamedTuple):
 
 
 class ReducedProblem:
-    """Minimise it with `minimize(p.fun_and_grad, m0, jac=True, hessp=p.hessp)`.
+    """Turns a steady equation F(u, m) = 0 and a cost J(u, m) into an objective in m alone.
+
+    Here u is the state and m are the parameters. Each evaluation solves for u by Newton's method,
+    and then solves one adjoint system for the gradient.
 
     Parameters
     ----------
-    equation
+    equation : callable
         `equation(u, m)` returns F.
-    by_state, by_parameters
+    by_state, by_parameters : callable
         Functions of u and m that return ∂F/∂u as a matrix, and ∂F/∂m as a matrix or an operator.
-    cost
+    cost : callable
         `cost(u, m)` returns J, ∂J/∂u and ∂J/∂m.
-    u0
+    u0 : array_like
         The first guess of the state. Later solves start from the last state.
-    solver
-        "factor", or "amg" for a symmetric definite ∂F/∂u that is too large to factor.
-    prior, prior_mean
-        A `matern_prior`, or a square root L of a covariance that has an inverse. It adds
-        ½‖L⁻¹(m − prior_mean)‖² to the cost, and gives the problem a `posterior`.
+    solver : {"factor", "amg"}, optional
+        How ∂F/∂u is solved with. The factor is Cholesky's if it is symmetric and definite, and
+        otherwise LU. Multigrid is for a definite one that is too large to factor.
+    prior : operator, matrix or array_like, optional
+        A `matern_prior`, or a square root L of a covariance that has an inverse. It adds ½‖L⁻¹(m −
+        prior_mean)‖² to the cost, and gives the problem a `posterior`.
+    prior_mean : array_like, optional
+        The mean of that prior.
+
+    Attributes
+    ----------
+    setups : int
+        How many factors or multigrid hierarchies have been made.
+
+    Examples
+    --------
+    Which m makes the solution of u³ = m come out as 2?
+
+    >>> import largeopt as lo
+    >>> import numpy as np
+    >>> problem = lo.ReducedProblem(
+    ...     lambda u, m: u**3 - m,
+    ...     lambda u, m: np.diag(3 * u**2),
+    ...     lambda u, m: -np.eye(1),
+    ...     lambda u, m: ((u[0] - 2) ** 2 / 2, u - 2, 0 * m),
+    ...     u0=[1.0],
+    ... )
+    >>> print(lo.minimize(problem.fun_and_grad, [1.0], jac=True, hessp=problem.hessp).x.round(4))
+    [8.]
     """
 
     def __init__(
@@ -80,10 +107,35 @@ class ReducedProblem:
         return self._solver.setups
 
     def state(self, m: ArrayLike) -> Vector:
+        """Solves the equation.
+
+        Parameters
+        ----------
+        m : array_like
+            The parameters.
+
+        Returns
+        -------
+        ndarray
+            The state u.
+        """
         return self._at(m).u.copy()
 
     def fun_and_grad(self, m: ArrayLike) -> tuple[float, Vector]:
-        """Raises `EvaluationFailed` if there is no state, which makes a solver step back."""
+        """Gives the objective, for `minimize` with `jac=True`.
+
+        If there is no state it raises `EvaluationFailed`, which makes the solver step back.
+
+        Parameters
+        ----------
+        m : array_like
+            The parameters.
+
+        Returns
+        -------
+        tuple
+            The cost, and its gradient by m.
+        """
         solved = self._at(m)
         if (prior := self._prior_for(solved.m)) is None:
             return solved.cost, solved.gradient.copy()
@@ -93,15 +145,51 @@ class ReducedProblem:
         )
 
     def hessp(self, m: ArrayLike, p: ArrayLike) -> Vector:
-        """The Hessian's product, by two solves with the state's own factor or hierarchy."""
+        """Multiplies by the Hessian, in two solves with the state's own factor or hierarchy.
+
+        Second derivatives come from differences of your first ones.
+
+        Parameters
+        ----------
+        m, p : array_like
+            The parameters, and the vector to multiply.
+
+        Returns
+        -------
+        ndarray
+            The product.
+        """
         return self._with_prior(self._at(m), p, full=True)
 
     def gauss_newton_hessp(self, m: ArrayLike, p: ArrayLike) -> Vector:
-        """As `hessp`, without the curvature of F. It is semidefinite if the cost is convex."""
+        """Multiplies by the Hessian without the curvature of F, which is semidefinite if J is
+        convex.
+
+        Parameters
+        ----------
+        m, p : array_like
+            The parameters, and the vector to multiply.
+
+        Returns
+        -------
+        ndarray
+            The product.
+        """
         return self._with_prior(self._at(m), p, full=False)
 
     def posterior(self, m: ArrayLike) -> Posterior:
-        """The Laplace approximation at the minimum m, with Gauss and Newton's Hessian."""
+        """Gives the uncertainty of the parameters, if the problem has a prior.
+
+        Parameters
+        ----------
+        m : array_like
+            The minimum.
+
+        Returns
+        -------
+        Posterior
+            The Laplace approximation there.
+        """
         solved = self._at(m)
         if (prior := self._prior_for(solved.m)) is None:
             raise TypeError("a posterior needs a prior. Give it to ReducedProblem, and not in cost")

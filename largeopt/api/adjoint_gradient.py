@@ -31,11 +31,40 @@ def adjoint_gradient(
     controls: ArrayLike | None = None,
     max_states: int | None = None,
 ) -> AdjointGradient:
-    """The sum of a cost over states 0 to `steps`, and its gradients by the discrete adjoint.
+    """Gives the sum of a cost along a trajectory, and its gradient by the model's adjoint.
 
-    `cost(t, x)` returns that state's term and its gradient, or None. It is called from the last
-    state to the first. Each step's p is `parameters`, or else its own row of `controls`. At most
-    `max_states` states are stored, and the rest are recomputed by binomial checkpointing.
+    Parameters
+    ----------
+    model : Model
+        It takes the steps.
+    x0 : array_like
+        State 0.
+    cost : callable
+        `cost(t, x)` returns that state's term and its gradient, or None. It is called from the last
+        state to the first.
+    steps : int
+        The number of the last state.
+    parameters : array_like, optional
+        The p that every step takes.
+    controls : array_like, optional
+        In place of that, a row p for each step.
+    max_states : int, optional
+        The most states to store. The rest are recomputed by binomial checkpointing, which takes the
+        fewest steps possible: 2,750 for 1,000 steps with 20 states.
+
+    Returns
+    -------
+    AdjointGradient
+        It has the `cost`, its `gradient` by x0, its gradient `by_parameters` in their shape or that
+        of the controls, and the count of `model_steps`.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> double = lo.Model(lambda t, x: 2 * x, adjoint=lambda t, x, a: 2 * a)
+    >>> found = lo.adjoint_gradient(double, [1.0], lambda t, x: (x[0], [1.0]), steps=2)
+    >>> print(found.cost, found.gradient)
+    7.0 [7.]
     """
     start, steps, terms = finite_vector(x0, "x0"), as_whole(steps, "steps", 0), list[float]()
     if parameters is not None and controls is not None:

@@ -49,49 +49,86 @@ def fourdvar(
     comm: Communicator | None = None,
     progress: bool = False,
 ) -> Result:
-    """4D-Var: the initial state that best fits the background and what was seen.
+    """Finds the initial state that best fits a first guess and later observations, by 4D-Var.
+
+    The state is background + Lv. The cost is ½‖v‖² plus half the squared misfits over their
+    variances, so the covariance B = LLᵀ is never inverted.
 
     Parameters
     ----------
-    model
+    model : Model or None
         It may be None if everything was seen at time 0, which is 3D-Var.
-    background
-        An array of any shape, which the model's functions then see, or an xarray field.
-    sqrt_b
-        An operator L, of any width, with B = LLᵀ. A number or a vector is a standard deviation.
-    model_error
-        A root of Q, the covariance of the error that each step adds, in any form that `sqrt_b`
-        takes. Or a function of the step's number that returns one, or a list of them.
-    parameters, sqrt_p
-        The prior mean of the model's parameters, and a root of their covariance.
-    bounds
-        On the initial state: a `Bounds`, or (lower bounds, upper bounds). The model never starts
-        outside them.
-    loss, f_scale
+    background : array_like or xarray field
+        The first guess of the initial state. The model's functions see its shape.
+    sqrt_b : operator, matrix, array_like or float
+        L, a square root of the covariance of the background's error. It may have any width, and an
+        operator needs an `rmatvec`. `sqrt_covariance` and `matern_prior` make smooth ones. A
+        number, or one for each entry, is a standard deviation.
+    observations : Observation or sequence of them
+        Any number, at any times.
+    model_error : optional
+        A root of the covariance Q of an error that each step adds, in any form that `sqrt_b` takes.
+        If it varies, pass a function of the step's number, or a list of arrays or operators with
+        None for an exact step. A list of numbers alone is one root.
+    parameters : array_like, optional
+        The first guess of the model's parameters, which are then estimated too.
+    sqrt_p : optional
+        A root of the covariance of that guess, in any form that `sqrt_b` takes.
+    bounds : Bounds or (lower, upper), optional
+        Bounds on the initial state. The model never starts outside them.
+    loss, f_scale : optional
         As for `least_squares`, on misfits that are measured in standard deviations.
-    method
-        "lbfgs", the default, or "gauss-newton", which needs the model's tangent.
-    max_states
+    method : str, optional
+        "lbfgs", the default, or "gauss-newton", which is incremental 4D-Var and needs the tangent.
+        Its inner solves are preconditioned by what the earlier ones learned.
+    max_states : int, optional
         The most states to store. The rest are recomputed. By default they may take 2 GB.
-    trajectory
-        Whether the result should have the analysed `trajectory`, a row for each time.
-    diagnostics
-        Whether it should have `diagnostics`: the innovations, χ² and Desroziers' estimates.
-    posterior
-        Whether it should have a `posterior`, for variances and samples.
-    variance_rank
-        Asks for the posterior `variances` of x, from this many eigenvectors.
-    options
-        `maxiter`, `maxfun`, `time_limit`, `gtol`, `ftol`, `maxcor` and `disp`.
-    checkpoint, progress
+    trajectory, diagnostics, posterior : bool, optional
+        Whether the result should have each of these.
+    variance_rank : int, optional
+        Asks only for the posterior `variances` of x, from so many of the directions that the data
+        inform most. They are too large if it is too small.
+    callback, checkpoint, progress : optional
         As for `minimize`.
-    comm
-        An mpi4py communicator. Each rank passes its slice of the state, and its own observations.
+    options : dict, optional
+        `maxiter`, `maxfun`, `time_limit`, `gtol`, `ftol`, `maxcor` and `disp`, as for `minimize`.
+    comm : mpi4py communicator, optional
+        Each rank passes its slice of the state, and its own observations. Parameters and a
+        posterior cannot be distributed.
 
     Returns
     -------
     Result
-        `x` is the analysis, with its `parameters` and `model_errors` if those were estimated.
+        Besides the fields of every `Result`, it has these.
+
+        - `x` is the analysis, which is the estimate of the initial state. `control` is its v, and
+          `jac` and `gtol` are in v.
+        - `background_cost` and `observation_cost` are the parts of `fun`.
+        - `parameters` and `model_errors`, with a row for each step, are there if they were
+          estimated, with their `parameter_cost` and `model_error_cost`. With bounds there are
+          `bound_multipliers`.
+        - `model_runs`, `tangent_runs` and `adjoint_runs` count whole windows, recomputation
+          included.
+        - `trajectory` has the analysed state at each time, and `posterior` is a `Posterior`.
+        - `diagnostics` has the `innovations` and `residuals`, which are each observation's values
+          less what the background and the analysis predict. Its `chi_squared` is twice the cost for
+          each of the `count` values. Its `r_factor` and `b_factor` say how many times larger than
+          was assumed R and B seem, by Desroziers' estimates. `observation_variance` and
+          `background_variance` are those estimates themselves.
+
+    See Also
+    --------
+    cycle : Runs one window after another.
+
+    Examples
+    --------
+    A quantity that halves at each step is measured accurately as 1 after three steps.
+
+    >>> import largeopt as lo
+    >>> halve = lo.Model(lambda t, x: x / 2, adjoint=lambda t, x, a: a / 2)
+    >>> seen = lo.Observation(3, [1.0], variance=1e-6)
+    >>> print(lo.fourdvar(halve, [5.0], 2.0, seen).x.round(3))
+    [8.]
     """
     with ranks_of(comm) as ranks:
         alike = {"method": method, "trajectory": trajectory, "diagnostics": diagnostics}

@@ -57,10 +57,42 @@ def check_derivatives(
     steps: int = 1,
     parameters: ArrayLike | None = None,
 ) -> DerivativeCheck:
-    """Checks derivatives at x by Taylor's test and the dot-product test, in a few evaluations.
+    """Checks hand-written derivatives, and says where a wrong one is wrong.
 
-    `fun` is an objective or residuals, with `jac`, `hess` and `hessp` as for the solvers. Or it is
-    a `Model`, whose first `steps` steps from x are checked, with its `parameters` if it has any.
+    Taylor's test compares a derivative with differences along a random direction. The dot-product
+    test compares w·Tv with v·Tᵀw. A right derivative takes a few evaluations at any size, and a
+    wrong one about 2·log₂n more.
+
+    Parameters
+    ----------
+    fun : callable or Model
+        An objective, a function that returns a vector, or a `Model`, whose tangent and adjoint are
+        then checked.
+    x : array_like
+        A typical point. Each entry is moved in proportion to its size, so avoid tiny entries, and
+        points where a term vanishes.
+    jac, hess, hessp, args : optional
+        As for the solvers. The `rmatvec` of a Jacobian that is an operator is checked too.
+    steps : int, optional
+        Over how many steps from x a model is checked.
+    parameters : array_like, optional
+        The model's parameters, if it has any.
+
+    Returns
+    -------
+    DerivativeCheck
+        It is true if all were confirmed, and prints a line for each of its `findings`. A finding
+        has a `name`, a relative `error` and a `verdict`. That is "correct", "wrong", or "unsure" if
+        noise drowns the differences. A wrong one has the `row` and `column` of an entry that is to
+        blame, and its `factor`.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> import numpy as np
+    >>> check = lo.check_derivatives(lambda x: np.sum(x**3), [1.0, 2.0], jac=lambda x: x**2)
+    >>> bool(check), check.findings[0].verdict
+    (False, 'wrong')
     """
     shape = Shape(x, "x")
     at, args = finite_vector(shape.flat(x), "x"), as_args(args)

@@ -61,31 +61,51 @@ def cycle(
     checkpoint: CheckpointLike = None,
     progress: bool = False,
 ) -> Result:
-    """Runs `fourdvar` on window after window, each from the last one's forecast.
+    """Runs `fourdvar` on window after window, each from the last one's forecast and parameters.
 
-    The arguments are those of `fourdvar`, with times that count from the start of the first window.
+    A window that meets `maxiter` or stalls is used as it stands. The cycle then goes on, but is no
+    success.
 
     Parameters
     ----------
-    window
+    model, background, sqrt_b, observations
+        As for `fourdvar`. Times count from the start of the first window, for the model too.
+        `sqrt_b` stays the same in every window.
+    window : int
         Its length in steps. Each observation is used once, by the first window that reaches it.
-    shift
+    shift : int, optional
         The steps from the start of one window to that of the next. By default they do not overlap.
-    keep
+    model_error, parameters, sqrt_p, bounds, loss, f_scale, method, max_states, progress : optional
+        As for `fourdvar`.
+    diagnostics : bool, optional
+        Whether the result should have them, for all windows together.
+    posterior : bool, optional
+        Whether each window's result should have one, for the callback.
+    keep : int, optional
         For how many of the last windows the states are kept. By default, for all.
-    callback
-        It gets the result of each window, with the times of its `start` and `end`, and may raise
-        `StopIteration`. With `posterior`, that result has one.
-    options
+    callback : callable, optional
+        It gets the result of each window, with the times of its `start` and `end`. It may raise
+        `StopIteration`.
+    options : dict, optional
         They hold for each window, except `time_limit`, which is for the whole call.
-    checkpoint
-        The same call, run again, carries on. It may have later observations too.
+    checkpoint : Checkpoint or path, optional
+        The same call carries on, even from the middle of a window, and it may have later
+        observations too. A last window that they could fall in is analysed again. To check that the
+        problem is the same, the model runs once more through each finished window.
 
     Returns
     -------
     Result
-        `analyses` has the state at each window's start, and `forecasts` the state that this leads
-        to at its end. `x` is the last of those. `history` has a row for each window.
+        `analyses` has the state at each of the `starts`, and `forecasts` the state that this leads
+        to at each of the `ends`. `x` is the last of those. `history` has a row for each window.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> still = lo.Model(lambda t, x: x, adjoint=lambda t, x, a: a)
+    >>> seen = [lo.Observation(t, [8.0]) for t in (1, 2, 3)]
+    >>> print(lo.cycle(still, [0.0], 1.0, seen, window=1).forecasts.ravel().round(6))
+    [4. 6. 7.]
     """
     uncertain = model_error, parameters, sqrt_p, bounds, as_loss(loss, f_scale)
     given = Assimilation(ALONE, model, background, sqrt_b, observations, *uncertain, max_states)

@@ -36,9 +36,25 @@ class Order(NamedTuple):
 
 
 def convergence_order(errors: ArrayLike) -> Order:
-    """Estimates how fast a sequence of errors tends to zero, by fitting lines to their logarithms.
+    """Estimates how fast a sequence of errors tends to zero.
 
-    It uses the later half of the sequence, leaving out an end that is lost in rounding.
+    It fits lines to the logarithms of the later half, leaving out an end that is lost in rounding.
+
+    Parameters
+    ----------
+    errors : array_like
+        The error of each iterate.
+
+    Returns
+    -------
+    Order
+        It has the `q_order` p and the `q_rate` c of eₖ₊₁ ≈ c·eₖᵖ, and the `r_rate` r of eₖ ≈ C·rᵏ.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> print(round(lo.convergence_order([1e-1, 1e-2, 1e-4, 1e-8]).q_order, 2))
+    2.0
     """
     sizes = np.abs(finite_vector(errors, "errors"))
     sizes = sizes[: np.append(sizes, 0.0).argmin()]
@@ -87,11 +103,39 @@ def classify_point(
     gtol: float | None = None,
     maxiter: int = 10_000,
 ) -> Classification:
-    """Tells what kind of stationary point x is, by Lanczos steps on products with the Hessian.
+    """Tells whether x is a minimum, a maximum or a saddle.
 
-    The arguments are as for `minimize`. A "degenerate" Hessian is semidefinite and singular, so it
-    cannot tell. "undecided" means that `maxiter` products were too few. x counts as stationary if
-    max |g| ≤ `gtol`, or by default if a relative change of 10⁻⁶ in x could explain each entry.
+    It takes Lanczos steps, which need only products with the Hessian and a few vectors.
+
+    Parameters
+    ----------
+    fun, args, jac, hess, hessp
+        As for `minimize`.
+    x : array_like
+        The point.
+    gtol : float, optional
+        The largest entry of the gradient with which x counts as stationary. By default it does if a
+        relative change of 10⁻⁶ in x could explain each entry.
+    maxiter : int, optional
+        The most products.
+
+    Returns
+    -------
+    Classification
+        Its `kind` is one of these.
+
+        - "minimum" or "maximum": all eigenvalues have one sign. The chance of having missed one is
+          about 10⁻⁴.
+        - "saddle": both signs were found.
+        - "degenerate": no two signs differ, but an eigenvalue cannot be told from zero.
+        - "not stationary": the gradient is too large.
+        - "undecided": `maxiter` products were too few.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> lo.classify_point(lambda x: x[0] ** 2 - x[1] ** 2, [0, 0]).kind
+    'saddle'
     """
     at, args = finite_vector(x, "x"), as_args(args)
     if at.size == 0:

@@ -97,59 +97,106 @@ def least_squares(
     comm: Communicator | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimises ½ Σ ρ(rᵢ(x)²). The arguments are those of `scipy.optimize.least_squares`.
+    """Fits a model by minimising the cost ½ Σ ρ(rᵢ(x)²), where r are the residuals.
+
+    The arguments before `precond` are those of `scipy.optimize.least_squares`.
 
     Parameters
     ----------
-    fun
-        `fun(x, *args, **kwargs)` returns the residuals r. Where it has none it may return NaN or
-        infinity, or raise `EvaluationFailed`. They may be complex.
-    x0
-        The start, of any shape. The functions and the result see that shape. If it is complex, so
-        are the unknowns.
-    jac
-        A function that returns a dense or sparse matrix or a `LinearOperator`, or a constant one.
-        Or "jax" or "torch". Or "2-point", "3-point" or "cs": differences, which `jac_sparsity`
-        makes cheap.
-    bounds
-        A `Bounds`, or (lower bounds, upper bounds). Nothing is evaluated outside them.
-    method
-        "lm", the default, which also serves "trf" and "dogbox"; or "gauss-newton".
-    ftol, xtol, gtol
-        SciPy's tests. Without `gtol` the stop rule is free of units.
-    x_scale
-        The typical size of each unknown. By default it is taken from the Jacobian.
-    tr_solver, tr_options, workers
+    fun : callable
+        `fun(x, *args, **kwargs)` returns r, which may be complex. Where it has no value it may
+        return NaN or infinity, or raise `EvaluationFailed`.
+    x0 : array_like
+        The start, of any shape. Your functions and the result see that shape. If it is complex, so
+        are the unknowns, which then cannot have bounds.
+    jac : callable, matrix, LinearOperator or str, optional
+        The Jacobian J: a constant, or a function that returns one. "jax" or "torch" derives it.
+        "2-point", "3-point" and "cs" take differences, as for `minimize`. A complex J has dr =
+        J·dx, or dr = Re(J·dx) if r is real.
+    bounds : Bounds or (lower, upper), optional
+        Nothing is evaluated outside them.
+    method : str, optional
+        "lm", the default, is Levenberg and Marquardt's method, and also serves "trf" and "dogbox".
+        "gauss-newton" takes undamped steps with a line search. It is as quick near a solution, and
+        less sure from afar.
+    ftol, xtol, gtol : float, optional
+        SciPy's tests, which are off by default. `gtol` replaces our stop rule, and the others add
+        to it.
+    x_scale : array_like or "jac", optional
+        The typical size of each unknown. By default it comes from the Jacobian's columns. Those of
+        an operator are not known, so give it then if the unknowns differ in size.
+    loss : str or callable, optional
+        ρ. "linear" is a plain sum of squares. "soft_l1", "huber", "cauchy" and "arctan" give
+        outliers less weight, and a function is as in SciPy.
+    f_scale : float, optional
+        The size of residual beyond which the loss takes weight away.
+    diff_step : array_like, optional
+        The relative step of differences. By default each column's is tuned to the function.
+    tr_solver, tr_options, workers : optional
         These have no effect. `precond` chooses how a step is solved for.
-    precond
-        An approximate inverse of JᵀJ, in any form that `minimize` takes.
-    metric
-        The matrix M of the inner product in which steps are damped.
-    penalty
-        An `L1` or a `TotalVariation`, which is added to the cost.
-    noise
-        δ, the norm of the noise in r. The penalty gets the weight at which ‖r‖ = δ.
-    noise_level
-        δ, the norm of the noise in r. The fit stops at the first iterate with ‖r‖ ≤ τδ.
-    prior
-        A `matern_prior`, or a square root L of a covariance as for `fourdvar`. Its mean is x0, and
-        the residuals should be in standard deviations. It adds ½‖L⁻¹(x − x0)‖² to the cost.
-    posterior
-        Whether the result should have a `posterior`, for variances and samples.
-    standard_errors
-        True, or the indices of the unknowns whose `standard_errors` the result should have.
-    options
-        `maxiter`, `time_limit`, and `tau` (1.1, or 1 with a penalty).
-    checkpoint, progress
+    jac_sparsity : matrix, optional
+        The pattern of J, with which one difference serves many columns. Stored zeros count as
+        entries.
+    max_nfev : int, optional
+        The most calls of `fun`. Like `nfev`, it leaves out those for differences.
+    verbose : {0, 1, 2}, optional
+        1 prints the report, and 2 also prints a line for each iteration.
+    args : tuple, optional
+        Further arguments of `fun` and `jac`.
+    kwargs : dict, optional
+        Their further keywords.
+    callback, checkpoint, progress : optional
         As for `minimize`.
-    comm
-        An mpi4py communicator. Each rank holds a slice of x, and any number of the residuals. Its
-        `jac` returns their rows, with a column for every unknown, or a PETSc matrix.
+    precond : str, operator, callable or None, optional
+        An approximate inverse of JᵀJ, in any form that `minimize` takes.
+    metric : matrix or LinearOperator, optional
+        The M of the inner product x·My in which steps are damped.
+    penalty : L1 or TotalVariation, optional
+        A term with kinks that is added to the cost.
+    noise : float, optional
+        δ, the norm of the noise in r. The penalty gets the weight at which ‖r‖ = τδ.
+    noise_level : float, optional
+        The same δ. Without a penalty, the fit stops at the first iterate with ‖r‖ ≤ τδ.
+    prior : operator, matrix or array_like, optional
+        A `matern_prior`, a square root L of a covariance, or standard deviations. It adds ½‖L⁻¹(x −
+        x0)‖² to the cost, so each residual should be divided by its noise.
+    posterior : bool, optional
+        Whether the result should have a `Posterior`, for variances and samples.
+    standard_errors : bool or indices, optional
+        Whether the result should have them, or for which unknowns. Past 3,000 unknowns each costs a
+        solve.
+    options : dict, optional
+        `maxiter` (10,000), `time_limit`, and `tau`, which is τ: 1.1, or 1 with a penalty.
+    comm : mpi4py communicator, optional
+        Each rank holds a slice of x, and any number of the residuals. Its `jac` returns their rows,
+        with a column for every unknown, or a PETSc matrix.
 
     Returns
     -------
     Result
-        `outcome` says how the run ended, and `x` is the best point whatever it is.
+        Besides the fields of every `Result`, it has these.
+
+        - `cost`, `fun` (which is r), `jac`, `grad` and `active_mask` are as in SciPy, and
+          `bound_multipliers` as for `minimize`.
+        - `status` is 1 for our stop rule or `gtol`; 2, 3 or 4 for `ftol`, `xtol` or both; 5 for
+          `noise_level`; 0 for a limit; −2 for an interruption; and −1 for any other failure.
+        - `error` is the distance from the best fit. `standard_errors` is the statistical error of
+          that fit: the roots of the diagonal of s²(JᵀJ)⁻¹, with s² = 2·cost/(m − rank). An unknown
+          that the data do not determine gets ∞, and one on a bound NaN. With a prior they are the
+          posterior's.
+        - With a penalty, `cost` includes the `penalty`, `weight` is its last weight, and
+          `subproblems` says what solved the steps.
+        - With a prior, `cost` includes the `prior_cost`. If the fit worked in v, where x = x0 + Lv,
+          then `control` is v, and `jac` and `grad` are by v.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> import numpy as np
+    >>> t, seen = np.arange(5.0), np.array([3.0, 1.85, 1.08, 0.69, 0.40])
+    >>> fit = lo.least_squares(lambda x: x[0] * np.exp(-x[1] * t) - seen, [1, 1])
+    >>> print(fit.x.round(1))
+    [3.  0.5]
     """
     with ranks_of(comm) as ranks:
         alike = {"jac": jac, "method": method, "loss": loss, "f_scale": f_scale, "metric": metric}

@@ -38,12 +38,38 @@ def cg(
     near_null: ArrayLike | None = None,
     time_limit: float | None = None,
 ) -> Result:
-    """Solves Ax = b, for a symmetric positive definite A, by preconditioned conjugate gradients.
+    """Solves Ax = b by conjugate gradients, for a symmetric positive definite A.
 
-    It succeeds when the true residual has ‖b − Ax‖ ≤ max(rtol·‖b‖, atol). `precond` and
-    `near_null` are as for `minimize`, and `maxiter` defaults to 10n. In the result, `optimality` is
-    ‖b − Ax‖ and `fun` is ½x·Ax − b·x. A may be singular if b is in its range. Otherwise, if A
-    is found not to be definite, the outcome is `unbounded`, and `direction` is a p with p·Ap ≤ 0.
+    It succeeds only if the true residual has ‖b − Ax‖ ≤ max(rtol·‖b‖, atol).
+
+    Parameters
+    ----------
+    A : matrix or LinearOperator
+        It may be singular, if b is in its range.
+    b : array_like
+        The right side.
+    x0 : array_like, optional
+        The start, which is zero by default.
+    rtol, atol : float, optional
+        The relative and the absolute tolerance.
+    maxiter : int, optional
+        The most steps, by default 10n.
+    precond, near_null : optional
+        As for `minimize`. The default chooses among Jacobi, multigrid and a factor.
+    time_limit : float, optional
+        The most seconds.
+
+    Returns
+    -------
+    Result
+        `optimality` is ‖b − Ax‖, and `fun` is ½x·Ax − b·x. If A proves not to be definite, the
+        outcome is `unbounded`, and `direction` is a p with p·Ap ≤ 0.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> print(lo.cg([[2, -1], [-1, 2]], [1, 1]).x.round(6))
+    [1. 1.]
     """
     solve = _ByCg(A, b, x0, maxiter, time_limit)
     preconditioning = Precond.of(precond, solve.space.size, near_null).built(substitutes=False)
@@ -61,11 +87,26 @@ def minres(
     precond: OperatorSource = "auto",
     time_limit: float | None = None,
 ) -> Result:
-    """Solves Ax = b, for a symmetric A that may be indefinite, by preconditioned MINRES.
+    """Solves Ax = b by MINRES, for a symmetric A that may be indefinite.
 
-    The arguments and the result are as for `cg`. `precond` is a positive definite operator, None,
-    "jacobi", which is the inverse of the diagonal's absolute value, or "auto", which starts with
-    that and turns to multigrid if A is definite.
+    Parameters
+    ----------
+    A, b, x0, rtol, atol, maxiter, time_limit
+        As for `cg`.
+    precond : str, operator or None, optional
+        A positive definite operator; "jacobi", which inverts the diagonal's absolute value; or
+        "auto", which starts with that and turns to multigrid if A is definite.
+
+    Returns
+    -------
+    Result
+        It is as for `cg`, and is judged by the true residual too.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> print(lo.minres([[1, 2], [2, -1]], [5, 0]).x.round(6))
+    [1. 2.]
     """
     solve = _ByMinres(A, b, x0, maxiter, time_limit)
     choice = Precond.of(precond, solve.space.size)

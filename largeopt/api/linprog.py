@@ -52,15 +52,57 @@ def linprog(
     checkpoint: CheckpointLike = None,
     comm: Communicator | None = None,
 ) -> Result:
-    """Minimises c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and the bounds.
+    """Minimises c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and bounds.
 
-    The arguments, the fields, the `status` codes and the signs of the marginals are those of
-    `scipy.optimize.linprog`. So is the kind of answer: a vertex, unless `method` is
-    "interior-point" or `options` has `vertex` false. The other methods, `options`, `start`,
-    `progress`, `checkpoint` and `comm` are as for `solve`. A_ub and A_eq may be `LinearOperator`s.
-    PDHG then runs, and gives no vertex.
-    `integrality` is refused unless `relax` asks for the continuous relaxation.
-    `row_dual` and a `certificate` of infeasibility cover the rows of A_ub and then those of A_eq.
+    The arguments before `relax` are those of `scipy.optimize.linprog`. As there, the answer is a
+    vertex.
+
+    Parameters
+    ----------
+    c : array_like
+        The costs.
+    A_ub, A_eq : matrix or LinearOperator, optional
+        The rows of the inequalities and of the equations. With an operator PDHG runs, and gives no
+        vertex.
+    b_ub, b_eq : array_like, optional
+        Their right sides.
+    bounds : sequence, optional
+        A (lower, upper) pair for each entry, or one for all. By default x ≥ 0.
+    method : str, optional
+        "highs" and "highs-ds" run our simplex method if the model is small, and otherwise our
+        interior point and then a crossover to a vertex. "highs-ipm" always runs those two.
+        "simplex" and "revised simplex" run the simplex method alone, and "interior-point" gives an
+        interior answer. The other methods of `solve` work too.
+    callback : callable, optional
+        It gets a result after each iteration.
+    options : dict, optional
+        Those of `solve`, except that `vertex` is true by default. HiGHS's three tolerances can
+        tighten `tol`, but not loosen it.
+    x0 : array_like, optional
+        It is ignored, with a warning. Pass `start` in its place.
+    integrality : array_like, optional
+        Integer entries are refused, unless `relax` is true.
+    relax : bool, optional
+        Whether to solve an integer model's continuous relaxation.
+    start : Result or Basis, optional
+        As for `solve`. Given a whole result, rows may have been added at the end of both `A_ub` and
+        `A_eq`.
+    progress, checkpoint, comm : optional
+        As for `solve`.
+
+    Returns
+    -------
+    Result
+        It has SciPy's fields, `status` codes and signs of marginals, and the fields from `solve`.
+        `x` and `fun` are never None, so test `success`. `row_dual` and a `certificate` of
+        infeasibility cover the rows of `A_ub` and then those of `A_eq`.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> result = lo.linprog([-1, -2], A_ub=[[1, 1], [1, 3]], b_ub=[4, 6])
+    >>> print(result.x.round(9), result.ineqlin.marginals.round(9))
+    [3. 1.] [-0.5 -0.5]
     """
     with ranks_of(comm) as ranks:
         cost = finite_vector(as_real(c, "c").squeeze(), "c")

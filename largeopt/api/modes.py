@@ -9,11 +9,24 @@ from largeopt.linalg.arrays import Matrix, as_real
 
 
 def rigid_body_modes(points: ArrayLike) -> Matrix:
-    """The translations and rotations of an elastic body, as the columns of an array for
-    `near_null`.
+    """Gives the translations and rotations of an elastic body, for `near_null`.
 
-    `points` has a row for each node, in two or three dimensions. The result has a row for each
-    displacement, node by node: x₀, y₀, z₀, x₁, … Leave out the rows of those that are fixed.
+    Parameters
+    ----------
+    points : array_like
+        A row for each node, in two or three dimensions.
+
+    Returns
+    -------
+    ndarray
+        It has a column for each motion, and a row for each displacement, node by node: x₀, y₀, z₀,
+        x₁ and so on. Leave out the rows of displacements that you have eliminated.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> lo.rigid_body_modes([[0, 0], [1, 0], [0, 1], [1, 1]]).shape
+    (8, 3)
     """
     nodes = as_real(points, "points")
     if nodes.ndim != 2 or nodes.shape[1] not in (2, 3) or not len(nodes):

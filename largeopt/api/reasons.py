@@ -31,22 +31,35 @@ class Ranges(NamedTuple):
 
 
 def ranging(program: Program, result: Result | Basis) -> Ranges:
-    """How far each cost and each bound of an LP can move, one at a time, before the basis changes.
+    """Finds how far each cost and bound of an LP can move, one at a time, with the same basis.
 
-    Within the range of a cost, `x` stays optimal. Within that of a bound, the duals do. The two
-    sides of an equation or of a fixed column move together.
+    Within the range of a cost, `x` stays optimal. Within that of a bound, the duals do. A
+    degenerate vertex has several bases, so `x` may stay optimal beyond the ranges of one. This
+    takes a solve with the basis for every row and column.
 
     Parameters
     ----------
-    program
+    program : Program
         The LP.
-    result
-        Its solution at a vertex, as from `solve(program, options={"vertex": True})`, or the basis.
+    result : Result or Basis
+        Its solution at a vertex, or the basis of that.
 
     Returns
     -------
     Ranges
-        The arrays `c`, `row_lower`, `row_upper`, `lower` and `upper`, each with two columns.
+        It has `c`, `row_lower`, `row_upper`, `lower` and `upper`. Each has the least and the most
+        for every entry of the program's vector of that name. The two sides of an equation or a
+        fixed column move together. A bound that does not hold may move as far as the present value.
+
+    Examples
+    --------
+    The plan holds as long as a table earns between 0 and 6.
+
+    >>> import largeopt as lo
+    >>> program = lo.Program([3, 5], [[1, 2]], row_upper=12, upper=[6, None], sense="max")
+    >>> result = lo.solve(program, options={"vertex": True})
+    >>> print(lo.ranging(program, result).c[1])
+    [0. 6.]
     """
     program = with_entries(program, "ranging")
     if program.Q is not None:
@@ -73,20 +86,41 @@ def ranging(program: Program, result: Result | Basis) -> Ranges:
 
 
 def conflict(program: Program, *, time_limit: float | None = None) -> Conflict:
-    """Why an LP or a QP is infeasible: rows and bounds that cannot all hold, with none to spare.
+    """Says why an LP or a QP is infeasible, by rows and bounds that cannot all hold.
+
+    Without any one of them, the rest can. A model may have several conflicts, so mend one and ask
+    again. This one is not always the smallest. It forgives less than `solve`, and may find a
+    conflict in a model that can be met to within `tol`.
 
     Parameters
     ----------
-    program
-        Its objective plays no part.
-    time_limit
-        The seconds after which `TimeoutError` is raised.
+    program : Program
+        The model. Its objective plays no part.
+    time_limit : float, optional
+        The most seconds.
 
     Returns
     -------
     Conflict
         A tuple that prints by name, and is empty if the program is feasible. Each member has a
-        `kind` ("row" or "column"), `number`, `name`, `side` ("lower" or "upper") and `bound`.
+        `kind` ("row" or "column"), its `number` among those, a `name`, a `side` ("lower" or
+        "upper") and the `bound`.
+
+    Raises
+    ------
+    TimeoutError
+        At the time limit.
+    ArithmeticError
+        If rounding hides the answer.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> program = lo.Program([1], [[1]], row_lower=3, upper=2, row_names=["need"])
+    >>> print(lo.conflict(program))
+    These cannot all hold, though without any one of them the rest can:
+      row need >= 3
+      column C0 <= 2
     """
     seconds = math.inf if time_limit is None else as_number(time_limit, "time_limit")
     return find_conflict(with_entries(program, "conflict"), Limits(time_limit=seconds))

@@ -95,41 +95,73 @@ def root(
     comm: Communicator | None = None,
     progress: bool = False,
 ) -> Result:
-    """Solves F(x) = 0. The arguments are those of `scipy.optimize.root`.
+    """Solves the nonlinear equations F(x) = 0.
+
+    The arguments before `precond` are those of `scipy.optimize.root`. A run has converged when its
+    estimated error is small, and the residual has fallen far or x has hardly moved. A minimum of
+    ‖F‖ that is no root ends as `stalled`.
 
     Parameters
     ----------
-    fun
+    fun : callable
         `fun(x, *args)` returns F, with as many values as x, or F and its Jacobian if `jac=True`.
         Where it has no value it may return NaN or infinity, or raise `EvaluationFailed`.
-    x0
-        The start, of any shape. The functions and the result see that shape.
-    method
-        "newton-krylov", the default, or "anderson", for a fixed point. SciPy's other names mean
-        the first.
-    jac
-        A function that returns a dense or sparse matrix or a `LinearOperator`, or a constant one.
-        Or True, "jax" or "torch". Without it, F is differenced.
-    tol
-        The error allowed in each unknown, relative to its size.
-    callback
+    x0 : array_like
+        The start, of any shape. Your functions and the result see that shape.
+    args : tuple, optional
+        Further arguments of `fun` and `jac`.
+    method : str, optional
+        "newton-krylov", the default, or "anderson", which is for a fixed point and needs no
+        Jacobian. SciPy's other names mean the first.
+    jac : callable, matrix, LinearOperator, bool or str, optional
+        The Jacobian: a constant, or `jac(x, *args)` that returns one. An operator needs no
+        `rmatvec`. True says that `fun` returns it too, and "jax" or "torch" derives it. By default
+        F is differenced, and a sparse Jacobian's entries are recovered from a few differences.
+    tol : float, optional
+        The default of the option `xtol`.
+    callback : callable, optional
         `callback(x, f)` or `callback(intermediate_result)`. It may raise `StopIteration`.
-    options
-        `maxiter`, `maxfev`, `time_limit`, `xtol`, `xatol`, `ftol`, `fatol`, `disp`, `col_deriv`,
-        and `jac_options`, of which `inner_M`, and Anderson's `M` and `alpha`, have an effect.
-    precond
-        An approximate inverse Jacobian: an operator, a function of x that returns one, "jacobi",
-        "amg", "lu", "auto" or None.
-    near_null, checkpoint, progress
+    options : dict, optional
+        The keys are listed below.
+    precond : str, operator, callable or None, optional
+        An approximate inverse of the Jacobian, which need not be symmetric, or a function of x that
+        returns one. "auto" chooses among "jacobi", "amg" and "lu".
+    near_null, checkpoint, progress : optional
         As for `minimize`.
-    comm
-        An mpi4py communicator. Each rank holds a slice of x and the same slice of F. Its `jac`
-        returns its own rows, with a column for every unknown, or a PETSc matrix.
+    comm : mpi4py communicator, optional
+        Each rank holds a slice of x and the same slice of F. Its `jac` returns its own rows, with a
+        column for every unknown, or a PETSc matrix.
 
     Returns
     -------
     Result
-        `outcome` says how the run ended. `fun` is F(x), and `optimality` its largest entry.
+        `fun` is F(x), `residual` is its norm, and `optimality` is its largest entry. `nfev` counts
+        the calls for differences too, and `ncg` counts the steps of GMRES. `status` is 1 for a
+        success, 2 for a limit on iterations or evaluations, and otherwise 5.
+
+    Options
+    -------
+    xtol, xatol : float
+        The error allowed in x, relative to its scale (by default 10⁻⁶) and absolute.
+    fatol, ftol : float
+        The largest residual allowed, absolute and relative to the first. They replace the default
+        rule, and add to an `xtol` that you give.
+    maxiter, maxfev, time_limit : number
+        The most iterations (500, or 10,000 for Anderson), calls of `fun`, and seconds.
+    col_deriv : bool
+        Whether `jac` gives the transpose.
+    jac_options : dict
+        `inner_M` is another name for `precond`. For Anderson, `M` is the number of past steps that
+        it mixes (20), and `alpha` is the β of x ← x + βF(x), which is otherwise found for you.
+    disp : bool
+        Print a line for each iteration, and the report.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> result = lo.root(lambda x: [x[0] ** 2 + x[1] ** 2 - 25, x[0] - x[1] - 1], [5.0, 1.0])
+    >>> print(result.outcome, result.x.round(6))
+    converged [4. 3.]
     """
     with ranks_of(comm) as ranks:
         alike = {"method": method, "jac": jac, "tol": tol, "precond": precond}

@@ -43,24 +43,47 @@ def minimize_scalar(
     jac: UserFunction | None = None,
     hess: UserFunction | None = None,
 ) -> Result:
-    """Minimises a function of one number. The arguments are those of SciPy's `minimize_scalar`.
+    """Minimises a function of one number.
+
+    The arguments before `jac` are those of `scipy.optimize.minimize_scalar`.
 
     Parameters
     ----------
-    bracket
-        Two points from which to go downhill, by default (0, 1), or three of which the middle one
-        is the lowest.
-    bounds
-        (lower, upper). Nothing is evaluated outside them.
-    method
-        "brent", the default, which also serves "bounded"; or "golden". They use values alone.
-        "secant" and "newton" seek a zero of f′ from the bracket's second point, with a line search.
-    tol
-        The tolerance on x, relative unless the method is "bounded".
-    options
-        `xtol`, `xatol`, `maxiter`, `maxfun`, `time_limit`, `disp` and `return_all`.
-    jac, hess
-        f′ and f″, which are otherwise differenced. Given no method, they pick "secant" or "newton".
+    fun : callable
+        `fun(x, *args)` returns f.
+    bracket : sequence, optional
+        Two points from which to go downhill, by default (0, 1), or three of which the middle one is
+        the lowest.
+    bounds : (lower, upper), optional
+        Nothing is evaluated outside them.
+    args : tuple, optional
+        Further arguments of the functions.
+    method : str, optional
+        "brent", the default, fits parabolas and also serves "bounded". "golden" shrinks a bracket
+        by 0.618 with each value. Both use values alone, which cannot place a minimum better than
+        about the root of their rounding error. "secant" and "newton" run `minimize` from the
+        bracket's second point, and have its stop rule.
+    tol : float, optional
+        The tolerance on x, which is relative unless the method is "bounded".
+    options : dict, optional
+        `maxiter`, `maxfun`, `time_limit`, `disp` and `return_all` are as for `minimize`. A bracket
+        ends at a width of about `xtol * abs(x) + xatol`. Their defaults are 1.5·10⁻⁸ and 10⁻¹¹, and
+        the second shrinks with a first interval under 1.
+    jac, hess : callable, optional
+        f′ and f″, which are otherwise differenced. With no `method`, they pick "secant" or
+        "newton".
+
+    Returns
+    -------
+    Result
+        `x` is a number. For the methods that use values alone, `optimality` is the bracket's width.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> result = lo.minimize_scalar(lambda x: (x - 2) ** 2 + 1, bounds=(0, 5))
+    >>> print(round(result.x, 6), round(result.fun, 6))
+    2.0 1.0
     """
     args = as_args(args)
     if method is None:

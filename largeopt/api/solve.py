@@ -62,34 +62,87 @@ def solve(
     checkpoint: CheckpointLike = None,
     comm: Communicator | None = None,
 ) -> Result:
-    """Solves an LP or a convex QP, by an interior point, the simplex method or PDHG.
+    """Solves an LP or a convex QP.
+
+    The answer is interior unless you ask for a vertex. An entry at a bound is then only near it,
+    and where there are many optima `x` lies among them.
 
     Parameters
     ----------
-    program
-        A `Program`, perhaps from `read_mps`. If it is not convex, `ValueError` is raised.
-    method
-        None, "interior-point", "simplex" or the matrix-free "pdhg". For an LP of inequalities,
-        also "short-step" or "long-step". None runs PDHG where no other method can.
-    options
-        `vertex`, `tol`, `maxiter`, `time_limit`, `presolve` and `disp`. The barrier methods also
-        take `keep_path`, and the long step `growth`.
-    start
-        An LP's earlier result, or its `basis`, to carry on from. Costs and bounds may have changed,
-        and rows and columns may have been added at the end. PDHG takes any result, a QP's too.
-    progress
+    program : Program
+        The model. If it is not convex (concave, for a maximum), beyond what rounding Q to six
+        digits explains, `ValueError` is raised.
+    method : str, optional
+        "interior-point", "simplex", or "pdhg", which needs only products with A. The default is the
+        interior point. But it is PDHG for an operator, for a model whose factor would not fit in
+        memory, and with `checkpoint` or `comm`, and it is the simplex method for the vertex of a
+        small LP. "short-step" and "long-step" are classical barrier methods, for study.
+    options : dict, optional
+        The keys are listed below.
+    start : Result or Basis, optional
+        An LP's earlier result, or its `basis`, to carry on from. The answer is then a vertex.
+        Costs, bounds and entries may have changed, and rows and columns may have been added at the
+        end. PDHG takes any result, a QP's too.
+    progress : bool, optional
         Whether to show a live bar.
-    checkpoint
-        For PDHG, a `Checkpoint` or a path. The same call, run again, carries on from there.
-    comm
-        For PDHG, an mpi4py communicator. Each rank's program has all rows and some of the columns.
+    checkpoint : Checkpoint or path, optional
+        For PDHG. The same call, run again, carries on from there.
+    comm : mpi4py communicator, optional
+        For PDHG. Each rank's program has all the rows and some of the columns.
 
     Returns
     -------
     Result
-        `fun` includes the offset, and c + Qx = Aᵀ`row_dual` + `column_dual`. If `outcome` is
-        `infeasible` or `unbounded`, `certificate` proves it. Where there are many optima, `x` is
-        among them, unless `vertex`, "simplex" or `start` asks for a vertex and its `basis`.
+        Besides the fields of every `Result`, it has these.
+
+        - `x` is within `lower` and `upper`, and `fun` includes the offset.
+        - `row_dual` and `column_dual` are the rates of change of `fun` with the bounds that hold.
+          They are the y and z of c + Qx = Aᵀy + z.
+        - `violation` is the most that a row misses by, relative to its size. `optimality` is the
+          largest of that, the duals' error and the duality gap.
+        - `basis` is a `Basis` at a vertex, and otherwise None. `crossover_nit` counts the pivots
+          that led there from an interior answer.
+        - `certificate` is the proof of `infeasible`, over the rows, or of `unbounded`, over the
+          columns. Otherwise it is None.
+        - `status` is 0 if optimal, 1 for a limit or an interruption, 2 if infeasible, 3 if
+          unbounded, and 4 for numerical trouble.
+        - `factorization` names the library that ran, and on which system.
+        - `history` has `nit`, `phase`, `fun`, `optimality`, `primal`, `dual`, `gap`, `step` and
+          `time`.
+
+    Options
+    -------
+    vertex : bool
+        Whether to end at a vertex, with its `basis`. A QP has none to ask for.
+    tol : float
+        The largest relative error in a success. By default the solver aims at 10⁻⁸, and accepts
+        10⁻⁶ if rounding stops it sooner. For PDHG it is 10⁻⁶.
+    maxiter, time_limit : number
+        The most iterations and seconds. The clock, like Ctrl-C, is also heeded within a long
+        factorisation, and one that surely would not end in time is not begun.
+    presolve : bool
+        Whether the model may be simplified first, as it is by default.
+    disp : bool
+        Print a line for each iteration, and a summary.
+    keep_path, growth : bool, float
+        For the barrier methods. The first adds the iterates as `path`. The second is the factor by
+        which a long step raises the weight of the cost (20).
+
+    See Also
+    --------
+    linprog : The same solver, with SciPy's arguments.
+    ranging, conflict : How far an answer holds, and why there is none.
+
+    Examples
+    --------
+    Chairs earn 3 and tables 5, and they take one and two of 12 planks. One more plank would earn
+    2.5.
+
+    >>> import largeopt as lo
+    >>> program = lo.Program([3, 5], [[1, 2]], row_upper=12, upper=[6, None], sense="max")
+    >>> result = lo.solve(program)
+    >>> print(result.x.round(4), result.row_dual.round(4))
+    [6. 3.] [2.5]
     """
     with ranks_of(comm) as ranks:
         call = Call(method, Options(options), start, progress, checkpoint, ranks)
@@ -156,10 +209,28 @@ def _route(
 
 
 def analytic_center(A: Unchecked, b: ArrayLike, *, options: OptionsLike = None) -> Result:
-    """The x that maximises Σ log(b − Ax), found by Newton's method from a start of its own.
+    """Finds the point that is deepest inside Ax ≤ b, in the sense that it maximises Σ log(b − Ax).
 
-    `fun` is the barrier −Σ log(b − Ax). The outcome is `unbounded` if the region is, `infeasible`
-    if it is empty, and `stalled` if it has no interior. `options` are as for `solve`.
+    Parameters
+    ----------
+    A : matrix
+        A row for each inequality.
+    b : array_like
+        Their right sides.
+    options : dict, optional
+        As for `solve`.
+
+    Returns
+    -------
+    Result
+        `fun` is the barrier −Σ log(b − Ax). The outcome is `unbounded` if the region is,
+        `infeasible` if it is empty, and `stalled` if it has no interior.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> print(lo.analytic_center([[1], [-1]], [3, 1]).x.round(6))  # −1 ≤ x ≤ 3
+    [1.]
     """
     matrix = as_csr(A, "A")
     ceilings = finite_vector(b, "b", matrix.shape[0])

@@ -18,10 +18,32 @@ _DEFAULTS = {
 
 
 def casadi_solver(nlp: Mapping[str, Foreign], options: OptionsLike = None) -> "CasadiSolver":
-    """What `casadi.nlpsol(name, "ipopt", nlp, options)` would give, but with our solver behind it.
+    """Stands for `casadi.nlpsol(name, "ipopt", nlp, options)`. It needs the extra `casadi`.
 
-    `nlp` has the symbols "x" and "p", and the expressions "f" and "g". Ipopt's options stand under
-    "ipopt" or start with "ipopt.", and `expand` and `error_on_fail` are CasADi's.
+    Parameters
+    ----------
+    nlp : dict
+        The symbols "x" and "p", and the expressions "f" and "g".
+    options : dict, optional
+        Ipopt's options stand under "ipopt", or start with "ipopt.". Of CasADi's own, `expand` and
+        `error_on_fail` count.
+
+    Returns
+    -------
+    callable
+        It takes `x0`, `p`, `lbx`, `ubx`, `lbg`, `ubg`, and for a warm start `lam_x0` and `lam_g0`.
+        It returns a dict of `x`, `f`, `g`, `lam_x`, `lam_g` and `lam_p`. It has CasADi's `stats()`,
+        and our own `result`. It takes numbers, so it cannot be part of an expression or be given to
+        `Opti`.
+
+    Examples
+    --------
+    >>> import casadi as ca
+    >>> import largeopt as lo
+    >>> x = ca.SX.sym("x", 2)
+    >>> solver = lo.casadi_solver({"x": x, "f": ca.sum1(x), "g": ca.sumsqr(x)})
+    >>> round(float(solver(x0=[1, 0], ubg=2)["f"]), 5)
+    -2.0
     """
     return CasadiSolver(nlp, dict(options or {}))
 

@@ -23,9 +23,25 @@ _OF_CVXPY = "use_quad_obj", "canon_backend"
 
 
 def cvxpy_solver() -> Foreign:
-    """For `problem.solve(solver=...)`, whose other keywords are the options of our `solve`.
+    """Makes a solver for CVXPY's LPs and QPs. It needs the extra `cvxpy`.
 
-    Our own result is `problem.solver_stats.extra_stats`.
+    The other keywords of `problem.solve` are then `progress` and the options of `solve`.
+
+    Returns
+    -------
+    cvxpy solver
+        After a solve, our own result is `problem.solver_stats.extra_stats`. A limit or an
+        interruption has the status "user_limit", with the best point. An infeasible model has its
+        certificate as the duals. A stall or a numerical error raises CVXPY's `SolverError`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import largeopt as lo
+    >>> x = cp.Variable(2)
+    >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(x) == 2])
+    >>> print(round(problem.solve(solver=lo.cvxpy_solver()), 6))
+    2.0
     """
     base = optional("cvxpy.reductions.solvers.qp_solvers.qp_solver", "cvxpy").QpSolver
     return type("LargeOpt", (_Interface, base), {})()

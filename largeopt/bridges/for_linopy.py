@@ -30,11 +30,34 @@ class Solved(tuple[str, str]):
 
 
 def solve_linopy(model: Foreign, *, relax: bool = False, **keywords: Unchecked) -> Solved:
-    """Stands for `model.solve()`: it fills in the solution, the duals and the objective's value.
+    """Solves a linopy model, in place of `model.solve()`. It needs the extra `linopy`.
 
-    An integer model is refused unless `relax` asks for its relaxation. The keywords are `method`,
-    `progress` and the options of our `solve`. It returns the status and the termination condition,
-    as a pair that also has our own `result`, and the `reduced_costs` by variable.
+    Parameters
+    ----------
+    model : linopy.Model
+        An LP or a convex QP. Its solution, duals and objective value are filled in.
+    relax : bool, optional
+        Whether to solve an integer model's relaxation. Otherwise it is refused.
+    **keywords
+        `method`, `progress` and the options of `solve`.
+
+    Returns
+    -------
+    tuple
+        The status and the termination condition. As in linopy, a run that reaches a limit is "ok"
+        too, so look at the second. The pair also has our own `result`, and the `reduced_costs` by
+        variable.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> import linopy
+    >>> model = linopy.Model()
+    >>> chairs = model.add_variables(0, name="chairs")
+    >>> wood = model.add_constraints(2 * chairs <= 12)
+    >>> model.add_objective(3 * chairs, sense="max")
+    >>> print(*lo.solve_linopy(model), float(chairs.solution))
+    ok optimal 6.0
     """
     linopy = optional("linopy", "linopy")
     if not isinstance(model, linopy.Model):

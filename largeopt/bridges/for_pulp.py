@@ -23,10 +23,32 @@ _UNSOLVED = "LpStatusNotSolved", "LpSolutionNoSolutionFound"
 
 
 def pulp_solver(*, relax: bool = False, **keywords: Unchecked) -> Foreign:
-    """For `LpProblem.solve`. Our own result is then `problem.solverModel`.
+    """Makes a solver for PuLP's `LpProblem.solve`. It needs the extra `pulp`.
 
-    An integer model is refused unless `relax` asks for its relaxation. The keywords are `method`,
-    `progress` and the options of our `solve`, or PuLP's `msg`, `timeLimit` and `mip`.
+    Parameters
+    ----------
+    relax : bool, optional
+        Whether to solve an integer model's relaxation. Otherwise it is refused.
+    **keywords
+        `method`, `progress` and the options of `solve`, or PuLP's `msg`, `timeLimit` and `mip`.
+
+    Returns
+    -------
+    pulp.LpSolver
+        After a solve, our own result is `problem.solverModel`. The signs of `pi`, `dj` and `slack`
+        are those of PuLP's default solver, CBC. A run that is cut short is "Not Solved", and the
+        variables hold its best point.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> import pulp
+    >>> problem = pulp.LpProblem("shop", pulp.LpMaximize)
+    >>> chairs = problem.add_variable("chairs", 0)
+    >>> problem += 3 * chairs
+    >>> problem += 2 * chairs <= 12
+    >>> print(pulp.LpStatus[problem.solve(lo.pulp_solver())], chairs.value())
+    Optimal 6.0
     """
     base = optional("pulp", "pulp").LpSolver
     mip, msg = keywords.pop("mip", True) and not relax, keywords.pop("msg", False)

@@ -22,10 +22,30 @@ _OURS = (
 
 
 def scipy_method(method: MethodLike = None, **keywords: Unchecked) -> Callable[..., Result]:
-    """A `method=` for `scipy.optimize.minimize`, and so for `basinhopping`.
+    """Makes a `method` for `scipy.optimize.minimize`, and so for `basinhopping`.
 
-    `method` is as for our `minimize`, and `keywords` are the arguments that it adds, such as
-    `precond`. Those may also stand among SciPy's `options`.
+    SciPy turns a `jac` that is text, such as "jax", into None before we see it.
+
+    Parameters
+    ----------
+    method : str or object, optional
+        As for `minimize`.
+    **keywords
+        The arguments that our `minimize` adds, such as `precond`. They may also stand among SciPy's
+        `options`.
+
+    Returns
+    -------
+    callable
+        Pass it as `method`.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> import scipy.optimize
+    >>> result = scipy.optimize.minimize(lo.rosen, [-1.2, 1], method=lo.scipy_method())
+    >>> print(result.outcome)
+    converged
     """
     if key := next((key for key in keywords if key not in _OURS), None):
         raise TypeError(f"scipy_method takes {', '.join(_OURS)}; pass {key} to SciPy's minimize")

@@ -102,9 +102,10 @@ def _shape_of_many(g: Vector, jacobian: Operator, hints: Matrix) -> tuple[Vector
 
 def _has_uneven_rows(jacobian: Operator) -> bool:
     """In a discretised equation, small entries stand for a short step and not for units. Along a
-    chain of such equations a fit would multiply them up."""
+    chain of such equations a fit would multiply them up. An operator shows nothing, and the
+    gradient alone is no witness, since a smooth field may fade to nothing."""
     if (entries := jacobian.entries()) is None:
-        return True
+        return False
     i, _, values = sp.find(entries)
     logs, highest = np.log(np.abs(values)), np.full(entries.shape[0], -np.inf)
     np.maximum.at(highest, i, logs)

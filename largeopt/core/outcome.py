@@ -7,7 +7,38 @@ from largeopt.typing import Fields
 
 
 class Outcome(StrEnum):
-    """How a solve ended. Only `converged` is a success."""
+    """How a solve ended. Only `converged` is a success.
+
+    Each member equals its name as a string. The number in brackets is the `status` from `minimize`.
+
+    Attributes
+    ----------
+    converged
+        The optimality conditions hold at x (0).
+    iteration_limit, evaluation_limit, time_limit
+        A limit was reached (1).
+    stalled
+        No step makes progress, and the error is not small enough (2).
+    bad_derivative
+        Differences of the function contradict its derivative (2).
+    evaluation_failed
+        The function fails at the start or wherever it would be lower, or the Hessian keeps failing
+        (3).
+    numerical_error
+        The solver's own arithmetic broke down (3).
+    unbounded
+        The function falls without end, far out or at a pole on a bound (4).
+    infeasible
+        No point near x meets the constraints. For an LP or a QP, no point at all does (5).
+    interrupted
+        You pressed Ctrl-C, or the callback raised `StopIteration` (99).
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> lo.minimize(lambda x: x[0], [0.0]).outcome == lo.Outcome.unbounded == "unbounded"
+    True
+    """
 
     converged = "converged"
     stalled = "stalled"

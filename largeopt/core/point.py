@@ -7,7 +7,19 @@ from largeopt.linalg.arrays import Vector
 
 
 class EvaluationFailed(Exception):
-    """Raise this from your function where it has no value. The solver takes a shorter step."""
+    """Raise this from your function where it has no value. The solver then takes a shorter step.
+
+    Examples
+    --------
+    >>> import math
+    >>> import largeopt as lo
+    >>> def cost(x):
+    ...     if x[0] <= 0:
+    ...         raise lo.EvaluationFailed
+    ...     return x[0] - math.log(x[0])
+    >>> print(lo.minimize(cost, [30.0]).x.round(4))
+    [1.]
+    """
 
 
 class Revisited(EvaluationFailed):

@@ -25,17 +25,87 @@ _INSTEAD = {
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
-    """SciPy's `OptimizeResult`, plus `outcome`, `optimality`, `method`, `ncg` and `history`.
+    """What every solver returns. It prints as a short report.
 
-    `success` means that the optimality conditions were checked at `x`. It prints as a short report.
+    It is SciPy's `OptimizeResult`, a dict whose keys are also attributes. Each solver lists the
+    fields that it adds to these. A result can be pickled, though an operator in it that cannot be
+    comes back as None.
+
+    Attributes
+    ----------
+    x : ndarray
+        The best point that was found, whatever the outcome.
+    fun : float
+        The value there. For `least_squares` and `root` it is the residuals.
+    outcome : Outcome
+        How the run ended.
+    success : bool
+        Whether the outcome is `converged`, which means that the optimality conditions were checked
+        at `x`.
+    message : str
+        What happened, and what to try next.
+    status : int
+        The outcome as a number, for programs that were written for SciPy.
+    optimality : float
+        How far the optimality conditions are from holding.
+    error : ndarray
+        For the nonlinear solvers, the estimated distance of each entry of x from the solution.
+        Where solutions are many, it is the distance to the nearest, or else large. It is NaN if no
+        estimate was made, as with `gtol`.
+    method, precond, precond_reason : str
+        What ran, the preconditioner that it ended with, and for Newton's methods why.
+    nit, nfev, njev, nhev, ncg : int
+        The counts of iterations, values, gradients, calls of `hess` or `hessp`, and steps of the
+        inner linear solver.
+    time : float
+        The seconds that the solver took.
+    timings : dict
+        This call's seconds, on this rank, by where they went: `function`, `hessian`, `products`,
+        `setup`, `factors`, `uncertainty`, `compiling` and `rest`.
+    is_differenced : bool
+        Whether derivatives came from differences.
+    history : record array
+        A row for each iterate, with `nit`, `fun`, `optimality`, `step`, `nfev`, `ncg` and `time`.
+        `step` is the largest relative change of an entry of x.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> result = lo.minimize(lambda x: (x[0] - 3) ** 2, [0.0], options={"maxiter": 0})
+    >>> print(result.success, result.outcome)
+    False iteration_limit
     """
 
     def to_frame(self) -> Any:
-        """The history as a pandas `DataFrame`, with a row for each iterate."""
+        """Gives the history as a table. It needs the extra `table`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has a row for each iterate.
+
+        Examples
+        --------
+        >>> import largeopt as lo
+        >>> float(lo.minimize(lo.rosen, [0, 0]).to_frame().fun[0])
+        1.0
+        """
         return optional("pandas", "table").DataFrame(self["history"]).set_index("nit")
 
     def explain(self) -> str:
-        """Where the time went, and the one change that is most likely to help."""
+        """Says where the time went, and the one change that is most likely to help.
+
+        Returns
+        -------
+        str
+            A few lines to print.
+
+        Examples
+        --------
+        >>> import largeopt as lo
+        >>> print(lo.minimize(lo.rosen, [-1.2, 1]).explain())
+        lbfgs: converged after ...
+        """
         from largeopt.core.advice import explanation
 
         return explanation(self)

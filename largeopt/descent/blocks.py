@@ -36,11 +36,27 @@ class SweepState:
 
 @dataclass(frozen=True)
 class BlockCoordinate:
-    """Minimises over each block of x in turn, with the others held (Gauss–Seidel).
+    """A method that minimises over each block of x in turn, with the others held (Gauss–Seidel).
 
-    A block is a slice, a mask or a list of indices, and by default each entry is one. Its update
-    takes the whole x and returns the block's best values. A block without one gets a few steps of
-    nonlinear CG. Without `jac`, only the block's own entries are differenced.
+    Without `jac`, only the block's own entries are differenced.
+
+    Parameters
+    ----------
+    blocks : sequence, optional
+        Slices, masks or lists of indices that cover x. By default each entry is a block.
+    updates : sequence, optional
+        For each block, a function of the whole x that returns the block's best values within any
+        bounds. A block with None gets a few steps of nonlinear CG.
+    line_search : object, optional
+        The search of those steps.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import BlockCoordinate
+    >>> method = BlockCoordinate([[0], [1]])
+    >>> lo.minimize(lambda x: x[0] ** 2 + 2 * (x[1] - x[0] - 1) ** 2, [3, 2], method=method).success
+    True
     """
 
     blocks: Sequence[Any] | None = None

@@ -82,9 +82,27 @@ class DescentState(Generic[M]):
 
 @dataclass(frozen=True)
 class Descent(Generic[M]):
-    """x ← x + td. Where the direction gives no step, steepest descent is tried before giving up.
+    """A method that steps x ← x + td, along a direction d by a length t from a line search.
 
-    The line search defaults to the strong Wolfe one that suits the direction.
+    Where the direction gives no step, steepest descent is tried before giving up.
+
+    Parameters
+    ----------
+    direction : object
+        `Steepest`, `GreedyCoordinate`, `ConjugateGradient`, `Lbfgs`, `Bfgs`, `Dfp`, `Newton` or
+        `NewtonCg`.
+    line_search : object, optional
+        `StrongWolfe`, `WeakWolfe`, `Goldstein`, `Armijo`, `Exact` or `FixedStep`. The default is
+        the strong Wolfe search that suits the direction. Where a bound bends the path, a decrease
+        is enough.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Armijo, Bfgs, Descent
+    >>> method = Descent(Bfgs(), Armijo(interpolation="cubic"))
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
     """
 
     direction: Direction[M]

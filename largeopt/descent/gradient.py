@@ -47,7 +47,16 @@ class LastStep:
 
 @dataclass(frozen=True)
 class Steepest(Direction[LastStep]):
-    """d = −Pg, where P is the preconditioner, the inverse of the metric, or the identity."""
+    """The direction −Pg, where P is the preconditioner, the metric's inverse, or the identity.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Descent, Steepest
+    >>> method = Descent(Steepest())
+    >>> lo.minimize(lambda x: x[0] ** 2 + 2 * (x[1] - x[0] - 1) ** 2, [3, 2], method=method).success
+    True
+    """
 
     name = "steepest"
 
@@ -72,7 +81,18 @@ class Steepest(Direction[LastStep]):
 
 @dataclass(frozen=True)
 class GreedyCoordinate(Steepest):
-    """d = −gᵢeᵢ for the largest |gᵢ|: steepest descent in the 1-norm (Gauss and Southwell)."""
+    """The direction that moves only the entry with the steepest slope (Gauss and Southwell).
+
+    It is steepest descent in the 1-norm.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Descent, GreedyCoordinate
+    >>> method = Descent(GreedyCoordinate())
+    >>> lo.minimize(lambda x: x[0] ** 2 + 2 * (x[1] - x[0] - 1) ** 2, [3, 2], method=method).success
+    True
+    """
 
     name = "greedy-coordinate"
     c2 = 0.1
@@ -101,11 +121,26 @@ class ConjugateMemory(LastStep):
 
 @dataclass(frozen=True)
 class ConjugateGradient(Direction[ConjugateMemory]):
-    """d = −z + βd₋, with z = Pg and y = g − g₋.
+    """The direction −z + βd₋ of nonlinear conjugate gradients.
 
-    β is g·z / g₋·z₋ for Fletcher and Reeves, max(y·z / g₋·z₋, 0) for Polak and Ribière, and
-    y·z / y·d₋ for Hestenes and Stiefel. It restarts every max(n, 10) steps, when
-    |g₋·z| > `restart`·g·z (Powell 1977), or when d would not lead downhill.
+    Here z = Pg is the preconditioned gradient, a minus marks the step before, and y = g − g₋.
+
+    Parameters
+    ----------
+    beta : str, optional
+        "polak-ribiere" is max(y·z / g₋·z₋, 0), "fletcher-reeves" is g·z / g₋·z₋, and
+        "hestenes-stiefel" is y·z / y·d₋.
+    restart : float, optional
+        It restarts when the size of g₋·z is over this share of g·z (Powell 1977). It also does
+        every max(n, 10) steps, and when d would not lead downhill.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import ConjugateGradient, Descent
+    >>> method = Descent(ConjugateGradient("hestenes-stiefel"))
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
     """
 
     beta: Beta = "polak-ribiere"

@@ -24,11 +24,35 @@ def sqrt_covariance(
     kind: Literal["gaussian", "diffusion"] = "gaussian",
     periodic: bool = False,
 ) -> Operator:
-    """An L for which B = LLᵀ is a covariance on a grid of this shape, flattened in C order.
+    """Makes a square root L of a smooth covariance B = LLᵀ on a regular grid.
 
-    `length` is in cells, for all axes or for each. `std` is one number or a field. The correlation
-    of "gaussian" is exp(−r²/2ℓ²). "diffusion" is a rougher one, with L ∝ (I − ℓ²Δ)⁻¹. Unless
-    the grid is `periodic` it is padded, and L has more columns than rows.
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The grid, which is flattened in C order.
+    length : float or sequence
+        The correlation length ℓ in cells, for all axes or for each. It should be at least 1.
+    std : float or array_like, optional
+        The standard deviation of every cell, or of each. It holds exactly, at the edges too.
+    kind : {"gaussian", "diffusion"}, optional
+        The first correlates as exp(−r²/2ℓ²). The second is rougher, with L ∝ (I − ℓ²Δ)⁻¹.
+    periodic : bool, optional
+        Whether the grid wraps around. If not, it is padded, and L has more columns than rows.
+
+    Returns
+    -------
+    LinearOperator
+        L, which is applied by FFT and has no inverse. Its product with standard normal numbers is a
+        random field.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> import numpy as np
+    >>> root = lo.sqrt_covariance(50, length=5, std=2.0)
+    >>> covariances = root @ root.rmatvec(np.eye(50)[20])
+    >>> print(covariances[[20, 25, 35]].round(2))
+    [4.   2.43 0.04]
     """
     require_one_of("kind", kind, REACH)
     sides = np.atleast_1d(shape)

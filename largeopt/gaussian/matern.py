@@ -31,22 +31,37 @@ _NOT_A_STIFFNESS = "stiffness must be the symmetric, positive semidefinite matri
 def matern_prior(
     mass: MatrixLike, stiffness: MatrixLike, length: float, std: ArrayLike = 1.0
 ) -> Covariance:
-    """The covariance of a smooth random field on a mesh, applied by sparse solves.
+    """Makes the covariance of a smooth random field on a mesh.
+
+    The field solves (1 − ℓ²Δ)u = white noise, and is scaled to have the standard deviation `std` at
+    every node, boundaries included. The scales are exact unless a factor is too dear, as on a large
+    mesh in three dimensions. Multigrid then solves, and they are sampled to about 5%.
 
     Parameters
     ----------
-    mass, stiffness
+    mass, stiffness : matrix
         The matrices of ∫uv and ∫∇u·∇v, with no boundary conditions. `mass` may be a vector of
         volumes.
-    length
-        ℓ, in the units of the mesh. In two dimensions the correlation is 0.6 at ℓ, and 0.12 at 3ℓ.
-    std
-        The standard deviation at every node, or at each. It holds at the boundary too.
+    length : float
+        ℓ, in the units of the mesh. The correlation at ℓ is 0.74, 0.60 or 0.37 in one, two or three
+        dimensions. The range of Lindgren, Rue and Lindström, where it is about 0.13, is √12, √8 or
+        2 times ℓ.
+    std : float or array_like, optional
+        The standard deviation at every node, or at each.
 
     Returns
     -------
     LinearOperator
         The covariance B. Its `sqrt` is an L with B = LLᵀ, and its `inverse` is B⁻¹.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> import numpy as np
+    >>> slope = np.diff(np.eye(201), axis=0)  # a rod of length 1, in 200 elements
+    >>> prior = lo.matern_prior(np.full(201, 1 / 200), 200 * slope.T @ slope, length=0.05)
+    >>> print((prior @ np.eye(201)[100])[[100, 110]].round(1))
+    [1.  0.7]
     """
     require_between("length", length, 0, np.inf)
     laplacian = _checked_stiffness(stiffness)

@@ -54,15 +54,35 @@ class Flat:
 
 
 class Posterior(Operator):
-    """A Gaussian around an estimate. As a `LinearOperator` it is the covariance.
+    """The uncertainty of an estimate, as a Gaussian around it. `posterior=True` asks for one.
+
+    As a `LinearOperator` it is the covariance. For complex unknowns that acts on all the real parts
+    and then the imaginary ones, and a variance is that of the real part plus i times that of the
+    imaginary part.
+
+    One from `fourdvar` also has `at(time)`, the posterior of a later state in the window, and
+    `parameters`, that of the parameters. Their samples with one seed are joint.
 
     Attributes
     ----------
-    mean, variances, std
-        For each unknown.
-    eigenvalues, rank
-        How many times more the data tell than the prior, in each direction that they inform, and
-        the number of those directions.
+    mean, variances, std : ndarray
+        For each unknown. A 95% interval is the mean ± 1.96 `std`.
+    eigenvalues : ndarray
+        How many times more the data tell than the prior, in each direction that they inform.
+    rank : int
+        The number of those directions.
+
+    Examples
+    --------
+    A prior with a variance of 1 and a measurement with a variance of 1 leave half of that.
+
+    >>> import largeopt as lo
+    >>> seen = lo.Observation(0, [4.0], [0])
+    >>> posterior = lo.fourdvar(None, [0.0, 0.0], 1.0, seen, posterior=True).posterior
+    >>> print(posterior.variances.round(6), round(posterior.variance_of([1, 1]), 6))
+    [0.5 1. ] 1.5
+    >>> posterior.samples(100, seed=0).shape
+    (100, 2)
     """
 
     def __init__(
@@ -93,14 +113,38 @@ class Posterior(Operator):
         return self._pairs.values.size
 
     def samples(self, count: int, seed: int | np.random.Generator | None = None) -> Unchecked:
-        """Draws from it, along a new first axis."""
+        """Draws possible values of the unknowns.
+
+        Parameters
+        ----------
+        count : int
+            How many to draw.
+        seed : int or Generator, optional
+            Give it to get the same draws again.
+
+        Returns
+        -------
+        ndarray
+            The draws, along a new first axis.
+        """
         rng, rows = np.random.default_rng(seed), np.empty((as_whole(count, "count"), self.shape[0]))
         for row in rows:
             row[:] = self._mean + self._root.times(self._shrunk(rng.normal(size=self._width)))
         return self._layout.stacked(rows, "sample")
 
     def variance_of(self, quantity: Unchecked) -> Unchecked:
-        """Of c·x for weights c, or of each entry of Cx for a matrix or an operator C."""
+        """Gives the variance of a linear quantity, such as a mean or a total.
+
+        Parameters
+        ----------
+        quantity : array_like, matrix or LinearOperator
+            Weights c, for the quantity c·x, or a matrix C, for each entry of Cx.
+
+        Returns
+        -------
+        float or ndarray
+            The variance, or one for each row of C.
+        """
         size, is_array = self.shape[0], not (hasattr(quantity, "matvec") or sp.issparse(quantity))
         if self._layout.parts == 2:
             is_one = is_array and np.shape(quantity) == np.shape(self.mean)

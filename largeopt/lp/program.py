@@ -21,12 +21,44 @@ _FIELDS = (
 
 
 class Program:
-    """min (or max) c·x + ½x·Qx + offset, with row_lower ≤ Ax ≤ row_upper and lower ≤ x ≤ upper.
+    """A linear program (LP), or a convex quadratic one (QP).
 
-    A bound may be one number for all. Rows are free and x ≥ 0 unless told otherwise. Q is the whole
-    symmetric matrix. The arguments are copied, and kept as attributes of the same names: vectors
-    as arrays, and A and Q as CSR arrays. Either may instead be a `LinearOperator`, which is not
-    copied, and then `solve` runs PDHG. A needs an `rmatvec`.
+    It is to minimise or maximise c·x + ½x·Qx + offset, with row_lower ≤ Ax ≤ row_upper and lower ≤
+    x ≤ upper. The entries of x are its columns, and those of Ax its rows. The arguments are copied,
+    and kept as attributes of the same names, which you may change between solves.
+
+    Parameters
+    ----------
+    c : array_like
+        The cost of each column.
+    A : matrix or LinearOperator, optional
+        It is kept as a CSR array. An operator needs an `rmatvec`, is not copied, and makes `solve`
+        run PDHG.
+    row_lower, row_upper : float or array_like, optional
+        The bounds of every row, or of each. None, or a size of 10²⁰ or more, is no bound. Equal
+        bounds make an equation.
+    lower, upper : float or array_like, optional
+        The same for the columns. By default x ≥ 0.
+    Q : matrix or LinearOperator, optional
+        The whole symmetric matrix, not a triangle.
+    offset : float, optional
+        A constant in the objective.
+    sense : {"min", "max"}, optional
+        Whether to minimise or maximise.
+    name : str, optional
+        The model's name.
+    row_names, column_names : sequence of str, optional
+        Messages, conflicts and files use them.
+
+    Examples
+    --------
+    A chair earns 3 and takes one plank, and a table earns 5 and takes two. There are 12 planks, and
+    at most 6 chairs will sell.
+
+    >>> import largeopt as lo
+    >>> program = lo.Program([3, 5], [[1, 2]], row_upper=12, upper=[6, None], sense="max")
+    >>> program
+    <LP: max, 1 rows, 2 columns, 2 nonzeros>
     """
 
     def __init__(

@@ -16,10 +16,22 @@ from largeopt.typing import OperatorLike
 
 @dataclass(frozen=True, eq=False)
 class L1:
-    """weight·‖operator·x‖₁, which makes entries of operator·x zero.
+    """The penalty weight·‖operator·x‖₁, which makes many entries of operator·x exactly zero.
 
-    `weight` is one number, or one for each entry. Zero leaves an entry free, as an intercept should
-    be. It may be None if `noise` is to choose it. Of a complex entry the modulus counts.
+    Parameters
+    ----------
+    weight : float or array_like, optional
+        One number, or one for each entry. Zero leaves an entry free, as an intercept should be.
+        Leave it out if `noise` is to choose it. Of a complex entry the modulus counts.
+    operator : matrix or LinearOperator, optional
+        Such as a wavelet transform, or differences. By default the penalty is on x itself.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> fit = lo.least_squares(lambda x: x - [3.0, 0.5], [0, 0], penalty=lo.L1(1.0))
+    >>> print(fit.x.round(4))
+    [2. 0.]
     """
 
     weight: ArrayLike | None = None
@@ -44,10 +56,23 @@ class L1:
 
 @dataclass(frozen=True, eq=False)
 class TotalVariation:
-    """weight·Σ‖∇x‖₂ on a grid of this shape, which keeps edges sharp and flattens what is between.
+    """The penalty weight·Σ‖∇x‖₂, which keeps edges sharp and flattens what is between them.
 
     The gradient is by forward differences at unit spacing, and is zero past the last cell.
-    `weight` is one number, or one for each cell. It may be None if `noise` is to choose it.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The grid, of any dimension.
+    weight : float or array_like, optional
+        One number, or one for each cell. Leave it out if `noise` is to choose it.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> seen, flatten = [1.1, 0.9, 5.1, 4.9], lo.TotalVariation(4, 0.4)
+    >>> print(lo.least_squares(lambda x: x - seen, seen, penalty=flatten).x.round(3))
+    [1.2 1.2 4.8 4.8]
     """
 
     shape: int | Sequence[int]

@@ -89,8 +89,28 @@ def _fit(name: str, sightings: _Sightings, pixels: Matrix, x0: Vector) -> FitExa
 
 
 def bundle_adjustment(points: int = 200, cameras: int = 8) -> FitExample:
-    """Cameras in an arc around a cloud of points, each seen by four of them with half a pixel of
-    noise. The start is a disturbed copy of the scene."""
+    """Cameras and points, to be located from their pictures.
+
+    The cameras stand in an arc around a cloud of points. Each point is seen by four of them, with
+    half a pixel of noise.
+
+    Parameters
+    ----------
+    points, cameras : int, optional
+        How many of each there are.
+
+    Returns
+    -------
+    FitExample
+        The problem, which starts from a disturbed copy of the scene.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.bundle_adjustment(30)
+    >>> lo.least_squares(p.residuals, p.x0, p.jac).success
+    True
+    """
     require_size(points, "points")
     require_size(cameras, "cameras", least=4)
     rng, lenses = np.random.default_rng(0), np.zeros((cameras, CAMERA))
@@ -103,7 +123,31 @@ def bundle_adjustment(points: int = 200, cameras: int = 8) -> FitExample:
 
 
 def read_bal(path: str | os.PathLike[str], *, max_size: float = MAX_SIZE) -> FitExample:
-    """Reads a file of Bundle Adjustment in the Large, plain or compressed by gzip, bzip2 or xz."""
+    r"""Reads a scene in the format of Bundle Adjustment in the Large.
+
+    Parameters
+    ----------
+    path : path
+        The file, which may be compressed by gzip, bzip2 or xz.
+    max_size : float, optional
+        The most characters to which it may expand.
+
+    Returns
+    -------
+    FitExample
+        The problem. Its x has nine numbers for each camera, and then three for each point.
+
+    Examples
+    --------
+    One camera sees one point at the pixel (10, 20).
+
+    >>> from pathlib import Path
+    >>> import largeopt as lo
+    >>> _ = Path("scene.txt").write_text("1 1 1\n0 0 10 20\n0 0 0 0 0 -5 100 0 0\n0.5 1 0\n")
+    >>> p = lo.problems.read_bal("scene.txt")
+    >>> print(abs(p.residuals(p.x0)).round(6))
+    [0. 0.]
+    """
     try:
         return _parsed(Path(path).name, _numbers(Source(Path(path), max_size)))
     except FileError as error:

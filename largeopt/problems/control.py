@@ -17,11 +17,35 @@ def elliptic_control(
     dim: int = 2,
     cost: float = 1e-3,
 ) -> Example:
-    """min ½‖y − ŷ‖² + ½·cost·‖u‖² with −Δy + y³ = u on the unit square or cube, or −Δy = u if not
-    `semilinear`.
+    """The control u that brings the solution of −Δy + y³ = u near a target ŷ.
 
-    x is the state y and then the control u, on `side` nodes along each axis. If `bounded`, y ≤ 0.45
-    and |u| ≤ 8.
+    The objective is ½‖y − ŷ‖² + ½·cost·‖u‖².
+
+    Parameters
+    ----------
+    side : int, optional
+        The nodes along each side of the grid.
+    semilinear : bool, optional
+        If false, the equation is −Δy = u.
+    bounded : bool, optional
+        Whether y ≤ 0.45 and −8 ≤ u ≤ 8.
+    dim : int, optional
+        2 for the unit square, or 3 for the cube.
+    cost : float, optional
+        The price of the control.
+
+    Returns
+    -------
+    Example
+        The problem. Its x is the state y and then the control u.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.elliptic_control(10)
+    >>> given = {"hess": p.hess, "bounds": p.bounds, "constraints": p.constraints}
+    >>> lo.minimize(p.fun_and_grad, p.x0, jac=True, **given).success
+    True
     """
     require_size(side, "side")
     n, area, cubic = side**dim, (side + 1.0) ** -2, float(semilinear)

@@ -13,7 +13,28 @@ DISCS = (0.3, 0.06, 0.15), (0.7, -0.05, 0.14)  # centres and radii
 
 
 def hanging_chain(links: int = 100, length: float = 1.5) -> Example:
-    """The least potential energy of equal, rigid links between (0, 0) and (1, 0): a catenary."""
+    """The least potential energy of a chain between (0, 0) and (1, 0), which is a catenary.
+
+    Parameters
+    ----------
+    links : int, optional
+        How many equal, rigid links it has.
+    length : float, optional
+        Their length in all.
+
+    Returns
+    -------
+    Example
+        The problem. Its x has the points' first coordinates, and then their second.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.hanging_chain(20)
+    >>> given = {"hess": p.hess, "bounds": p.bounds, "constraints": p.constraints}
+    >>> lo.minimize(p.fun_and_grad, p.x0, jac=True, **given).success
+    True
+    """
     require_size(links, "links", least=2)
     differences, t = _differences(links), np.linspace(0.0, 1.0, links + 1)
     weights = np.append(0 * t, np.full(t.size, length / links))
@@ -40,7 +61,28 @@ def hanging_chain(links: int = 100, length: float = 1.5) -> Example:
 
 
 def shortest_curve(segments: int = 100) -> Example:
-    """From (0, 0) to (1, 0) around two discs. The least ∫|x′|² is the least length squared."""
+    """The shortest way from (0, 0) to (1, 0) around two discs.
+
+    The objective is ∫‖x′‖², whose least value is the least length squared.
+
+    Parameters
+    ----------
+    segments : int, optional
+        How many straight pieces it has.
+
+    Returns
+    -------
+    Example
+        The problem. Its x has the points' first coordinates, and then their second.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.shortest_curve(20)
+    >>> given = {"hess": p.hess, "bounds": p.bounds, "constraints": p.constraints}
+    >>> lo.minimize(p.fun_and_grad, p.x0, jac=True, **given).success
+    True
+    """
     require_size(segments, "segments", least=2)
     differences, t = _differences(segments), np.linspace(0.0, 1.0, segments + 1)
     stiffness = sp.csr_array(2 * segments * differences.T @ differences)

@@ -7,7 +7,27 @@ from largeopt.problems.example import FitExample, require_size
 
 
 def damped_wave(samples: int = 200, noise: float = 0.05) -> FitExample:
-    """a·exp(−bt)·sin(ωt + φ) on 0 ≤ t ≤ 10. The unknowns are a, b, ω and φ."""
+    """The curve a·exp(−bt)·sin(ωt + φ), to be fitted to noisy samples on 0 ≤ t ≤ 10.
+
+    Parameters
+    ----------
+    samples : int, optional
+        How many there are.
+    noise : float, optional
+        Their standard deviation.
+
+    Returns
+    -------
+    FitExample
+        The problem, with its `truth` and `noise_level`. The unknowns are a, b, ω and φ.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.damped_wave()
+    >>> lo.least_squares(p.residuals, p.x0, p.jac).success
+    True
+    """
     require_size(samples, "samples")
     t, truth = np.linspace(0.0, 10.0, samples), np.array([3.0, 0.3, 2.0, 0.5])
     errors = noise * np.random.default_rng(0).normal(size=samples)

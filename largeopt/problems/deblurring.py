@@ -12,10 +12,29 @@ REACH, WIDTH = 2, 1.2  # of the Gaussian blur, in pixels
 
 
 def deblurring(side: int = 100, smoothing: float = 0.05, noise: float = 0.005) -> FitExample:
-    """A sensor records 1 − exp(−Ku) with noise, where K blurs the `side`² pixels of u.
+    """A picture u, to be recovered from a sensor that records 1 − exp(−Ku), where K blurs.
 
-    The residuals are the misfits, and then `smoothing` times the differences between neighbours.
-    Without smoothing the problem is ill-posed, and needs its `noise_level`.
+    Parameters
+    ----------
+    side : int, optional
+        The pixels along each side.
+    smoothing : float, optional
+        The residuals are the misfits, and then this times the differences between neighbours. With
+        zero the problem is ill-posed, and needs its `noise_level`.
+    noise : float, optional
+        The standard deviation of the sensor's noise.
+
+    Returns
+    -------
+    FitExample
+        The problem, with its `truth` and `noise_level`.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.deblurring(20)
+    >>> lo.least_squares(p.residuals, p.x0, p.jac).success
+    True
     """
     require_size(side, "side", least=REACH + 1)
     blur, truth = _blur(side), _picture(side)

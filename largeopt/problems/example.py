@@ -11,14 +11,41 @@ from largeopt.typing import Unchecked
 
 @dataclass(frozen=True, kw_only=True)
 class Example:
-    """Its fields are arguments of `minimize`, with `jac=True` for `fun_and_grad`."""
+    """A test problem for `largeopt.minimize`.
+
+    Its methods `fun` and `grad` give the two parts of `fun_and_grad` alone.
+
+    Parameters
+    ----------
+    name : str
+        What it is.
+    x0 : ndarray
+        The start.
+    fun_and_grad : callable
+        The objective, for `jac=True`.
+    hess : callable
+        It returns the Hessian as a sparse matrix.
+    shape : tuple of int
+        The grid on which x lives.
+    bounds : Bounds, optional
+        Any bounds.
+    constraints : tuple, optional
+        Any constraints.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.obstacle(20)
+    >>> p.x0.reshape(p.shape).shape
+    (20, 20)
+    """
 
     name: str
     x0: Vector
     fun_and_grad: Callable[[Vector], tuple[float, Vector]]
-    hess: Callable[[Vector], Unchecked]  # returns a sparse matrix
-    shape: tuple[int, ...]  # of the grid on which x lives
-    bounds: Any = None  # a `Bounds`
+    hess: Callable[[Vector], Unchecked]
+    shape: tuple[int, ...]
+    bounds: Any = None
     constraints: tuple[Any, ...] = ()
 
     def fun(self, x: Vector) -> float:
@@ -30,14 +57,35 @@ class Example:
 
 @dataclass(frozen=True, kw_only=True)
 class FitExample:
-    """Solve it with `least_squares(p.residuals, p.x0, jac=p.jac)`."""
+    """A test problem for `largeopt.least_squares`.
+
+    Parameters
+    ----------
+    name : str
+        What it is.
+    x0 : ndarray
+        The start.
+    residuals, jac : callable
+        The residuals and their Jacobian.
+    truth : ndarray, optional
+        The x from which the data were made.
+    noise_level : float, optional
+        The norm of the noise in the data.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.damped_wave()
+    >>> bool(abs(lo.least_squares(p.residuals, p.x0, p.jac).x - p.truth).max() < 0.1)
+    True
+    """
 
     name: str
     x0: Vector
     residuals: Callable[[Vector], Vector]
     jac: Callable[[Vector], Unchecked]
-    truth: Vector | None = None  # from which the data were made
-    noise_level: float | None = None  # the norm of the noise in the data
+    truth: Vector | None = None
+    noise_level: float | None = None
 
 
 def require_size(value: object, name: str, least: int = 1) -> None:

@@ -17,10 +17,26 @@ def scherk(side: int) -> Matrix:
 
 
 def minimal_surface(side: int = 100) -> Example:
-    """The area ∫ √(1 + |∇u|²) by linear triangles, with `side`² unknowns.
+    """The area ∫ √(1 + ‖∇u‖²) of a film over the unit square, by linear triangles.
 
-    The boundary is that of Scherk's surface, which is therefore the solution to O(h²). The start
-    is that surface with a bump on it.
+    The boundary is that of Scherk's surface, which is therefore the solution to O(h²).
+
+    Parameters
+    ----------
+    side : int, optional
+        The unknowns along each side of the grid.
+
+    Returns
+    -------
+    Example
+        The problem, which starts from that surface with a bump on it.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.minimal_surface(20)
+    >>> lo.minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess).success
+    True
     """
     require_size(side, "side")
     h = 1 / (side + 1)

@@ -11,9 +11,26 @@ from largeopt.problems.grids import interior, laplacian
 
 
 def obstacle(side: int = 100) -> Example:
-    """A membrane over two humps: ∫ ½|∇u|² + u on the unit square, with u ≥ ψ and `side`² unknowns.
+    """A membrane over two humps ψ: the energy ∫ ½‖∇u‖² + u on the unit square, with u ≥ ψ.
 
-    It is zero on the boundary. The start is the nearest point to u = 0 that clears the humps.
+    u is zero on the boundary.
+
+    Parameters
+    ----------
+    side : int, optional
+        The unknowns along each side of the grid.
+
+    Returns
+    -------
+    Example
+        The problem, which starts from the nearest point to u = 0 that clears the humps.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.obstacle(20)
+    >>> lo.minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess, bounds=p.bounds).success
+    True
     """
     require_size(side, "side")
     x, y = np.meshgrid(interior(side), interior(side))
@@ -24,8 +41,27 @@ def obstacle(side: int = 100) -> Example:
 
 
 def torsion(side: int = 100) -> Example:
-    """Elastic–plastic torsion of a square bar: ∫ ½|∇u|² − 5u, with |u| at most the distance to the
-    boundary (Glowinski 1984). There are `side`² unknowns, and the start is u = 0."""
+    """The elastic–plastic torsion of a square bar (Glowinski 1984).
+
+    The energy is ∫ ½‖∇u‖² − 5u, and the size of u is at most the distance to the boundary.
+
+    Parameters
+    ----------
+    side : int, optional
+        The unknowns along each side of the grid.
+
+    Returns
+    -------
+    Example
+        The problem, which starts from u = 0.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.torsion(20)
+    >>> lo.minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess, bounds=p.bounds).success
+    True
+    """
     require_size(side, "side")
     to_an_end = np.minimum(interior(side), 1 - interior(side))
     distance = np.minimum.outer(to_an_end, to_an_end).ravel()

@@ -9,8 +9,27 @@ from largeopt.lp.program import Program
 def grid_transport(side: int, seed: int = 0) -> Program:
     """The cheapest flow from random supplies to random demands on a square grid.
 
-    Each of the side² nodes has an arc to each neighbour, with a random cost and capacity. That
-    makes about 4·side² columns. The rows, which conserve the flow, are dependent.
+    Each node has an arc to each neighbour, with a random cost and capacity. The rows, which
+    conserve the flow, are dependent.
+
+    Parameters
+    ----------
+    side : int
+        The nodes along each side. There are about 4·side² columns.
+    seed : int, optional
+        For the random data.
+
+    Returns
+    -------
+    Program
+        The LP.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.grid_transport(10)
+    >>> lo.solve(p).success
+    True
     """
     rng = np.random.default_rng(seed)
     nodes = np.arange(side * side).reshape(side, side)
@@ -28,8 +47,27 @@ def grid_transport(side: int, seed: int = 0) -> Program:
 def capacity_planning(periods: int, plants: int = 20, seed: int = 0) -> Program:
     """How much of each plant to build, and how to run them and a store to meet every demand.
 
-    The columns are the capacities, the outputs by period and plant, and each period's stock.
     A capacity limits its plant in every period, so its column is dense.
+
+    Parameters
+    ----------
+    periods, plants : int
+        How many of each there are.
+    seed : int, optional
+        For the random data.
+
+    Returns
+    -------
+    Program
+        The LP. Its columns are the capacities, the outputs by period and plant, and each period's
+        stock.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.capacity_planning(24)
+    >>> lo.solve(p).success
+    True
     """
     rng = np.random.default_rng(seed)
     time, outputs = np.arange(periods), periods * plants

@@ -13,10 +13,28 @@ SOURCE = 100.0
 
 
 def reaction_diffusion(side: int = 100, *, dim: int = 2) -> Example:
-    """∫ ½|∇u|² + ¼ λu⁴ − f u on the unit square or cube, with `side`**`dim` unknowns.
+    """The energy ∫ ½‖∇u‖² + 2.5u⁴ − fu, whose minimum solves −Δu + 10u³ = f.
 
-    The minimiser solves −Δu + λu³ = f with u = 0 on the boundary. Here λ = 10, and f is
-    100 Π (1 + ½ sin 3πxᵢ + xᵢ/2). The start is u = 0.
+    u is zero on the boundary, and f is 100 Π (1 + ½ sin 3πxᵢ + xᵢ/2).
+
+    Parameters
+    ----------
+    side : int, optional
+        The unknowns along each side of the grid.
+    dim : int, optional
+        2 for the unit square, or 3 for the cube.
+
+    Returns
+    -------
+    Example
+        The problem, which starts from u = 0.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.reaction_diffusion(20)
+    >>> lo.minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess).success
+    True
     """
     require_size(side, "side")
     if dim not in (2, 3):

@@ -9,10 +9,28 @@ from largeopt.typing import SparseMatrix
 
 
 def rosenbrock(n: int = 2, *, chained: bool = False) -> Example:
-    """Σ 100 (xᵢ₊₁ − xᵢ²)² + (1 − xᵢ)², from (−1.2, 1, −1.2, …). The minimum is 0, at all ones.
+    """Rosenbrock's curved valley, Σ 100 (xᵢ₊₁ − xᵢ²)² + (1 − xᵢ)², which is 0 at all ones.
 
-    The sum is over disjoint pairs (Moré, Garbow and Hillstrom 1981), or over every i if `chained`,
-    as in `scipy.optimize.rosen`. The chain takes any method a number of steps proportional to n.
+    Parameters
+    ----------
+    n : int, optional
+        The number of unknowns.
+    chained : bool, optional
+        Whether the sum is over every i, as in `scipy.optimize.rosen`. That takes any method a
+        number of steps proportional to n. By default it is over disjoint pairs (Moré, Garbow and
+        Hillstrom 1981).
+
+    Returns
+    -------
+    Example
+        The problem, which starts from (−1.2, 1, −1.2, …).
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> p = lo.problems.rosenbrock(10)
+    >>> lo.minimize(p.fun_and_grad, p.x0, jac=True, hess=p.hess).success
+    True
     """
     require_size(n, "n", least=2)
     if n % 2 and not chained:

@@ -300,7 +300,9 @@ class TestRun:
     drift = lo.Model(lambda t, x, p=0: np.roll(x, 1, axis=1) + t * p, None, lambda t, x, a: a)
 
     def test_it_keeps_every_state_in_its_shape(self):
-        assert_array_equal(self.drift.run(np.eye(3), 2), [np.roll(np.eye(3), t, 1) for t in range(3)])
+        assert_array_equal(
+            self.drift.run(np.eye(3), 2), [np.roll(np.eye(3), t, 1) for t in range(3)]
+        )
         assert_array_equal(self.drift.run(np.eye(3), 0), [np.eye(3)])
 
     def test_the_model_sees_the_times_and_the_parameters(self):

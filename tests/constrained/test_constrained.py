@@ -10,6 +10,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 import largeopt as lo
 from examples import poisson_control
+from largeopt.constrained.units import units_of_x
+from largeopt.linalg.operators import as_operator
+from largeopt.linalg.spaces.box import Box
+from largeopt.linalg.spaces.space import Space
 from largeopt.problems import elliptic_control, hanging_chain, shortest_curve
 from tests.api.test_contract import Recorded
 from tests.lsq.test_least_squares import FORMS, opaque
@@ -338,6 +342,12 @@ class TestGallery:
             "minres",
         )
         assert fine.ncg <= 1.3 * coarse.ncg
+
+    def test_a_gradient_that_fades_is_not_taken_for_units(self):
+        g, zeros, row = np.linspace(1e-3, 1, 500) ** 4, np.zeros(500), np.zeros(1)
+        jacobian = as_operator(opaque(np.ones((1, 500))), "J")
+        bounds = Box(Space(500), zeros - np.inf, zeros + np.inf)
+        assert (units_of_x(zeros, g, jacobian, bounds, row, row) == 1).all()
 
 
 @pytest.mark.parametrize(

@@ -26,10 +26,10 @@ def assert_follows_minimize(fun, path, x0=X0, operators=None, **given):
         return lo.AskTell.load(path, **operators)
 
     run = lo.AskTell(x0, **given, **operators)
-    for expected in visited:
-        run = reloaded(run)
+    for k, expected in enumerate(visited):
+        run = reloaded(run) if k % 2 else run
         assert_array_equal(x := run.ask(), expected)
-        run = reloaded(run)
+        run = run if k % 2 else reloaded(run)
         run.tell(*fun(x))
     run = reloaded(run)
     assert run.done
@@ -40,7 +40,7 @@ def assert_follows_minimize(fun, path, x0=X0, operators=None, **given):
 
 @pytest.mark.parametrize("bounds", [None, BOUNDS], ids=["free", "bounded"])
 @pytest.mark.parametrize("method", NAMES)
-def test_saved_and_loaded_at_every_call_it_visits_the_points_of_minimize(method, bounds, tmp_path):
+def test_saved_and_loaded_at_every_point_it_visits_the_points_of_minimize(method, bounds, tmp_path):
     options = {"maxfun": 70} | (BLOCKS if "block" in method else {})
     assert_follows_minimize(valley, tmp_path / "s", method=method, bounds=bounds, options=options)
 

@@ -7,6 +7,7 @@ import pytest
 import largeopt as lo
 from tests.launch import on_ranks
 
+pytestmark = pytest.mark.slow
 SCRIPT, ROWS = (Path(__file__).with_name(name) for name in ("on_ranks.py", "rows_on_ranks.py"))
 
 

@@ -267,6 +267,7 @@ def test_a_stored_checkpoint_carries_on(tmp_path, presolve):
     assert result.fun == pytest.approx(lo.solve(program).fun, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_ranks_agree_with_one_process(tmp_path):
     run = on_ranks(3, HERE / "on_ranks.py", tmp_path)
     assert (run.returncode, run.stdout.count("done")) == (0, 3), run.stderr

@@ -1,6 +1,6 @@
 """What a SciPy method's name changes: the meaning of some options, and some fields of the result.
 
-docs/coming_from_scipy.md lists them.
+docs/guides/scipy.md lists them.
 """
 
 import math

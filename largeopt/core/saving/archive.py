@@ -16,7 +16,18 @@ _INDEX = "largeopt.json"
 
 
 class CheckpointError(ValueError):
-    """A saved run cannot be used. The file is left as it is."""
+    """A saved run is damaged, or belongs to another problem. The file is left as it is.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> first = lo.minimize(lo.rosen, [0, 0], checkpoint="two.ckpt")
+    >>> try:
+    ...     lo.minimize(lo.rosen, [0, 0, 0], checkpoint="two.ckpt")
+    ... except lo.CheckpointError:
+    ...     print("That file is of another problem.")
+    That file is of another problem.
+    """
 
 
 def write(path: Path, kind: str, content: dict[str, Any]) -> None:

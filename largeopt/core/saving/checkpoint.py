@@ -24,10 +24,25 @@ _UNITS = {"s": 1, "min": 60, "h": 3600}
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Saves a run to `path`. The same call, run again, carries on from there.
+    """Where and how often a run is saved. The same call, run again, carries on from there.
 
-    `every` is a whole number of iterations, or a time: a `timedelta`, or text such as "30s",
-    "10min" or "2h". The run is also saved at its start and whenever it ends.
+    The run is also saved at its start and however it ends.
+
+    Parameters
+    ----------
+    path : path
+        The file. Give each run one of its own.
+    every : int, str or timedelta, optional
+        A whole number of iterations, or a time such as "30s", "10min" or "2h".
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> saved = lo.Checkpoint("valley.ckpt", every="10min")
+    >>> lo.minimize(lo.rosen, [-1.2, 1], checkpoint=saved, options={"maxiter": 5}).success
+    False
+    >>> lo.minimize(lo.rosen, [-1.2, 1], checkpoint=saved).success
+    True
     """
 
     path: str | os.PathLike[str]

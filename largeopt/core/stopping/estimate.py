@@ -1,4 +1,4 @@
-"""The estimate of the error, and the verdict on it. docs/outcomes.md gives the rule in words."""
+"""The estimate of the error, and the verdict on it. docs/topics/success.md has it in words."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -46,10 +46,21 @@ class LastShift:
 
 @dataclass(frozen=True)
 class Newton(Direction[LastShift]):
-    """Solves Hd = −g by Cholesky's method, dense or sparse as H is.
+    """Newton's direction, which solves Hd = −g by a dense or sparse Cholesky factor.
 
-    If H is not positive definite, "shift" adds about twice the least τI that makes it so, and
-    "gill-murray-wright" raises the pivots of a dense H as it goes.
+    Parameters
+    ----------
+    modification : str, optional
+        What to do if H is not positive definite. "shift" adds about twice the least τI that makes
+        it so, and "gill-murray-wright" raises the pivots of a dense H as it goes.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Descent, Newton
+    >>> method = Descent(Newton())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
     """
 
     modification: Literal["shift", "gill-murray-wright"] = "shift"

@@ -39,9 +39,24 @@ PENALTY_FORCING = 0.05
 
 @dataclass(frozen=True)
 class NewtonCg(TruncatedNewton):
-    """Truncated Newton, as a direction or as the model of a trust region (Steihaug and Toint).
+    """Newton's step by truncated CG, as a direction or as a trust region's model.
 
-    CG shrinks the residual by a factor between `loosest` and `tightest`, in at most `max_steps`.
+    The second is the method of Steihaug and Toint.
+
+    Parameters
+    ----------
+    loosest, tightest : float, optional
+        CG shrinks the residual by a factor between these, and by more as the run closes in.
+    max_steps : int, optional
+        The most CG steps for one Newton step, by default 10n + 20.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import NewtonCg, TrustRegion
+    >>> method = TrustRegion(NewtonCg(loosest=0.01))
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
     """
 
     trust_name: ClassVar[str] = "trust-ncg"

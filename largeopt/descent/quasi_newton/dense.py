@@ -75,10 +75,23 @@ class InverseMemory:
 
 @dataclass(frozen=True)
 class Bfgs(Direction[InverseMemory]):
-    """d = −Hg, with the update of Broyden, Fletcher, Goldfarb and Shanno.
+    """The direction −Hg, where a dense H learns the inverse Hessian by the BFGS update.
 
-    H starts as `hess_inv0`. Without one it starts, after a step of steepest descent, as the
-    preconditioner P times s·y / y·Py.
+    The update is that of Broyden, Fletcher, Goldfarb and Shanno.
+
+    Parameters
+    ----------
+    hess_inv0 : matrix, optional
+        The first H. By default a step of steepest descent comes first, and H then starts as the
+        preconditioner P times s·y / y·Py.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Bfgs, Descent
+    >>> method = Descent(Bfgs())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
     """
 
     hess_inv0: Any = field(default=None, repr=False)
@@ -137,7 +150,22 @@ class Bfgs(Direction[InverseMemory]):
 
 @dataclass(frozen=True)
 class Dfp(Bfgs):
-    """As `Bfgs`, with the update of Davidon, Fletcher and Powell. It needs accurate searches."""
+    """As `Bfgs`, with the update of Davidon, Fletcher and Powell. It needs accurate searches.
+
+    Parameters
+    ----------
+    hess_inv0 : matrix, optional
+        The first H. By default a step of steepest descent comes first, and H then starts as the
+        preconditioner P times s·y / y·Py.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Descent, Dfp
+    >>> method = Descent(Dfp())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
+    """
 
     name = "dfp"
     c2 = 0.1

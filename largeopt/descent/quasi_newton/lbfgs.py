@@ -23,7 +23,21 @@ from largeopt.typing import Fields
 
 @dataclass(frozen=True)
 class Lbfgs(Direction[Pairs]):
-    """d = −Hg, where H is built from the last `pairs` steps."""
+    """The direction −Hg, where H is the BFGS inverse Hessian of the last few steps.
+
+    Parameters
+    ----------
+    pairs : int, optional
+        How many steps it remembers. Each takes two vectors.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Descent, Lbfgs
+    >>> method = Descent(Lbfgs(pairs=5))
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
+    """
 
     pairs: int = 10
     name = "lbfgs"

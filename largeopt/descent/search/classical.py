@@ -18,7 +18,21 @@ SHORTEST = 1e-30  # times the first t
 
 @dataclass(frozen=True)
 class FixedStep:
-    """t = `step`, even if f rises. It is halved only where f cannot be evaluated."""
+    """A step of one length, even if f rises. It is halved only where f cannot be evaluated.
+
+    Parameters
+    ----------
+    step : float, optional
+        The length t. With `Newton`, 1 gives the pure method, and less damps it.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Descent, FixedStep, Newton
+    >>> method = Descent(Newton(), FixedStep(1.0))
+    >>> lo.minimize(lambda x: x[0] ** 2 + 2 * (x[1] - x[0] - 1) ** 2, [3, 2], method=method).success
+    True
+    """
 
     step: float = 1.0
     name: ClassVar[str] = "fixed"
@@ -42,9 +56,22 @@ class FixedStep:
 
 @dataclass(frozen=True)
 class Exact:
-    """Minimises φ, until |φ′(t)| ≤ `tolerance`·|φ′(0)| or rounding stops it.
+    """A line search that minimises f along the line.
 
-    Given a Hessian it first tries −g·d / d·Hd, which is the answer on a quadratic.
+    Given a Hessian, it first tries −g·d / d·Hd, which is the answer on a quadratic.
+
+    Parameters
+    ----------
+    tolerance : float, optional
+        It ends once the slope has fallen to this share of the first, or rounding stops it.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import ConjugateGradient, Descent, Exact
+    >>> method = Descent(ConjugateGradient(), Exact())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
     """
 
     tolerance: float = 1e-8
@@ -65,8 +92,27 @@ class Exact:
 
 @dataclass(frozen=True)
 class Armijo:
-    """Backtracks until φ(t) ≤ c₁tφ′(0): by the factor `shrink`, or to the minimum of a quadratic or
-    a cubic through the last values (Nocedal and Wright, section 3.5)."""
+    """A line search that backtracks until φ(t) ≤ c₁tφ′(0).
+
+    Here φ(t) is f(x + td) − f(x). See Nocedal and Wright, section 3.5.
+
+    Parameters
+    ----------
+    c1 : float, optional
+        The share of the predicted decrease that a step must gain.
+    shrink : float, optional
+        The factor by which a rejected step is shortened.
+    interpolation : {"quadratic", "cubic"}, optional
+        In place of that, go to the minimum of such a curve through the last values.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Armijo, Descent, Newton
+    >>> method = Descent(Newton(), Armijo(shrink=0.3))
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
+    """
 
     c1: float = 1e-4
     shrink: float = 0.5
@@ -108,7 +154,23 @@ class Armijo:
 
 @dataclass(frozen=True)
 class Goldstein:
-    """Goldstein and Price: (1 − c)tφ′(0) ≤ φ(t) ≤ ctφ′(0)."""
+    """The line search of Goldstein and Price, for (1 − c)tφ′(0) ≤ φ(t) ≤ ctφ′(0).
+
+    Here φ(t) is f(x + td) − f(x).
+
+    Parameters
+    ----------
+    c : float, optional
+        A number between 0 and ½.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Descent, Goldstein, Newton
+    >>> method = Descent(Newton(), Goldstein())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
+    """
 
     c: float = 0.25
     name: ClassVar[str] = "goldstein"
@@ -122,7 +184,24 @@ class Goldstein:
 
 @dataclass(frozen=True)
 class WeakWolfe(Wolfe):
-    """φ(t) ≤ c₁tφ′(0) and φ′(t) ≥ c₂φ′(0)."""
+    """A line search for φ(t) ≤ c₁tφ′(0) and φ′(t) ≥ c₂φ′(0).
+
+    Here φ(t) is f(x + td) − f(x).
+
+    Parameters
+    ----------
+    c1, c2 : float, optional
+        Numbers with 0 < c₁ < c₂ < 1. A smaller c₂ makes the search more accurate, which
+        `ConjugateGradient` and `Dfp` need.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Bfgs, Descent, WeakWolfe
+    >>> method = Descent(Bfgs(), WeakWolfe())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
+    """
 
     name: ClassVar[str] = "weak-wolfe"
 

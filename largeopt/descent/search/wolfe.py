@@ -37,18 +37,33 @@ class Wolfe:
 
 @dataclass(frozen=True)
 class StrongWolfe(Wolfe):
-    """Finds t with φ(t) ≤ c₁tφ′(0) and |φ′(t)| ≤ c₂|φ′(0)|.
+    """A line search for φ(t) ≤ c₁tφ′(0) and `|φ′(t)| ≤ c₂|φ′(0)|`.
 
-    It brackets and zooms as in Nocedal and Wright, section 3.5, with safeguards after Moré and
-    Thuente (1994). `low` is the best sample that decreases enough, and the minimum is sought
-    between it and `high`.
+    Here φ(t) is f(x + td) − f(x). It brackets a minimum and zooms in as in Nocedal and Wright,
+    section 3.5, with safeguards after Moré and Thuente (1994).
+
+    Parameters
+    ----------
+    c1, c2 : float, optional
+        Numbers with 0 < c₁ < c₂ < 1. A smaller c₂ makes the search more accurate, which
+        `ConjugateGradient` and `Dfp` need.
+    max_trials : int, optional
+        The most steps that it tries.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Descent, Lbfgs, StrongWolfe
+    >>> method = Descent(Lbfgs(), StrongWolfe(c2=0.5))
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
     """
 
     max_trials: int = 40
     name: ClassVar[str] = "strong-wolfe"
 
     def search(self, line: Line, t: float) -> Found:
-        low = line.start
+        low = line.start  # The best that decreases enough. A minimum is sought from it to `high`.
         high: Sample | None = None
         rounding = line.objective.rounding(line.origin.f)  # Within it, the slopes decide.
         widths = [math.inf, math.inf]

@@ -36,7 +36,16 @@ def _minimum(
 
 @dataclass(frozen=True)
 class ExactModel:
-    """The Hessian, dense or sparse."""
+    """A trust region's model that factors the Hessian itself, dense or sparse.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import ExactModel, TrustRegion
+    >>> method = TrustRegion(ExactModel())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
+    """
 
     trust_name: ClassVar[str] = "trust-exact"
     sees_curvature: ClassVar[bool] = True
@@ -65,7 +74,18 @@ class DirectMemory:
 
 @dataclass(frozen=True)
 class BfgsModel:
-    """A dense B with Bs = y. It starts, after one steepest step, as a multiple of the metric."""
+    """A trust region's model whose dense matrix learns the Hessian by the BFGS update.
+
+    It starts, after one steepest step, as a multiple of the metric.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import BfgsModel, TrustRegion
+    >>> method = TrustRegion(BfgsModel())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
+    """
 
     trust_name: ClassVar[str] = "trust-bfgs"
     sees_curvature: ClassVar[bool] = False
@@ -108,7 +128,16 @@ class BfgsModel:
 
 @dataclass(frozen=True)
 class Sr1Model(BfgsModel):
-    """As `BfgsModel`, with the symmetric rank-one update, which lets B be indefinite."""
+    """As `BfgsModel`, with the symmetric rank-one update, which lets the matrix be indefinite.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Sr1Model, TrustRegion
+    >>> method = TrustRegion(Sr1Model())
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
+    """
 
     trust_name: ClassVar[str] = "trust-sr1"
     update: ClassVar[Update] = staticmethod(by_rank_one)

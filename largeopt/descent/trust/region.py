@@ -58,10 +58,30 @@ class TrustState(Generic[M]):
 
 @dataclass(frozen=True)
 class TrustRegion(Generic[M]):
-    """Takes a step when ρ, the actual decrease over the predicted one, exceeds η.
+    """A method that minimises a quadratic model within a radius, and adapts the radius.
 
-    A rejected step is shortened and not solved for again (Nocedal and Yuan 1998). The radius is
-    measured in the metric, whatever the preconditioner, so it keeps its meaning when that changes.
+    It takes no bounds. A rejected step is shortened and not solved for again (Nocedal and Yuan
+    1998). The radius is measured in the metric, whatever the preconditioner, so it keeps its
+    meaning when that changes.
+
+    Parameters
+    ----------
+    model : object
+        `NewtonCg`, `ExactModel`, `Sr1Model` or `BfgsModel`.
+    first_radius : float, optional
+        By default it is the norm of x0, or of a vector of ones if that is more.
+    max_radius : float, optional
+        The radius never grows past it.
+    eta : float, optional
+        A step is taken if the actual decrease is over this share of the predicted one.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> from largeopt.methods import Sr1Model, TrustRegion
+    >>> method = TrustRegion(Sr1Model(), first_radius=0.5)
+    >>> lo.minimize(lo.rosen, [-1.2, 1], jac=lo.rosen_der, method=method).success
+    True
     """
 
     model: TrustModel[M]

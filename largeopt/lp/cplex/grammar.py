@@ -6,7 +6,26 @@ from largeopt.core.text import FileError
 
 
 class LpError(FileError):
-    """A file is not a model that can be read. `line` counts from 1, and is 0 for the whole file."""
+    """A file is not a model that `read_lp` can read. It is a `ValueError`.
+
+    Attributes
+    ----------
+    line : int
+        Where the fault is. It counts from 1, and is 0 for the whole file.
+    cause : str
+        What is wrong.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import largeopt as lo
+    >>> _ = Path("notes.txt").write_text("Buy more flour.")
+    >>> try:
+    ...     lo.read_lp("notes.txt")
+    ... except lo.LpError as error:
+    ...     print(error.line)
+    1
+    """
 
 
 NUMBER = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+"

@@ -18,11 +18,36 @@ from largeopt.lp.program import Program, column_names, row_names
 def read_lp(
     path: str | os.PathLike[str], *, relax: bool = False, max_size: float = MAX_SIZE
 ) -> Program:
-    """Reads a file in the CPLEX LP format, plain or compressed by gzip, bzip2 or xz.
+    r"""Reads an LP or a QP from a file in the CPLEX LP format.
 
-    Integer, semi-continuous and SOS parts are refused unless `relax` asks for the continuous
-    relaxation. So is a file that expands to over `max_size` characters. Whatever is wrong with the
-    content raises `LpError`, a `ValueError` that gives the line and the cause.
+    Parameters
+    ----------
+    path : path
+        The file, which may be compressed by gzip, bzip2 or xz. Its text is UTF-8, UTF-16 or else
+        Latin-1.
+    relax : bool, optional
+        Whether to read a model with integer, semi-continuous or SOS parts as its continuous
+        relaxation. Otherwise it is refused.
+    max_size : float, optional
+        The most characters to which the file may expand.
+
+    Returns
+    -------
+    Program
+        The model, with its names.
+
+    Raises
+    ------
+    LpError
+        If anything is wrong with the content.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import largeopt as lo
+    >>> _ = Path("tiny.lp").write_text("Maximize\n x + 2 y\nSubject To\n x + y <= 4\nEnd")
+    >>> lo.read_lp("tiny.lp").column_names
+    ['x', 'y']
     """
     return read_source(Source(Path(path), max_size), relax)
 

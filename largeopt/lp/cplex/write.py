@@ -24,10 +24,26 @@ TERMS_IN_LINE = 4
 
 
 def write_lp(program: Program, path: str | os.PathLike[str]) -> None:
-    """Writes a file in the CPLEX LP format, compressed if its name ends in .gz, .bz2 or .xz.
+    """Writes an LP or a QP in the CPLEX LP format.
 
-    Numbers keep all their digits. A name that the format cannot hold is changed, and a row with two
-    bounds becomes two rows. Comments record both, and `read_lp` undoes them.
+    Numbers keep all their digits. So that HiGHS reads it too, a row with two bounds becomes two
+    rows, and a name such as "1st" or "a b" is changed. Comments record both, and `read_lp` undoes
+    them.
+
+    Parameters
+    ----------
+    program : Program
+        The model.
+    path : path
+        The file, which is compressed if its name ends in .gz, .bz2 or .xz. A failed write leaves
+        the old one.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> lo.write_lp(lo.Program([1], column_names=["1st"]), "model.lp")
+    >>> lo.read_lp("model.lp").column_names
+    ['1st']
     """
     program = with_entries(program, "write_lp")
     if program.A.shape[0] and not program.c.size:

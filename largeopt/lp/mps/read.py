@@ -15,11 +15,35 @@ from largeopt.lp.program import Program
 def read_mps(
     path: str | os.PathLike[str], *, relax: bool = False, max_size: float = MAX_SIZE
 ) -> Program:
-    """Reads an MPS or QPS file: fixed or free format, plain or compressed by gzip, bzip2 or xz.
+    """Reads an LP or a QP from an MPS or QPS file, in the fixed or the free format.
 
-    Integer, semi-continuous and SOS parts are refused unless `relax` asks for the continuous
-    relaxation. So is a file that expands to over `max_size` characters. Whatever is wrong with the
-    content raises `MpsError`, a `ValueError` that gives the line and the cause.
+    Parameters
+    ----------
+    path : path
+        The file, which may be compressed by gzip, bzip2 or xz. Its text is UTF-8, UTF-16 or else
+        Latin-1.
+    relax : bool, optional
+        Whether to read a model with integer, semi-continuous or SOS parts as its continuous
+        relaxation. Otherwise it is refused.
+    max_size : float, optional
+        The most characters to which the file may expand.
+
+    Returns
+    -------
+    Program
+        The model, with its names.
+
+    Raises
+    ------
+    MpsError
+        If anything is wrong with the content.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> lo.write_mps(lo.problems.grid_transport(3), "transport.mps")
+    >>> lo.read_mps("transport.mps")
+    <LP 'transport': min, 9 rows, 24 columns, 48 nonzeros>
     """
     return read_source(Source(Path(path), max_size), relax)
 

@@ -16,10 +16,26 @@ FIXED_NAME = 8
 
 
 def write_mps(program: Program, path: str | os.PathLike[str]) -> None:
-    """Writes an MPS file, compressed if its name ends in .gz, .bz2 or .xz.
+    """Writes an LP or a QP as an MPS file.
 
-    Numbers keep all their digits. A name that MPS cannot hold is an error, and the file is then
-    left as it was.
+    Numbers keep all their digits, though the far side of a row with two bounds is stored as a
+    width, and may come back rounded. Names must be distinct, and if any has a space none may have
+    over 8 characters.
+
+    Parameters
+    ----------
+    program : Program
+        The model.
+    path : path
+        The file, which is compressed if its name ends in .gz, .bz2 or .xz. A failed write leaves
+        the old one.
+
+    Examples
+    --------
+    >>> import largeopt as lo
+    >>> lo.write_mps(lo.Program([0.1, 2], [[1, 1]], 4, 4), "model.mps.gz")
+    >>> print(lo.read_mps("model.mps.gz").c)
+    [0.1 2. ]
     """
     write_lines(Path(path), _Writer(with_entries(program, "write_mps")).lines())
 

@@ -1,4 +1,4 @@
-"""A solution by name, as CSV or JSON. docs/files.md gives the layouts."""
+"""A solution by name, as CSV or JSON. docs/topics/files.md gives the layouts."""
 
 import csv
 import json

@@ -1,4 +1,4 @@
-"""The tests of an answer, made on the user's own model. docs/programs.md states them."""
+"""The tests of an answer, made on the user's own model. docs/topics/success.md has them."""
 
 import math
 from functools import cached_property
