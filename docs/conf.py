@@ -26,8 +26,7 @@ smartquotes_action = "D"  # Dashes only, since quotes around a name must stay st
 default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_custom_sections = [("Options", "params_style")]
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Options", "params_style"), ("Attributes", "params_style")]
 napoleon_use_param = napoleon_use_rtype = False
 python_maximum_signature_line_length = 1000
 

@@ -57,7 +57,7 @@ def follow(text, capsys):
     plt.close("all")
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning:(pypsa|linopy).*")
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # PyPSA warns of its own next release.
 @pytest.mark.parametrize("name", [name for name in PAGES if name not in ON_RANKS])
 def test_a_page_runs(name, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)

@@ -16,7 +16,8 @@ pytestmark = pytest.mark.skipif(not BROWSER, reason="there is no chromium on the
 SURVEY = """() => ({
     overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
     blank: [...document.images].filter(image => !image.naturalWidth).map(image => image.src),
-    formulas: [...document.querySelectorAll("math")].map(each => each.getClientRects().length),
+    formulas: [...document.querySelectorAll("math")].map(each => each.parentElement)
+        .map(holder => holder.scrollWidth <= holder.clientWidth),
     markup: document.querySelectorAll("merror, .problematic").length,
     links: [...document.links].map(link => link.href),
     ids: [...document.querySelectorAll("[id]")].map(each => each.id),
