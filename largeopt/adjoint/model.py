@@ -34,7 +34,8 @@ class Model:
     ----------
     step : callable
         `step(t, x)` gives state t + 1 from state t. If you give it alone, write it with
-        `jax.numpy`, and JAX derives the other two.
+        `jax.numpy`, and JAX derives the other two. It then traces t too, so a table that t indexes
+        must be wrapped in `jax.numpy.asarray`.
     tangent : callable, optional
         `tangent(t, x, dx)` is the product of that step's Jacobian at x with dx. Only "gauss-newton"
         and a posterior need it.
@@ -172,6 +173,8 @@ class Stepper:
 
     def _state(self, answer: object, name: str, size: int) -> Vector:
         array = as_real(answer, name)
+        if array.ndim > 1 and len(self.shape) > 1 and array.shape != self.shape:
+            raise ValueError(f"{name} must have shape {self.shape}, got shape {array.shape}")
         return as_vector(array.ravel() if array.shape == self.shape else array, name, size).copy()
 
     def step(self, t: int, x: Vector) -> Vector:

@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
-from types import EllipsisType
 
 import numpy as np
-import scipy.sparse as sp
 
 from largeopt.adjoint.errors import Errors, as_errors
+from largeopt.adjoint.indices import as_matrix
 from largeopt.core.point import EvaluationFailed
 from largeopt.derivatives.automatic import differentiated, is_automatic
 from largeopt.linalg.arrays import Mask, Vector, as_real, as_vector, inner
@@ -30,9 +29,9 @@ class Observation:
         The measurements. NaN marks a missing one. A field whose coordinates lie on the background's
         grid needs no operator.
     operator : index, matrix, LinearOperator or callable, optional
-        What gives the values from the state. By default they are the whole state. An index is what
-        would go in `state[...]`, such as (rows, columns), slices or a mask, except that a plain
-        list of integers counts through the flattened state. A matrix acts on the flattened state.
+        What gives the values from the state. By default they are the whole state. A tuple such as
+        (rows, columns), a slice or a mask picks them as in `state[...]`. An integer, or a list or
+        an array of integers, counts through the flattened state, and a matrix acts on that too.
     variance : float, array_like, matrix or LinearOperator, optional
         The variance of all the errors, or of each, or their covariance R. Pass the same object to
         observations that share a covariance, and it is factored once.
@@ -122,14 +121,7 @@ class Misfit:
                     f'{name} is a function, so it needs jac: a function, "jax" or "torch"'
                 )
             return self._on_vectors(given), self._on_vectors(seen.jac)
-        try:
-            picked = _picked(slice(None) if given is None else given, self.shape, self.state_shape)
-        except IndexError as error:
-            raise ValueError(f"{name} is outside the state: {error}") from None
-        if picked is not None:
-            given = sp.eye_array(self.shape[1], format="csr")[picked]
-        elif isinstance(given, list | tuple | np.ndarray):
-            given = np.atleast_2d(given)
+        given = as_matrix(given, name, self.state_shape, np.shape(seen.values))
         matrix = as_operator(given, name, self.shape)
         return matrix.times, lambda _: matrix
 
@@ -164,27 +156,3 @@ class Misfit:
         whitening = self.errors.whitening
         weights = self.loss.terms(whitening.times(self.residual(x))).weights
         return whitening.transposed_times(weights * whitening.times(change))
-
-
-def _picked(given: Unchecked, shape: tuple[int, int], state_shape: tuple[int, ...]) -> Unchecked:
-    """The entries of the flattened state that it picks, or None if it is no index."""
-    every = np.arange(shape[1])
-    if isinstance(given, slice) or (isinstance(given, tuple) and _is_by_axis(given, shape)):
-        return np.ravel(every.reshape(state_shape)[given])
-    if not isinstance(given, Integral | range | list | tuple | np.ndarray):
-        return None
-    index = np.atleast_1d(np.asarray(given))
-    if isinstance(given, np.ndarray) and index.dtype == bool and index.shape == state_shape:
-        return every[index.ravel()]
-    if index.ndim > 1 or (index.dtype.kind == "f" and index.size):
-        return None
-    return every[index] if index.size else every[:0]
-
-
-def _is_by_axis(given: tuple[Unchecked, ...], shape: tuple[int, int]) -> bool:
-    """As in `state[rows, columns]`. A tuple that fits as flat indices or as a matrix is that."""
-    if any(isinstance(part, slice | EllipsisType) for part in given):
-        return True
-    parts = [np.asarray(part) for part in given]
-    fits = len(parts) == shape[0] and {part.shape for part in parts} in ({()}, {shape[1:]})
-    return bool(parts) and not fits and all(part.dtype.kind in "iu" for part in parts)

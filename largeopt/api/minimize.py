@@ -83,9 +83,9 @@ def minimize(
         `hessp(x, p, *args)` returns the Hessian's product with p. Given no Hessian in any form,
         Newton's methods take each product from a difference of gradients.
     bounds : Bounds or sequence, optional
-        A `Bounds`, a (lower, upper) pair for each entry, or one pair for all. None is no bound, and
-        equal bounds fix an entry. A start outside them is moved in, and nothing is evaluated
-        outside.
+        A `Bounds`, a (lower, upper) pair for each entry, or one pair for all. If `x0` has several
+        axes, that pair may hold arrays of its shape. None is no bound, and equal bounds fix an
+        entry. A start outside them is moved in, and nothing is evaluated outside.
     constraints : constraint or sequence of them, optional
         Each is a `LinearConstraint`, a `NonlinearConstraint` or SciPy's dict. A dict may also have
         a "hess", which takes x and v and returns the Hessian of v·c.

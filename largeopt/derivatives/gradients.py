@@ -84,7 +84,10 @@ class DifferencedObjective(Objective):
         return EPS * abs(f) + self.noise.at(f) / 8
 
     def _trial(self, x: Vector, copy: Vector) -> Trial:
-        return Trial(x, self.calls.finite_value(self.calls.counted(self.fun, copy)), None)
+        value = self.calls.counted(self.fun, copy)
+        if self.calls.nfev == 1 and type(value).__module__.startswith("jax"):
+            warn('fun is written with JAX, but is being differenced. Pass jac="jax".')
+        return Trial(x, self.calls.finite_value(value), None)
 
     def _nearby(self, x: Any) -> Any:
         """f, as a vector, at a point of a difference."""

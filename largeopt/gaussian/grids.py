@@ -64,10 +64,10 @@ def sqrt_covariance(
         raise ValueError(f"length must be positive, for all axes or each of {sides.size}")
     if stds.size not in (1, sides.prod()) or not ((stds >= 0) & np.isfinite(stds)).all():
         raise ValueError(f"std must not be negative, and be one number or {sides.prod()} of them")
-    return _Filter(tuple(sides.tolist()), lengths * np.ones(sides.size), stds, kind, periodic)
+    return GridRoot(tuple(sides.tolist()), lengths * np.ones(sides.size), stds, kind, periodic)
 
 
-class _Filter(Operator):
+class GridRoot(Operator):
     def __init__(
         self, sides: tuple[int, ...], lengths: Vector, stds: Vector, kind: str, periodic: bool
     ) -> None:

@@ -83,3 +83,10 @@ def checksum(*vectors: Vector) -> int:
 def scattered(size: int) -> Vector:
     """Numbers in (1, 2) with no pattern, the same every time."""
     return np.random.Generator(np.random.PCG64(_SEED)).random(size) + 1
+
+
+def require_untransposed(shape: tuple[int, ...], wanted: tuple[int, ...], name: str) -> None:
+    """Flattening would hide the slip."""
+    own, other = ([side for side in each if side > 1] for each in (shape, wanted))
+    if own != other and sorted(own) == sorted(other):
+        raise ValueError(f"{name} must have the shape {wanted}, got the axes in the order {shape}")

@@ -180,6 +180,9 @@ class TestFourDVar:
             np.s_[::2, 1:],
             np.s_[..., 0],
             np.s_[1:],
+            ...,
+            (np.array([True, False, True]), [0, 1]),
+            np.eye(3, 4, dtype=bool).tolist(),
             np.eye(3, 4, dtype=bool),
         ],
         ids=str,
@@ -191,9 +194,26 @@ class TestFourDVar:
         assert_allclose(result.x, expected, atol=1e-6)
 
     @pytest.mark.parametrize("operator", [(1, 2), ((0, 1, 0, 0), (0, 0, 1, 0))], ids=str)
-    def test_a_tuple_that_fits_as_flat_indices_or_as_a_matrix_is_that(self, operator):
-        result = lo.fourdvar(None, np.zeros((2, 2)), 1.0, lo.Observation(0, [2, 4], operator))
-        assert_allclose(result.x, [[0, 1], [2, 0]], atol=1e-6)
+    def test_on_a_flat_state_a_tuple_is_as_a_list(self, operator):
+        result = lo.fourdvar(None, np.zeros(4), 1.0, lo.Observation(0, [2, 4], operator))
+        assert_allclose(result.x, [0, 1, 2, 0], atol=1e-6)
+
+    def test_two_indices_for_two_fields_are_one_cell(self):
+        result = lo.fourdvar(None, np.zeros((3, 3, 2)), 1.0, lo.Observation(0, [2, 4], (1, 2)))
+        assert_allclose(result.x[1, 2], [1, 2], atol=1e-6)
+
+    @pytest.mark.parametrize(
+        ("sqrt_b", "seen", "cause"),
+        [
+            (lo.sqrt_covariance((3, 2), 1), lo.Observation(0, [1], (0, 0)), "grid of sqrt_b"),
+            (1.0, lo.Observation(0, np.ones((3, 2))), r"must have the shape \(2, 3\)"),
+            (1.0, lo.Observation(0, [1, 2], np.s_[0, :]), "picks 3 entries, but there are 2"),
+            (1.0, lo.Observation(0, [1], ([0.0], [1.0])), "no index"),
+        ],
+    )
+    def test_slips_of_shape_are_named(self, sqrt_b, seen, cause):
+        with pytest.raises(ValueError, match=cause):
+            lo.fourdvar(None, np.zeros((2, 3)), sqrt_b, seen)
 
     def test_a_wrong_adjoint_is_named(self):
         _, (model, *rest) = lorenz96.twin(40)

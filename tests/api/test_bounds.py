@@ -144,3 +144,11 @@ def test_every_preconditioner_keeps_to_the_free_variables(minimize, kind):
     result = minimize(p.fun_and_grad, p.x0, **call, **own.get(kind, {"precond": kind}))
     assert result.success
     assert_allclose(result.x, lo.minimize(p.fun_and_grad, p.x0, **call).x, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (2, 3), (3, 2)], ids=str)
+def test_a_field_takes_fields_as_its_lower_and_upper_bounds(shape):
+    limit = np.arange(1.0, 7)[: np.prod(shape)].reshape(shape)
+    for bounds in (None, limit), (-limit, limit):
+        result = lo.minimize(lambda x: -x.sum(), np.zeros(shape), bounds=bounds)
+        assert (result.x == limit).all()

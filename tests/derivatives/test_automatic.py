@@ -139,3 +139,10 @@ def test_torch_is_left_as_it_was_and_numpy_code_gets_a_clear_error():
     assert torch.get_default_dtype() == torch.float32
     with pytest.raises(TypeError, match="PyTorch cannot trace fun"):
         lo.minimize(lambda x: np.sin(x).sum(), [1.0], jac="torch")
+
+
+def test_a_jax_function_without_jac_is_noticed():
+    import jax.numpy as jnp
+
+    with pytest.warns(lo.OptimizeWarning, match='Pass jac="jax"'):
+        lo.minimize(lambda x: jnp.sum(x**2), [1.0], options={"maxiter": 1})

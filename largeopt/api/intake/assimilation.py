@@ -14,8 +14,9 @@ from largeopt.adjoint.window import Background, Window
 from largeopt.api.intake.bounds import as_box, from_pairs, from_sides
 from largeopt.api.intake.fields import Field, is_field, layout_of
 from largeopt.core.settings import as_whole
+from largeopt.gaussian.grids import GridRoot
 from largeopt.gaussian.roots import as_root, rough_variances
-from largeopt.linalg.arrays import Vector, finite_vector
+from largeopt.linalg.arrays import Vector, finite_vector, require_untransposed
 from largeopt.linalg.operators import Operator, is_operator
 from largeopt.linalg.spaces.box import Box
 from largeopt.linalg.spaces.ranks import Ranks
@@ -90,6 +91,8 @@ class Assimilation:
 
     def _root(self, given: Unchecked, name: str) -> Operator:
         """An array of the state's shape holds standard deviations."""
+        if isinstance(given, GridRoot):
+            require_untransposed(given.sides, self.layout.shape, f"the grid of {name}")
         return as_root(
             given if hasattr(given, "matvec") else self.layout.flat(given), name, self.size
         )

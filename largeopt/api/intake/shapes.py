@@ -78,6 +78,8 @@ class Shape:
         """`Bounds`, or (lower, upper) pairs, which may be broadcast to the shape too."""
         if self.is_flat or bounds is None or hasattr(bounds, "lb"):
             return self.sides(bounds)
+        if isinstance(bounds, tuple) and self._are_sides(bounds):
+            return self.sides(bounds)
         pairs = bounds if isinstance(bounds, np.ndarray) else np.array(list(bounds), dtype=object)
         if pairs.shape in ((2,), (self.size, 2)) and not any(map(np.ndim, pairs.flat[:2])):
             return pairs
@@ -88,6 +90,11 @@ class Shape:
             f"bounds must be (lower, upper) pairs that suit the shape {self.shape} of x0. For "
             "arrays of lower and upper bounds, pass Bounds(lower, upper)"
         )
+
+    def _are_sides(self, bounds: tuple[Unchecked, ...]) -> bool:
+        """Whether they are a lower and an upper bound, of which one at least is a whole field."""
+        shapes = {side.shape for side in bounds if isinstance(side, np.ndarray)}
+        return len(bounds) == 2 and self.shape in shapes
 
     def _spread(self, side: Unchecked) -> Unchecked:
         if side is None or np.shape(side) == (self.size,):

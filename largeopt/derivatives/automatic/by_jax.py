@@ -29,8 +29,8 @@ def compiled(function: Function, name: str) -> Function:
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             cause = str(error).splitlines()[0]
             raise TypeError(
-                f"JAX cannot trace {name}. Write it with jax.numpy, and with no `if` "
-                f"on values: {cause}"
+                f"JAX cannot trace {name}. Write it with jax.numpy, with no `if` on values, and "
+                f"with no NumPy array that an argument indexes: {cause}"
             ) from error
 
     return call
