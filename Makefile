@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# The packages are installed without bytecode, so each process would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo quick test test-slow test-petsc docs test-site lint benchmark clean
 
@@ -6,18 +8,18 @@ demo: .venv-demo/ready
 	.venv-demo/bin/largeopt demo
 
 # Each worker starts in its own part of the tests, so that they do not compile the same kernels.
-PYTEST = .venv-test/bin/python -m pytest -n auto --dist worksteal -m "not slow"
+PYTEST = .venv-test/bin/python -m pytest -n auto --dist worksteal
 
 # It leaves out the tests that start other processes, and the contract of every method.
 quick: .venv-test/ready
-	$(PYTEST) --ignore tests/long_runs --ignore tests/manual \
-		--ignore tests/api/test_contract.py --ignore tests/linalg/test_threads.py
+	$(PYTEST) -m "not slow" --ignore tests/long_runs --ignore tests/manual \
+		--ignore tests/api/test_contract.py
 
 test: .venv-test/ready
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
 
 test-slow: .venv-test/ready
-	.venv-test/bin/python -m pytest -m slow
+	$(PYTEST) -m slow
 
 test-petsc: .conda-petsc/ready
 	.conda-petsc/bin/python -m pytest tests/long_runs/test_mpi.py -k petsc
@@ -48,7 +50,7 @@ EXTRAS_benchmark = [benchmark]
 # CHOLMOD is taken in where SuiteSparse's headers are. `make clean test CHOLMOD=` leaves it out.
 CHOLMOD ?= $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h)
 # uv is several times quicker than pip, but does not read pip's settings, such as a mirror.
-BY_UV = .venv-$*/bin/uv pip install --quiet --python .venv-$* --compile-bytecode --editable
+BY_UV = .venv-$*/bin/uv pip install --quiet --python .venv-$* --editable
 BY_PIP = .venv-$*/bin/python -m pip install --quiet --prefer-binary --editable
 install = $(BY_UV) "$(1)" || $(BY_PIP) "$(1)"
 

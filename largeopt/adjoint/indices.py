@@ -36,7 +36,7 @@ def _picked(given: Unchecked, every: Indices) -> Indices | None:
     if not (isinstance(given, Integral | range | list | tuple) or hasattr(given, "__array__")):
         return None
     if (index := np.atleast_1d(given)).dtype == bool and index.shape == every.shape:
-        return every[index]
+        return np.asarray(every[index])
     if index.ndim > 1 or (index.dtype.kind == "f" and index.size):
         return None
     return every.ravel()[index if index.size else slice(0)]

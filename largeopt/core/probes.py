@@ -88,6 +88,8 @@ def check_kink(problem: Problem, point: Point, first_gradient_norm: float) -> No
         with suppress(EvaluationFailed):
             if (bend := _slopes(problem, point, h, direction).bend) > ROUNDING * abs(point.f):
                 jumps[k] = bend / h
+        if k == 0 and space.dot(doubts, np.abs(direction)) <= _SPOT_ERROR * jumps[0]:
+            return  # The doubt was large only beside a gradient that started near zero.
     in_a_row = np.lib.stride_tricks.sliding_window_view(jumps, 3)
     if (in_a_row.max(axis=1) <= _SAME_JUMP * in_a_row.min(axis=1)).any():
         raise Halt(

@@ -143,6 +143,7 @@ class TestUnits:
 
     @pytest.mark.parametrize("distance", [30, 1e3, 1e4, 1e5])
     @pytest.mark.parametrize("n", [2, 6])
+    @pytest.mark.slow
     def test_a_far_start_above_a_valley(self, minimize, method, distance, n):
         problem = lo.problems.rosenbrock(n)
         x0 = distance * np.linspace(1, 2, n)

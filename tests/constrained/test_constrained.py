@@ -211,6 +211,7 @@ class TestNoFalseSuccess:
         assert result.outcome == "unbounded"
 
     @pytest.mark.parametrize("spoil", [np.negative, lambda j: j + 1])
+    @pytest.mark.slow
     def test_a_wrong_jacobian(self, minimize, spoil):
         circle = NonlinearConstraint(lambda x: x @ x, 2, 2, lambda x: spoil(2 * x))
         assert (

@@ -130,6 +130,7 @@ class TestByMultigrid:
         assert found.columns.tolist() == np.flatnonzero(states).tolist()
 
     @pytest.mark.parametrize("kind", KINDS)
+    @pytest.mark.slow
     def test_it_agrees_with_the_factor(self, kind):
         _, given = on_tetrahedra(kind)
         by_factor, result = lo.minimize(**given), lo.minimize(**given, precond="amg")

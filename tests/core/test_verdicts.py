@@ -17,6 +17,7 @@ def assert_solved(result, answer, rtol=1e-5, atol=0.0):
     assert_allclose(result.x, answer, rtol=rtol, atol=atol)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_gallery_in_other_units():
     verdicts = [rescaled.verdict(seed) for seed in range(78)]
     assert [seed for seed, verdict in enumerate(verdicts) if verdict.is_false] == []

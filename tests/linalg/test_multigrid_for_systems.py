@@ -32,6 +32,7 @@ def test_rigid_motions_keep_every_distance(dimension):
     assert np.linalg.matrix_rank(modes) == 3 * (dimension - 1)
 
 
+@pytest.mark.slow
 def test_the_rotations_that_are_found_do_nearly_as_well_as_the_true_ones(bar):
     matrix, load, modes = bar
     given, found, without = (

@@ -39,6 +39,7 @@ def expected():
 
 
 @pytest.mark.parametrize("threads", ["1", "2", "3"])
+@pytest.mark.slow
 def test_the_bits_do_not_depend_on_the_threads(expected, threads):
     script = (
         "import threading; from tests.linalg.test_threads import digest; "
@@ -53,6 +54,7 @@ def test_the_bits_do_not_depend_on_the_threads(expected, threads):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.slow
 def test_a_forked_child_solves_after_its_parent(expected):
     context = multiprocessing.get_context("fork")
     answers = context.Queue()
@@ -62,6 +64,7 @@ def test_a_forked_child_solves_after_its_parent(expected):
     child.join()
 
 
+@pytest.mark.slow
 def test_four_solves_at_once(expected):
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(digest, range(4))) == {expected}

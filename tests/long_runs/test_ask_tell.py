@@ -40,6 +40,7 @@ def assert_follows_minimize(fun, path, x0=X0, operators=None, **given):
 
 @pytest.mark.parametrize("bounds", [None, BOUNDS], ids=["free", "bounded"])
 @pytest.mark.parametrize("method", NAMES)
+@pytest.mark.slow
 def test_saved_and_loaded_at_every_point_it_visits_the_points_of_minimize(method, bounds, tmp_path):
     options = {"maxfun": 70} | (BLOCKS if "block" in method else {})
     assert_follows_minimize(valley, tmp_path / "s", method=method, bounds=bounds, options=options)

@@ -206,6 +206,7 @@ result.x.tofile(path + ".x")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
+@pytest.mark.slow
 def test_killed_several_times_and_once_while_writing(path):
     def run(evaluations, arrays):
         command = [sys.executable, "-c", KILLED, path, "lbfgs", str(evaluations), str(arrays)]

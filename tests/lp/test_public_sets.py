@@ -5,7 +5,7 @@ import pytest
 import largeopt as lo
 from benchmarks import data, verdicts
 
-pytestmark = pytest.mark.skipif(not data.FOLDER.is_dir(), reason=data.ABSENT)
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not data.FOLDER.is_dir(), reason=data.ABSENT)]
 
 LARGEST_FILE = 120_000
 SLOW = ("qap12", "cvxqp1_l", "cvxqp2_l", "cvxqp3_l")

@@ -16,6 +16,7 @@ SIZES = {"heating": "12"}
 
 
 @pytest.mark.parametrize("name", [name for name in SCRIPTS if name not in ON_RANKS])
+@pytest.mark.slow
 def test_an_example_converges(name, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, SIZES.get(name, "64")])

@@ -32,6 +32,7 @@ def test_the_derivatives_agree_and_the_strips_make_up_the_whole(name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_the_minimum_is_scipys(name):
     result = solved(problem := built(name, 2500))
     peer = scipy.optimize.minimize(
