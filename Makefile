@@ -42,24 +42,21 @@ lint: .venv-lint/ready
 benchmark: .venv-benchmark/ready
 	.venv-benchmark/bin/python -m benchmarks $(NAMES)
 
-EXTRAS_test = [test]
-EXTRAS_docs = [docs]
-EXTRAS_lint = [lint]
-EXTRAS_benchmark = [benchmark]
-
 # CHOLMOD is taken in where SuiteSparse's headers are. `make clean test CHOLMOD=` leaves it out.
 CHOLMOD ?= $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h)
 # uv is several times quicker than pip, but does not read pip's settings, such as a mirror.
 BY_UV = .venv-$*/bin/uv pip install --quiet --python .venv-$* --editable
 BY_PIP = .venv-$*/bin/python -m pip install --quiet --prefer-binary --editable
-install = $(BY_UV) "$(1)" || $(BY_PIP) "$(1)"
+install = $(BY_UV) ".$(if $(1),[$(1)])" || $(BY_PIP) ".$(if $(1),[$(1)])"
+COMMA = ,
 
+# Each but the demo's has the extra of its name.
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet uv
-	$(call install,.$(EXTRAS_$*))
-	$(if $(and $(CHOLMOD),$(filter test benchmark,$*)),$(call install,.[cholmod]) \
-		|| echo "scikit-sparse did not build: going on without CHOLMOD")
+	$(if $(and $(CHOLMOD),$(filter test benchmark,$*)),$(call install,$*$(COMMA)cholmod) \
+		|| { echo "scikit-sparse did not build: going on without CHOLMOD"; $(call install,$*); }, \
+		$(call install,$(filter-out demo,$*)))
 	touch $@
 
 .conda-petsc/ready: pyproject.toml

@@ -104,7 +104,7 @@ def _evaluations(name: str, gallery: list[Example], at_most: float) -> Row:
     ratios = [mine / theirs for mine, theirs in counts]
     mean = statistics.geometric_mean(ratios)
     return Row(
-        f"{name}, evaluations over {len(gallery)} gallery problems",
+        f"{name}, evaluations over {len(gallery)} test problems",
         str(ours),
         str(peer),
         f"{ours / peer:.2f}× in all, {mean:.2f}× geometric mean, {max(ratios):.2f}× at worst",

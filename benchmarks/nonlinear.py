@@ -1,7 +1,7 @@
 """The peer is Ipopt with MUMPS on its defaults, with the same exact derivatives: through ipyopt, or
 for COPS through CasADi. Races with it are single runs, and building a model is not timed.
 
-- The control problems are the gallery's `elliptic_control`. In 3-D only the control is bounded.
+- The control problems are `problems.elliptic_control`. In 3-D only the control is bounded.
 - Ipopt's cube is about the largest that it solves in ten minutes. Its time grows as n².
 - Predictive control steers a disturbed Van der Pol oscillator. A cold start is from zero.
 - COPS's `cam` is tested but not raced. At this size Ipopt's slack of 10⁻⁸ in each row adds up to a

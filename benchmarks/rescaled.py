@@ -1,4 +1,4 @@
-"""Small problems of the gallery are put in other units. Each change is made in half the runs.
+"""Small test problems are put in other units. Each change is made in half the runs.
 
 - The cost, each unknown and each row are multiplied by up to 10^±10. A fit whose rows are weighted
   gets data without noise and a start ten times nearer, so that it keeps its answer.

@@ -1,3 +1,4 @@
+import gc
 import os
 
 from hypothesis import settings
@@ -13,3 +14,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 # It would also draw constants from the modules loaded so far, which depend on the tests' order.
 providers._get_local_constants = providers.Constants
+
+
+def pytest_collection_finish():
+    """The libraries' objects stay, so the collector need not walk them while Numba compiles."""
+    gc.freeze()

@@ -1,4 +1,4 @@
-"""A gallery of test problems, each at any size."""
+"""Test problems, each at any size."""
 
 from largeopt.problems.bundle import bundle_adjustment, read_bal
 from largeopt.problems.control import elliptic_control

@@ -1,4 +1,4 @@
-"""What every problem of the gallery offers."""
+"""What every test problem offers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

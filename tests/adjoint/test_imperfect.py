@@ -118,6 +118,7 @@ def test_a_wrong_part_of_the_tangent_is_found():
 @each_method
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 @pytest.mark.parametrize(("size", "form"), [(40, opaque), (600, sp.csr_array), (600, opaque)])
+@pytest.mark.slow
 def test_correlated_and_gross_errors(method, loss, size, form):
     rng, r = np.random.default_rng(0), correlated(size) / 9
     h, values = rng.normal(size=(size, 5)), rng.normal(size=size)

@@ -351,6 +351,7 @@ class TestNoFalseSuccess:
         outcome = minimize(fun, [-1.0, -0.3], jac=True, options={"maxiter": 600}).outcome
         assert outcome == "unbounded" or (method in SLOW and outcome == "iteration_limit")
 
+    @pytest.mark.slow
     def test_a_narrow_curved_valley_is_not_blamed_on_the_gradient(self, minimize):
         beale = CLASSICS["beale"]
         result = minimize(beale.fun_and_grad, [-3e4, 1.00004], jac=True, options={"maxiter": 300})

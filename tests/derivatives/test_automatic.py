@@ -70,6 +70,7 @@ class TestOnlyInReverse:
     TIMES = np.linspace(0, 3, 20)
 
     @pytest.mark.parametrize("method", ["fit", "lbfgs", "newton-cg"])
+    @pytest.mark.slow
     def test_an_ode(self, method):
         odeint = pytest.importorskip("jax.experimental.ode", reason="JAX is not installed").odeint
 

@@ -42,6 +42,7 @@ print(digest.hexdigest(), "numba" in sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_small_problems_need_no_compiler_and_get_the_same_bits_with_one():
     never, at_once = (
         subprocess.check_output([sys.executable, "-W", "error", "-c", SOLVES, wait]).split()

@@ -54,6 +54,7 @@ def test_every_method_is_covered():
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_a_run_that_is_stopped_at_every_iteration_ends_on_the_same_bits(name, path):
     whole = CALLS[name](options={})
     for nit in range(min(whole.nit, 40)):

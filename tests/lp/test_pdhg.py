@@ -53,6 +53,7 @@ def test_random_lps_end_as_in_scipy(seed, form):
 
 @pytest.mark.parametrize("form", [changed, as_operators])
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_random_qps_end_as_by_the_interior_point(seed, form):
     program = random_program(seed, quadratic=True)
     known = lo.solve(program)

@@ -188,6 +188,7 @@ def test_differences_keep_within_the_bounds(fit, pattern):
 @pytest.mark.parametrize(
     ("shape", "seed"), [((20, 60), 1), *(((100, 200), seed) for seed in (1, 9, 14, 19, 32))]
 )
+@pytest.mark.slow
 def test_ill_conditioned_non_negative_least_squares(fit, shape, seed):
     rng, (s, t) = np.random.default_rng(seed), (np.linspace(0, 1, k) for k in shape)
     a = np.exp(-(np.subtract.outer(s, t) ** 2) / 0.01)
