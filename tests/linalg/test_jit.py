@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from largeopt.linalg.kernels.jit import jit
 
