@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from largeopt.linalg.arrays import Indices, require_untransposed
 from largeopt.typing import Unchecked
 
-Shape = tuple[int, ...]
 
-
-def as_matrix(given: Unchecked, name: str, state: Shape, values: Shape) -> Unchecked:
+def as_matrix(
+    given: Unchecked, name: str, state: tuple[int, ...], values: tuple[int, ...]
+) -> Unchecked:
     """An index becomes the matrix that picks its entries, and a vector of weights one row."""
     every = np.arange(np.prod(state)).reshape(state)
     try:

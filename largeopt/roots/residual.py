@@ -59,6 +59,11 @@ class Residual(Objective):
             return
         with suppress(EvaluationFailed):
             given, sizes = self.jacobian.at(point), self.scales.for_probes(point.x)
+            if not self.space.all(np.isfinite(given.times(sizes))):
+                raise Halt(
+                    Outcome.evaluation_failed,
+                    "The Jacobian is not finite at x. Check it, or start where it is defined.",
+                )
             measured = centrally(DifferencedProducts(self).at(point))
             errors = []
             for seed in range(2):

@@ -160,6 +160,15 @@ def test_a_wrong_jacobian_is_named():
     assert "row 1" in result.message
 
 
+@pytest.mark.parametrize("entry", [np.nan, np.inf])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_jacobian_that_is_not_finite_is_named(form, entry):
+    jacobian = form(np.array([[1, entry], [0, 1]]))
+    result = lo.root(lambda x: x**3 - 1, [2.0, 3.0], jac=lambda x: jacobian)
+    assert result.outcome == "evaluation_failed"
+    assert "Jacobian is not finite" in result.message
+
+
 @pytest.mark.parametrize("speed", [0, 40, 2000])
 @pytest.mark.parametrize("sign", [1, -1e9])
 def test_convection_from_the_residual_alone(speed, sign):
