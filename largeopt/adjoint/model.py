@@ -146,13 +146,14 @@ class Stepper:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, got {type(model).__name__}")
         self.model, self.at, self.first, self.shape = model, at, first, shape or (-1,)
-        self.calls, self._owner = Counter[str](), self
+        self.calls = Counter[str]()
+        self._original: Stepper | None = None  # of a copy
         self.check_time: Callable[[], None] = lambda: None
 
     def with_parameters(self, p: Vector) -> "Stepper":
         """It shares the counts and the clock."""
         other = copy(self)
-        other.at = lambda _: p
+        other.at, other._original = lambda _: p, self._original or self
         return other
 
     @cached_property
@@ -165,8 +166,9 @@ class Stepper:
     def _call(self, name: str, t: int, *states: Vector, **keywords: Vector) -> Any:
         if (function := getattr(self.model, name)) is None:
             raise TypeError(f"this needs the model's {name}")
-        self._owner.check_time()
-        self._owner.calls[name] += 1
+        original = self._original or self
+        original.check_time()
+        original.calls[name] += 1
         inputs = [state.reshape(self.shape).copy() for state in states]
         inputs += [self.at(t).copy()] if self.at else []
         return function(self.first + t, *inputs, **keywords)

@@ -153,7 +153,7 @@ def cycle(
                 notify([callback] if callback else [], result)
             halt = cycles.verdict()
         except Halt as stop:
-            halt = stop
+            halt = stop.with_traceback(None)  # which would hold this frame in a cycle
         except EvaluationFailed as failure:
             halt = Halt(Outcome.evaluation_failed, f"The forecast failed: {failure}.")
         except KeyboardInterrupt as stop:

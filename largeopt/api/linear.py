@@ -199,7 +199,7 @@ class _LinearSolve:
                     self._restart(preconditioning, tolerance)
             halt = Halt(Outcome.converged, "The true residual is within the tolerance.")
         except Halt as raised:
-            halt = raised
+            halt = raised.with_traceback(None)  # which would hold this frame in a cycle
         except KeyboardInterrupt:
             halt = interruption()
         first = self.history[0]

@@ -1,6 +1,7 @@
 """`root`."""
 
 import math
+import weakref
 from collections.abc import Callable
 from functools import partial
 
@@ -234,8 +235,6 @@ class _Functions:
         if is_automatic(jac):
             derived = differentiated(jac, self._fun, "fun")
             self._fun, self._source = derived.values, derived.jacobian
-        elif self._returns_both:
-            self._source = self._from_fun
         elif isinstance(jac, str):
             raise ValueError(
                 f'jac must be a function, a matrix, True, "jax" or "torch"; got {jac!r}'
@@ -245,7 +244,10 @@ class _Functions:
             self._source = (
                 (lambda _: jac) if is_constant else shape.function(with_args(jac, "jac", args))
             )
-        self.jacobian = self._source and self._jacobian
+
+    @property
+    def jacobian(self) -> Callable[[Vector], Unchecked] | None:
+        return self._jacobian if self._source or self._returns_both else None
 
     def values(self, x: Vector) -> Unchecked:
         at, answer = x.copy() if self._returns_both else x, self._fun(x)
@@ -265,8 +267,7 @@ class _Functions:
         return self._last[1]
 
     def _jacobian(self, x: Vector) -> Unchecked:
-        assert self._source
-        matrix = self.shape.matrix(self._source(x))
+        matrix = self.shape.matrix((self._source or self._from_fun)(x))
         matrix = np.asarray(matrix) if isinstance(matrix, list | tuple) else matrix
         return matrix.T if self.is_transposed else matrix
 
@@ -298,7 +299,7 @@ def _problem(
         jacobian = HessianMatrix(functions.jacobian, "jac(x)", space)
     elif is_small and isinstance(solver, NewtonKrylov):
         jacobian = DenseDifferences(residual, DifferencedJacobian(Differences(), None, x0, None))
-    residual.jacobian = jacobian
+    residual.jacobian = weakref.proxy(jacobian)  # which holds the residual in its turn
     preconditioning = precond.built(is_symmetric=False, named=NONSYMMETRIC)
     first = first_matrix(Unpreconditioned(), jacobian, residual.scales)
     return Problem(space, residual, jacobian, preconditioning, first, limits)

@@ -1,6 +1,7 @@
 """The Hessian at a point, from whatever the user has: a matrix, products, a pattern or nothing."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -68,15 +69,19 @@ class HessianProducts(OncePerPoint):
     is_given = True
 
     def __init__(self, hessp: Callable[[Vector, Vector], Unchecked]) -> None:
-        self.hessp, self.evaluations = hessp, 0
+        self.hessp, self._calls = hessp, Counter[str]()
+
+    @property
+    def evaluations(self) -> int:
+        return self._calls["hessp"]
 
     def _built(self, point: Point) -> Operator:
-        x = point.x
+        x, hessp, calls = point.x, self.hessp, self._calls  # Holding `self` would make a cycle.
 
         @counts_as(Work.hessian)
         def product(p: Vector) -> object:
-            self.evaluations += 1
-            return self.hessp(x.copy(), p)
+            calls["hessp"] += 1
+            return hessp(x.copy(), p)
 
         return OpaqueOperator((x.size, x.size), "hessp", product)
 

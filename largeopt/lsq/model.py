@@ -56,7 +56,8 @@ class LinearModel:
         rounding = EPS * self.point.details.size * math.sqrt(space.dimension)  # in Jᵀr
         target = max(self.forcing * space.residual_norm(rhs * self.per_length), rounding)
 
-        def enough(_: Krylov) -> bool:
+        def enough(cg: Krylov) -> bool:
+            assert isinstance(cg, ConjugateGradients)
             left = space.residual_norm(cg.residual * self.per_length)
             return left <= target or cg.decrease >= self.wanted
 

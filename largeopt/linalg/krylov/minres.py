@@ -1,6 +1,7 @@
 """Preconditioned MINRES (Paige and Saunders 1975), for symmetric matrices of any inertia."""
 
 import math
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,7 +18,8 @@ class Minres(Krylov):
     natural_share = 1.0  # of the residual that is left, in that norm
 
     def _restart(self) -> None:
-        self._iterations = self._iterate()
+        # A cycle would keep the matrix and its preconditioner until the collector ran.
+        self._iterations = Minres._iterate(weakref.proxy(self))
 
     def _advance(self, most_steps: int) -> None:
         next(self._iterations, None)

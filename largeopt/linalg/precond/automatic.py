@@ -1,7 +1,7 @@
 """`precond="auto"` for a matrix whose entries are known."""
 
 import math
-from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
@@ -36,7 +36,9 @@ DESPERATE = 15 * ANALYSIS  # Past this cost it is, as the estimate is poor off m
 IF_CHANGING, WITH_BOUNDS = 3, 6
 BYTES_PER_ENTRY = 14  # of a factor
 
-Stage = Callable[[Krylov, Vector], None]
+
+class Stage(Enum):
+    JACOBI, MULTIGRID, FACTOR = auto(), auto(), auto()
 
 
 class Automatic:
@@ -52,7 +54,7 @@ class Automatic:
         self, multigrid: KeptMultigrid | None = None, factor: type[Factor] | None = Cholesky
     ) -> None:
         self.multigrid, self.factor_kind = multigrid or KeptMultigrid(), factor
-        self._stage: Stage = self._by_jacobi
+        self._stage = Stage.JACOBI
         self._jacobi = Pace()
         self._factor: KeptFactor | None = None
         self._estimate: Fill | None = None
@@ -67,12 +69,18 @@ class Automatic:
             self.name, self.reason = plain.name, plain.reason
             return
         if self.name == "none":
-            self._choose(self._by_jacobi, "jacobi", "it gains a digit in a few steps")
-        if self._stage != self._by_jacobi and len(self._matrices) < 2:
+            self._choose(Stage.JACOBI, "jacobi", "it gains a digit in a few steps")
+        if self._stage != Stage.JACOBI and len(self._matrices) < 2:
             self._note_change(krylov)
         stage = None
         while krylov.wants_more and stage != self._stage:
-            (stage := self._stage)(krylov, x)
+            match stage := self._stage:
+                case Stage.JACOBI:
+                    self._by_jacobi(krylov)
+                case Stage.MULTIGRID:
+                    self._by_multigrid(krylov)
+                case Stage.FACTOR:
+                    self._by_factor(krylov, x)
 
     def _choose(self, stage: Stage, name: str, reason: str) -> None:
         self._stage, self.name, self.reason = stage, name, reason
@@ -82,13 +90,13 @@ class Automatic:
         matrix = krylov.known
         if isinstance(matrix, SparseOperator) and matrix.fingerprint not in self._matrices:
             self._matrices.add(matrix.fingerprint)
-            if self._stage == self._by_factor and self._may_coarsen(matrix):
+            if self._stage == Stage.FACTOR and self._may_coarsen(matrix):
                 self._choose_rival(matrix, math.inf)
 
-    def _by_jacobi(self, krylov: Krylov, x: Vector) -> None:
+    def _by_jacobi(self, krylov: Krylov) -> None:
         matrix, pace = krylov.known, self._jacobi
         diagonal, first = jacobi(matrix), krylov.steps
-        while krylov.wants_more and self._stage == self._by_jacobi:
+        while krylov.wants_more and self._stage == Stage.JACOBI:
             pace.run(krylov, diagonal, max((krylov.steps - first) // 2, FIRST_JACOBI_STAGE))
             if krylov.stop == Stop.BAD_PRECONDITIONER:
                 return
@@ -118,7 +126,7 @@ class Automatic:
             and not self._multigrid_failed
             and self._jacobi.steps >= self._multigrid_due
             and not (self._indefinite and self._indefinite == matrix.fingerprint)
-            and not (self._stage == self._by_factor and _is_narrow(matrix))
+            and not (self._stage == Stage.FACTOR and _is_narrow(matrix))
         )
 
     def _choose_rival(self, matrix: SparseOperator, present: float) -> None:
@@ -133,34 +141,34 @@ class Automatic:
         elif cost.total() < present:
             self._factor = None
             why = "the matrix is like a Laplacian" if is_sure else "a factor would cost more"
-            self._choose(self._by_multigrid, "amg", why)
+            self._choose(Stage.MULTIGRID, "amg", why)
 
-    def _by_multigrid(self, krylov: Krylov, x: Vector) -> None:
+    def _by_multigrid(self, krylov: Krylov) -> None:
         multigrid, matrix = self.multigrid, sparse_form(krylov.known, "auto")
         multigrid.run(krylov, lambda: self._is_outdone(krylov, matrix))
-        if self._stage != self._by_multigrid:
+        if self._stage != Stage.MULTIGRID:
             multigrid.cycle, self._multigrid_failed = None, True
         elif multigrid.cycle:
             self.reason = f"{multigrid.cycle.description}, as {self.reason.rpartition(', as ')[2]}"
         else:
             self._multigrid_failed, self._indefinite = not multigrid.suits, matrix.fingerprint
             self._multigrid_due = self._jacobi.steps + multigrid.cost(matrix).setup
-            self._choose(self._by_jacobi, "jacobi", multigrid.why_not)
+            self._choose(Stage.JACOBI, "jacobi", multigrid.why_not)
 
     def _is_outdone(self, krylov: Krylov, matrix: SparseOperator) -> bool:
         """The residual often rises at first, so a rival must wait until a share of its own cost
         has been spent."""
         pace, cycle = self.multigrid.pace, self.multigrid.cost(matrix).cycle
         to_beat = cycle * min(pace.steps_per_decade * HORIZON, 2 * pace.steps)
-        if self._stage == self._by_multigrid and pace.steps_per_decade * cycle > 2 * QUICK:
+        if self._stage == Stage.MULTIGRID and pace.steps_per_decade * cycle > 2 * QUICK:
             if self._factor_cost(matrix, to_beat) < min(to_beat, self._multigrid_cost(matrix)):
                 self._take_factor(f"multigrid was slow in its first {pace.steps} cycles")
             elif not self._has_raced and min(pace.steps / RACE, pace.steps_per_decade / QUICK) > 1:
                 self._has_raced, self._jacobi = True, Pace()
                 self._jacobi.run(krylov, jacobi(matrix), cycle * pace.steps)
                 if self._jacobi.steps_per_decade < cycle * pace.steps_per_decade:
-                    self._choose(self._by_jacobi, "jacobi", "multigrid did no better")
-        return self._stage != self._by_multigrid
+                    self._choose(Stage.JACOBI, "jacobi", "multigrid did no better")
+        return self._stage != Stage.MULTIGRID
 
     def _multigrid_cost(self, matrix: SparseOperator) -> float:
         return self.multigrid.cost(matrix).cycle * self.multigrid.pace.steps_per_decade * HORIZON
@@ -191,7 +199,7 @@ class Automatic:
     def _take_factor(self, reason: str) -> None:
         assert self.factor_kind
         self._factor = self._factor or KeptFactor(self.factor_kind)
-        self._choose(self._by_factor, self._factor.name, reason)
+        self._choose(Stage.FACTOR, self._factor.name, reason)
 
     def _by_factor(self, krylov: Krylov, x: Vector) -> None:
         assert self._factor
@@ -200,7 +208,7 @@ class Automatic:
         except MemoryError:
             self._factor = self.factor_kind = None
             self._multigrid_failed = not self.multigrid.suits
-            self._choose(self._by_jacobi, "jacobi", "a factor would not fit in memory")
+            self._choose(Stage.JACOBI, "jacobi", "a factor would not fit in memory")
 
 
 def _is_narrow(matrix: SparseOperator) -> bool:

@@ -6,7 +6,7 @@ from largeopt.linalg.arrays import Matrix, Vector
 from largeopt.linalg.krylov.solve import Krylov, Stop
 from largeopt.linalg.multigrid.convective import ConvectiveMultigrid
 from largeopt.linalg.operators import DenseOperator, SparseOperator
-from largeopt.linalg.precond.automatic import SMALLEST_FOR_MULTIGRID, Automatic
+from largeopt.linalg.precond.automatic import SMALLEST_FOR_MULTIGRID, Automatic, Stage
 from largeopt.linalg.precond.forecast import HORIZON
 from largeopt.linalg.precond.kept import KeptFactor, KeptMultigrid
 from largeopt.linalg.precond.kinds import Jacobi, Named
@@ -38,7 +38,7 @@ class AutomaticGeneral(Automatic):
     def _reconsider_jacobi(self, krylov: Krylov) -> None:
         super()._reconsider_jacobi(krylov)
         matrix, cost = krylov.known, DEARER * self._jacobi.steps_per_decade * HORIZON
-        is_stuck = self._stage == self._by_jacobi and krylov.stop == Stop.UNFINISHED
+        is_stuck = self._stage == Stage.JACOBI and krylov.stop == Stop.UNFINISHED
         if (
             is_stuck
             and isinstance(matrix, SparseOperator)
