@@ -8,7 +8,8 @@ quickly. largeopt was tuned on these, so M to Z are left for an independent chec
   gradients only it makes its own choice, and Ipopt uses limited memory.
 - One test, made outside the solvers, judges them all. The violation, and the errors of stationarity
   and complementarity relative to max(1, ‖g‖), must be within 10⁻⁵, which is SciPy's own `gtol`. A
-  false claim is a reported success that fails it.
+  false claim is a reported success that fails it. A right answer can fail, as on `HAHN1LS`, where
+  ours reaches NIST's certified cost with a gradient of about 10⁻⁵.
 - Evaluations are values plus gradients. Ratios are geometric means over the problems that both
   solve. Ours goes on to a smaller error than SciPy does, and then checks its answer. On a few
   problems SciPy passes the test on a plateau beside the start, and ours goes on to the minimum.
@@ -32,11 +33,13 @@ from benchmarks.harness import DOCS, Row
 
 TITLE = "CUTEst"
 MODES = {"exact Hessians": True, "gradients only": False}
+WARM_UP = "BEALE", "HS1", "HS21", "HS71", "HS106", "GENHS28"
 Runs = dict[str, list[Run]]  # by solver
 
 
 def race(names: list[str], solvers: dict[str, Callable[[Problem], Any]]) -> Runs:
-    for name in "BEALE", "HS1", "HS21", "HS71", "HS106", "GENHS28":  # to warm them
+    # Twice, since our first solves are interpreted, and leave each child to load the kernels.
+    for name in 2 * WARM_UP:
         for solver in solvers.values():
             counted(solver, Problem(name))
     rows = [[run(solver, p) for solver in solvers.values()] for p in map(Problem, names)]
