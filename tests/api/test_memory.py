@@ -71,5 +71,7 @@ def left_to_the_collector(solve):
 def test_a_solve_is_freed_without_the_collector(name):
     gc.collect()
     # The compiler makes cycles of its own, so a solve that calls it is made again.
-    left = left_to_the_collector(SOLVES[name]) and left_to_the_collector(SOLVES[name])
-    assert not (left and left_to_the_collector(SOLVES[name]))
+    for _ in range(3):
+        if not (left := left_to_the_collector(SOLVES[name])):
+            break
+    assert not left
