@@ -1,5 +1,6 @@
 """The peer is Ipopt with MUMPS on its defaults, with the same exact derivatives: through ipyopt, or
-for COPS through CasADi. Races with it are single runs, and building a model is not timed.
+for COPS through CasADi. Races on the control problems are single runs. Building a model is not
+timed.
 
 - The control problems are `problems.elliptic_control`. In 3-D only the control is bounded.
 - Ipopt's cube is about the largest that it solves in ten minutes. Its time grows as n².
@@ -172,27 +173,40 @@ def predictive_control() -> Iterator[Row]:
 
 
 def cops() -> Iterator[Row]:
-    import casadi
-
     from benchmarks import cops as models
 
-    quiet, ratios = {"ipopt": {"print_level": 0, "sb": "yes"}, "print_time": False}, []
+    ratios = []
     for problem, size in models.SIZES.items():
-        for nlp, given in problem(size // 10), problem(size):  # The first warms them.
-            solvers = lo.casadi_solver(nlp), casadi.nlpsol("peer", "ipopt", nlp, quiet)
-            (own, f), (peer, theirs) = (_timed(solver, given) for solver in solvers)
-        ratios.append(peer / own)
-        row = speedup(f"COPS, {problem.__name__}, n = {nlp['x'].numel():,}", own, peer)
-        met = solvers[0].stats()["success"] and f <= theirs + TOLERANCE * abs(theirs)
-        figure = f"{row.figure}; f = {f:.7g} against {theirs:.7g}"
-        yield row._replace(figure=figure, target="f as good", met=met)
+        row, ratio = _race_in_casadi(problem.__name__, *problem(size))
+        ratios.append(ratio)
+        yield row
     mean = geometric_mean(ratios)
     yield Row("COPS, geometric mean", "", "", f"{mean:.2f}× the speed", "> 1×", mean > 1)
 
 
-def _timed(solver, given: dict) -> tuple[float, float]:
-    found = {}
-    return seconds(lambda: found.update(solver(**given))), float(found["f"])
+def _race_in_casadi(name: str, nlp: dict, given: dict) -> tuple[Row, float]:
+    import casadi
+
+    quiet, ends = {"ipopt": {"print_level": 0, "sb": "yes"}, "print_time": False}, {}
+
+    def timed(who: str, solver: casadi.Function) -> float:
+        found = {}
+        elapsed = seconds(lambda: found.update(solver(**given)))
+        ends[who] = float(found["f"]), solver.stats()["success"]
+        return elapsed
+
+    # A new solver each time, so that neither carries anything over from its last solve.
+    measures = (
+        lambda: timed("ours", lo.casadi_solver(nlp)),
+        lambda: timed("peer", casadi.nlpsol("peer", "ipopt", nlp, quiet)),
+    )
+    in_turn(*measures, rounds=1)  # At full size: a smaller model leaves some kernels uncompiled.
+    own, peer = in_turn(*measures)
+    (f, success), (theirs, _) = ends["ours"], ends["peer"]
+    row = speedup(f"COPS, {name}, n = {nlp['x'].numel():,}", own, peer)
+    met = success and f <= theirs + TOLERANCE * abs(theirs)
+    figure = f"{row.figure}; f = {f:.7g} against {theirs:.7g}"
+    return row._replace(figure=figure, target="f as good", met=met), peer / own
 
 
 MILLION = """
